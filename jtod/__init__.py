@@ -1,0 +1,88 @@
+"""Joint transceiver and offset design for visible light communication."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jtod.errors import (
+    DesignWarning,
+    InfeasibleError,
+    InputError,
+    JtodError,
+    SolverError,
+    UnboundedError,
+)
+
+if TYPE_CHECKING:
+    from jtod import constraints, formulations, plots, rooms
+    from jtod.files.channel import read_channel
+    from jtod.files.designs import load_design
+    from jtod.files.problem import load
+    from jtod.model.design import Design
+    from jtod.model.room import Room
+    from jtod.model.scenario import Scenario
+    from jtod.optimize import solve
+    from jtod.studies.analytic import analytic_ser
+    from jtod.studies.comparison import compare
+    from jtod.studies.duality import dual_downlink
+    from jtod.studies.simulation import simulate
+    from jtod.studies.sweeps import sweep
+    from jtod.studies.uncertainty import worst_case, worst_ser
+
+__all__ = [
+    "Design",
+    "DesignWarning",
+    "InfeasibleError",
+    "InputError",
+    "JtodError",
+    "Room",
+    "Scenario",
+    "SolverError",
+    "UnboundedError",
+    "analytic_ser",
+    "compare",
+    "constraints",
+    "dual_downlink",
+    "formulations",
+    "load",
+    "load_design",
+    "plots",
+    "read_channel",
+    "rooms",
+    "simulate",
+    "solve",
+    "sweep",
+    "worst_case",
+    "worst_ser",
+]
+
+# Imported on first use, so that the command line starts at once.
+_HOMES = {
+    "Design": "model.design",
+    "Room": "model.room",
+    "Scenario": "model.scenario",
+    "analytic_ser": "studies.analytic",
+    "compare": "studies.comparison",
+    "dual_downlink": "studies.duality",
+    "load": "files.problem",
+    "load_design": "files.designs",
+    "read_channel": "files.channel",
+    "simulate": "studies.simulation",
+    "solve": "optimize",
+    "sweep": "studies.sweeps",
+    "worst_case": "studies.uncertainty",
+    "worst_ser": "studies.uncertainty",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("jtod")
+    if name in _HOMES:
+        return getattr(import_module(f"jtod.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"jtod.{name}")
+    raise AttributeError(f"module 'jtod' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,246 @@
+"""What a design is for: the channel, the signal, the noise, the lighting and the goal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jtod import limits
+from jtod.errors import InputError
+from jtod.model import checks
+from jtod.model.checks import Array
+from jtod.model.display import html_table
+from jtod.model.room import Room
+from jtod.model.values import Values
+
+LINKS = ("p2p", "downlink", "uplink")
+GOALS = ("sum_mse", "max_mse", "geometric_mse", "determinant", "dimming")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario(Values):
+    """A link to design, in any consistent units. It is checked when made and never changes.
+
+    Attributes:
+        gains: Non-negative matrix with a row per detector and a column per LED.
+        room: A `Room`, or a dict of its keys, from which to compute the gains instead.
+        link: "p2p", "downlink" (a user per row) or "uplink" (a user per column).
+        streams: Point to point only; by default the smaller side of the channel.
+        crosstalk: The RGB leakage ξ, or a colours x colours matrix. None means white LEDs.
+        responsivity: Multiplies the gains.
+        uncertainty: Downlink only: the radius of each user's channel error as a fraction of its
+            channel's norm, one number or one per user. Above 0 it asks for the robust design.
+        pam_order: The number of PAM levels, M.
+        thermal_variance: σ².
+        shot_factor: ς². A detector that receives `y` has noise variance σ²(1 + ς² y).
+        total_power: The sum of the offsets at full brightness, P_T.
+        dimming: The fraction β of `total_power` to emit.
+        color_ratio: Each colour's share of the light; equal by default.
+        led_peak: The highest intensity of an emitter: one number, one per LED or one per emitter.
+        minimize: "sum_mse", "max_mse", "geometric_mse", "determinant" or "dimming".
+        weights: A positive weight per stream, for "sum_mse" and "max_mse".
+        mse_target: The sum MSE that "dimming" must meet.
+
+    >>> scenario = Scenario(gains=[[1, 0.5]], crosstalk=0, thermal_variance=0.01, total_power=30)
+    >>> scenario.channel.shape, scenario.replace(streams=2).stream_count
+    ((3, 6), 2)
+    """
+
+    gains: ArrayLike | None = None
+    room: Room | None = None
+    link: str = "p2p"
+    streams: int | None = None
+    crosstalk: ArrayLike | None = None
+    responsivity: float = 1.0
+    uncertainty: ArrayLike = 0.0
+    pam_order: int = 4
+    thermal_variance: float
+    shot_factor: float = 0.0
+    total_power: float
+    dimming: float = 1.0
+    color_ratio: ArrayLike | None = None
+    led_peak: ArrayLike | None = None
+    minimize: str = "sum_mse"
+    weights: ArrayLike | None = None
+    mse_target: float | None = None
+
+    def __post_init__(self) -> None:
+        self._clean(_CHECKS)
+        self._check_gains()
+        self._check_link()
+        self._check_lighting()
+        self._check_goal()
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some values changed. New `gains` drop a room, and a new `room` the gains."""
+        return super().replace(
+            **{"gains": None, "room": None, **changes}
+            if {"gains", "room"} & set(changes)
+            else changes
+        )
+
+    @cached_property
+    def channel(self) -> Array:
+        """H, detectors x emitters, colour by colour: cross-talk ⊗ gains, times responsivity."""
+        with np.errstate(over="ignore"):
+            H = np.kron(self._color_mixing, np.asarray(self.gains)) * self.responsivity
+        H.flags.writeable = False
+        return H
+
+    @cached_property
+    def emitter_count(self) -> int:
+        """The number of LEDs times the number of colours."""
+        return self.channel.shape[1]
+
+    @cached_property
+    def stream_count(self) -> int:
+        """K, the number of streams or users."""
+        detectors, emitters = self.channel.shape
+        users = {"downlink": detectors, "uplink": emitters}
+        return users.get(self.link, self.streams or min(detectors, emitters))
+
+    @cached_property
+    def color_shares(self) -> Array:
+        """`color_ratio` normalised to sum to one; a single 1 for white LEDs."""
+        equal = np.ones(len(self._color_mixing))
+        ratio = equal if self.color_ratio is None else np.asarray(self.color_ratio)
+        return checks.array("color_ratio", ratio / ratio.sum())
+
+    @property
+    def symbol_peak(self) -> float:
+        """d = M - 1, the largest PAM level."""
+        return self.pam_order - 1.0
+
+    @property
+    def symbol_variance(self) -> float:
+        """r = (M² - 1) / 3."""
+        return (self.pam_order**2 - 1) / 3
+
+    @property
+    def mean_offset(self) -> float:
+        """β P_T per emitter: the unit that makes a design's variables of order one."""
+        return self.dimming * self.total_power / self.emitter_count
+
+    @cached_property
+    def robust(self) -> bool:
+        """Whether the goal is the worst case over channel errors."""
+        return bool(np.any(self.uncertainty))
+
+    def lux_per_watt(self) -> Array:
+        """The illuminance at each point of the work plane (row), per watt of each emitter."""
+        if self.room is None or self.room.efficacy is None:
+            raise InputError(
+                "illuminance needs a room with an efficacy, in lumens per optical watt"
+            )
+        colors = len(self.color_shares)
+        efficacy = checks.each("efficacy", np.asarray(self.room.efficacy), colors, "colour")
+        return np.kron(efficacy, self.room.irradiance)
+
+    def per_emitter(self, name: str, values: ArrayLike) -> Array:
+        """One value per emitter, from one for all, one per LED or one per emitter."""
+        given, colors = np.asarray(values), len(self.color_shares)
+        if given.shape == (self.emitter_count // colors,):
+            return np.tile(given, colors)
+        noun = f"LED ({self.emitter_count // colors}) or per emitter" if colors > 1 else "LED"
+        return checks.each(name, given, self.emitter_count, noun)
+
+    @cached_property
+    def _color_mixing(self) -> Array:
+        if self.crosstalk is None:
+            return np.ones((1, 1))
+        if isinstance(x := self.crosstalk, float):
+            return np.array([[1 - x, x, 0], [x, 1 - 2 * x, x], [0, x, 1 - x]])
+        return np.asarray(self.crosstalk)
+
+    def _check_gains(self) -> None:
+        if self.room is not None:
+            if self.gains is not None and not np.array_equal(self.gains, self.room.gains):
+                raise InputError("give gains or a room, not both")
+            object.__setattr__(self, "gains", self.room.gains)
+        if self.gains is None:
+            raise InputError("gains is required, or a room in its place")
+        colors = len(self._color_mixing)
+        limits.check_shape("the channel", tuple(colors * side for side in np.shape(self.gains)))
+        strongest = float(self.channel.max())
+        if not strongest:
+            raise InputError("gains are all zero: no light reaches any detector")
+        if not all(1e-60 < x < 1e60 for x in (strongest, self.dimming * self.total_power)):
+            raise InputError("gains and total_power must lie between 1e-60 and 1e60; change units")
+
+    def _check_link(self) -> None:
+        if self.streams is not None:
+            if self.link != "p2p":
+                raise InputError(f"streams is for p2p links; the {self.link} has one per user")
+            checks.integer("streams", self.streams, 1, min(self.channel.shape))
+        if self.robust and self.link != "downlink":
+            raise InputError(f"uncertainty is for the downlink only, not for link {self.link!r}")
+        checks.each("uncertainty", np.asarray(self.uncertainty), self.stream_count, "user")
+        if np.asarray(self.uncertainty).max() >= 1:
+            raise InputError("uncertainty must be below 1, or the channel may vanish")
+
+    def _check_lighting(self) -> None:
+        if self.color_ratio is not None:
+            colors = len(self._color_mixing)
+            if self.crosstalk is None:
+                raise InputError("color_ratio needs coloured LEDs: set crosstalk, even to 0")
+            if np.shape(self.color_ratio) != (colors,) or not np.any(self.color_ratio):
+                raise InputError(f"color_ratio must be {colors} numbers, not all zero")
+        if self.led_peak is not None:
+            self.per_emitter("led_peak", self.led_peak)
+        if self.room is not None and self.room.efficacy is not None:
+            checks.each(
+                "efficacy", np.asarray(self.room.efficacy), len(self.color_shares), "colour"
+            )
+
+    def _check_goal(self) -> None:
+        goal = f"minimize = {self.minimize!r}"
+        if self.weights is not None:
+            if self.minimize not in ("sum_mse", "max_mse"):
+                raise InputError(f"weights are for sum_mse and max_mse, not for {goal}")
+            checks.each("weights", np.asarray(self.weights), self.stream_count, "stream")
+        if self.minimize == "determinant" and self.link == "downlink":
+            raise InputError(f"{goal} needs a full equalizer; on a downlink use geometric_mse")
+        if self.minimize != "dimming":
+            if self.mse_target is not None:
+                raise InputError(f"mse_target is for minimize = 'dimming', not for {goal}")
+        elif self.mse_target is None:
+            raise InputError(f"{goal} needs mse_target")
+        elif self.dimming != 1:
+            raise InputError(f"dimming cannot be set with {goal}, which chooses it")
+        elif self.mse_target >= (dark := self.stream_count * self.symbol_variance):
+            raise InputError(f"mse_target must be below {dark:g}, the MSE with no light at all")
+
+    def _repr_html_(self) -> str:
+        return html_table("Scenario", [row for row in self._fields().items() if row[1] is not None])
+
+
+def _crosstalk(name: str, value: Any) -> Array | float:
+    mixing = checks.array(name, value)
+    if not mixing.ndim:
+        return checks.number(name, value, high=0.5)
+    if mixing.ndim != 2 or mixing.shape[0] != mixing.shape[1] or not mixing.any():
+        raise InputError(f"{name} must be one number or a square matrix that is not all zero")
+    return mixing
+
+
+_CHECKS: dict[str, Any] = {
+    "gains": checks.matrix,
+    "room": Room._check,
+    "link": lambda name, value: checks.choice(name, value, LINKS),
+    "streams": lambda name, value: checks.integer(name, value, 1),
+    "crosstalk": _crosstalk,
+    "responsivity": checks.positive,
+    "uncertainty": checks.array,
+    "pam_order": lambda name, value: checks.integer(name, value, 2, 2**16),
+    "thermal_variance": lambda name, value: checks.number(name, value, high=1e120),
+    "shot_factor": lambda name, value: checks.number(name, value, high=1e60),
+    "total_power": checks.positive,
+    "dimming": lambda name, value: checks.number(name, value, high=1, above=True),
+    "color_ratio": checks.array,
+    "led_peak": checks.positives,
+    "minimize": lambda name, value: checks.choice(f"{name} goal", value, GOALS),
+    "weights": checks.positives,
+    "mse_target": checks.positive,
+}

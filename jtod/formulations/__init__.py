@@ -1,0 +1,26 @@
+"""CVXPY problem factories. Each returns a `Step` to solve by hand or to give to `jtod.solve`."""
+
+from jtod.formulations.factories import (
+    accelerated_step,
+    dimming_step,
+    joint_step,
+    offset_step,
+    paper_sdp_step,
+    precoder_step,
+)
+from jtod.formulations.projection import gradient_step, projection_step
+from jtod.formulations.step import Step
+from jtod.formulations.variables import Variables
+
+__all__ = [
+    "Step",
+    "Variables",
+    "accelerated_step",
+    "dimming_step",
+    "gradient_step",
+    "joint_step",
+    "offset_step",
+    "paper_sdp_step",
+    "precoder_step",
+    "projection_step",
+]

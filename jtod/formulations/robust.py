@@ -1,0 +1,105 @@
+"""S-lemma bounds on each downlink user's worst MSE, relative to its value at a design."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from jtod import limits
+from jtod.model import objectives
+from jtod.model.design import Design
+from jtod.model.worst_case import radii
+
+if TYPE_CHECKING:
+    from jtod.formulations.step import Step
+
+
+def exact(step: Step, follow: bool) -> cp.Expression:
+    """One LMI per user. With `follow`, g becomes g (1 + δ), linearised in the variable δ."""
+    users = _users(step)
+    if not follow:
+        return cp.hstack([u.worst(u.signal, u.light) + step._define(u.thermal) for u in users])
+    delta, bounds = cp.Variable(len(users), name="delta"), []
+    for u in users:
+        signal = u.signal + delta[u.k] * u.parameter("signal", u.signal.shape, u.signal_at)
+        light = u.light + 2 * delta[u.k] * u.parameter("light", u.light.shape, u.light_at)
+        bounds.append(u.worst(signal, light) + step._define(u.thermal * (1 + 2 * delta[u.k])))
+    root = step.parameter("root_damping", (), lambda _: np.sqrt(step.damping))
+    return cp.hstack(bounds) + cp.square(step._define(root * delta))
+
+
+def paper(step: Step) -> cp.Expression:
+    """Proposition 2: one LMI for the interference and one for the shot noise, at a fixed g.
+
+    Its second multiplier is rescaled by (σ²ς²g²/2)², which changes no value but keeps the
+    multiplier finite without noise.
+    """
+    users = _users(step)
+    return cp.hstack(
+        [u.worst(u.signal, None) + u.worst(None, u.light) + step._define(u.thermal) for u in users]
+    )
+
+
+def _users(step: Step) -> list[_User]:
+    N, K = step.precoder.shape
+    # An interior-point solver holds a dense square of each LMI's triangle, and its factor.
+    triangle = (N + K + 1) * (N + K + 2) / 2
+    limits.check_memory("the robust SDP", 16 * K * triangle**2, "use fewer LEDs or users")
+    return [_User(step, k) for k in range(K)]
+
+
+class _User:
+    """User k's terms, scaled by its worst MSE m: √(r/m) g P, σ²ς²g² b / m and σ²g² / m."""
+
+    def __init__(self, step: Step, k: int) -> None:
+        self.step, self.k, self.scenario = step, k, step.scenario
+        self.signal = self.parameter("gain", (), self._gain) * step.precoder
+        self.light = self.parameter("shot", (), self._shot) * step.offset
+        self.thermal = self.parameter("thermal", (), self._thermal)
+        self.wanted = self.parameter("wanted", (), self._root)
+
+    def parameter(self, name: str, shape: tuple[int, ...], rule: Callable[[Design], Any]) -> Any:
+        return self.step.parameter(f"{name}_{self.k}", shape, rule)
+
+    def signal_at(self, at: Design) -> Any:
+        return self._gain(at) * at.precoder
+
+    def light_at(self, at: Design) -> Any:
+        return self._shot(at) * at.offset
+
+    def worst(self, signal: cp.Expression | None, light: cp.Expression | None) -> cp.Variable:
+        """A variable λ ≥ ‖hᵀ signal - wanted e_k‖² + hᵀ light, for every h in the user's ball."""
+        h, rho = self.scenario.channel[self.k], radii(self.scenario)[self.k]
+        N, K = self.step.precoder.shape
+        bound, nu = cp.Variable(), cp.Variable()
+        corner, edge = bound - nu, np.zeros((1, N))
+        if light is not None:
+            corner, edge = corner - h @ light, cp.reshape(-rho / 2 * light, (1, N), order="C")
+        upper = [[cp.reshape(corner, (1, 1), order="C"), edge], [nu * np.eye(N)]]
+        if signal is not None:
+            upper[0].append(h[None] @ signal - self.wanted * np.eye(K)[[self.k]])
+            upper[1].append(rho * signal)
+            upper.append([np.eye(K)])
+        self.step._definitions.append(symmetric(upper) >> 0)
+        return bound
+
+    def _root(self, at: Design) -> float:
+        return np.sqrt(self.scenario.symbol_variance / objectives.errors(at)[self.k])
+
+    def _gain(self, at: Design) -> float:
+        return self._root(at) * at.equalizer[self.k, self.k]
+
+    def _thermal(self, at: Design) -> float:
+        return self.scenario.thermal_variance * self._gain(at) ** 2 / self.scenario.symbol_variance
+
+    def _shot(self, at: Design) -> float:
+        return self.scenario.shot_factor * self._thermal(at)
+
+
+def symmetric(upper: list[list[Any]]) -> cp.Expression:
+    """The block matrix with this upper triangle. `>> 0` alone sees only a symmetric part."""
+    size = range(len(upper))
+    return cp.bmat([[upper[i][j - i] if j >= i else upper[j][i - j].T for j in size] for i in size])

@@ -1,0 +1,114 @@
+"""The one place where a convex problem meets a solver."""
+
+import time
+import warnings
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from jtod.errors import InputError
+from jtod.model import checks
+
+# Left alone, most solvers stop near 1e-5, and a design must be feasible to 1e-8.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {
+        "tol_feas": 1e-10,
+        "tol_gap_abs": 1e-9,
+        "tol_gap_rel": 1e-9,
+        "equilibrate_enable": False,  # our data is scaled already, and this breaks some SDPs
+        "max_threads": 1,  # as quick, and the same result on any machine
+    },
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 5000},
+    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 10_000, "polishing": True},
+    "PIQP": {"eps_abs": 1e-10, "eps_rel": 1e-10},
+    "HIGHS": {"time_limit": 10.0},  # its active-set QP method can cycle
+}
+_STAND_INS: list[tuple[str, dict[str, Any]]] = [
+    ("CLARABEL", {}),
+    ("CLARABEL", {"equilibrate_enable": True}),
+    ("SCS", {}),
+]
+_MOST_PARAMETERS = 20_000  # past this, compiling with constants each time is quicker and smaller
+_SCS_INTERRUPTED = -5
+
+
+class Outcome(NamedTuple):
+    """`status` is "solved", "infeasible", "unbounded" or "failed". Only "solved" sets variables."""
+
+    status: str
+    solver: str
+    compile_seconds: float
+    solve_seconds: float
+    value: float = np.nan
+    iterations: int = 0
+    accurate: bool = False
+
+
+class UnsuitableSolver(InputError):
+    """The solver does not support the problem's cones."""
+
+
+def installed(name: object) -> str:
+    """CVXPY's spelling of an installed solver."""
+    return checks.choice("or uninstalled solver", str(name).upper(), cp.installed_solvers())
+
+
+def attempt(problem: cp.Problem, solver: str, **extra: Any) -> Outcome:
+    """Solve with this solver alone. The point may still be inaccurate: the caller checks it."""
+    options, began = {**_OPTIONS.get(solver, {}), **extra}, time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the outcome carries what they say
+        data, chain, inverse = _compile(problem, solver, options)
+        compiled = time.perf_counter()
+        try:
+            # Never warm: Clarabel would keep old options, and OSQP can keep old data.
+            raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
+            if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
+                raise KeyboardInterrupt  # SCS catches Ctrl-C itself
+            problem.unpack_results(raw, chain, inverse)
+            status = _status(problem)
+        except BaseException as error:
+            # Clarabel reports a numerical breakdown as a Rust panic, which is no Exception.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+            status = "failed"  # the problem's own status and values are the last solve's
+    outcome = Outcome(status, solver, compiled - began, time.perf_counter() - compiled)
+    if status != "solved":
+        return outcome
+    iterations, accurate = problem.solver_stats.num_iters or 0, problem.status == cp.OPTIMAL
+    return outcome._replace(value=problem.value, iterations=iterations, accurate=accurate)
+
+
+def solve(problem: cp.Problem, solver: str, log: list[Outcome]) -> Outcome:
+    """Solve, with others standing in if `solver` fails. Each attempt is added to `log`."""
+    log.append(attempt(problem, solver))
+    for name, extra in _STAND_INS:
+        last = log[-1]
+        # Clarabel's inaccurate points are near the optimum; a first-order solver's may be anywhere.
+        rough = last.status == "solved" and not last.accurate and last.solver != "CLARABEL"
+        if (last.status == "failed" or rough) and (name != solver or extra):
+            # A problem caches one solver's compilation, so a stand-in gets its own.
+            log.append(attempt(cp.Problem(problem.objective, problem.constraints), name, **extra))
+    return log[-1]
+
+
+def _compile(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """The solver's data. The first call compiles; later ones only put in the parameters."""
+    reusable = sum(p.size for p in problem.parameters()) <= _MOST_PARAMETERS and problem.is_dpp()
+    try:
+        return problem.get_problem_data(
+            solver, enforce_dpp=reusable, ignore_dpp=not reusable, solver_opts=options
+        )
+    except cp.SolverError as error:
+        reason = f"solver {solver} cannot take this kind of problem; use CLARABEL or SCS"
+        raise UnsuitableSolver(reason) from error
+
+
+def _status(problem: cp.Problem) -> str:
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
+        return {cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded"}.get(
+            problem.status, "failed"
+        )
+    finite = all(np.isfinite(variable.value).all() for variable in problem.variables())
+    return "solved" if finite else "failed"

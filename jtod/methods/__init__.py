@@ -1,0 +1,1 @@
+"""The searches: the alternating driver, the NumPy fast path, starts and baselines."""

@@ -1,0 +1,107 @@
+"""The lowest dimming level that meets an MSE target: a bracketed search with warm starts."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from jtod.errors import InfeasibleError, UnboundedError
+from jtod.methods.plan import Plan
+from jtod.methods.run import OutOfTime, Run
+from jtod.model import mse
+from jtod.model.design import Design
+from jtod.model.scenario import Scenario
+
+_PRECISION = 1e-7  # of the level
+_DARKEST = 1e-20
+_NO_DESIGN = 10.0  # the log of MSE over target that stands for a level with no feasible design
+
+
+def least_dimming(plan: Plan, scenario: Scenario, run: Run, given: list[Design]) -> Design:
+    """Lower the level until the target is just met, then try all the starts again there."""
+    search = _Search(plan, scenario, run, given)
+    with run.stoppable():
+        search.lower()
+        while search.restart():
+            search.lower()
+    best, (seconds, history) = search.best, np.array(search.history).T
+    return dataclasses.replace(
+        best,
+        scenario=scenario,
+        status=run.stopped or best.status,
+        history=history,
+        history_seconds=seconds,
+        residuals={**best.residuals, "mse_target": 0.0},
+        slacks={**best.slacks, "mse_target": np.asarray(search.target - best.worst_case_mse)},
+    )
+
+
+class _Search:
+    def __init__(self, plan: Plan, scenario: Scenario, run: Run, given: list[Design]) -> None:
+        assert scenario.mse_target is not None
+        self.target, self.run, self.restarts = scenario.mse_target, run, run.starts or not given
+        self.scenario = scenario.replace(minimize="sum_mse", mse_target=None)
+        self.plan = plan if plan.is_stock(scenario) else _with_ceiling(plan)
+        self.best = self.plan.design(self.scenario, run, given, run.starts)
+        self.history = [(run.seconds(), self.best.dimming)]
+        if self.best.worst_case_mse > self.target:
+            noun = "worst-case MSE" if scenario.robust else "MSE"
+            raise InfeasibleError(
+                f"no dimming level meets mse_target = {self.target:.6g}: the best {noun} found"
+                f" is {self.best.worst_case_mse:.6g}" + (" so far" if run.stopped else "")
+            )
+
+    def lower(self) -> None:
+        """Find the level at which the best design so far, carried along, just meets the target."""
+        high = math.log(self.best.scenario.dimming)
+        known = {high: self._excess(self.best)}
+
+        def excess(x: float) -> float:
+            if x not in known:
+                known[x] = self._try(math.exp(x), warm=True)
+            return known[x]
+
+        low = high
+        while excess(low) < 0:
+            # The MSE grows as 1 / β under shot noise and 1 / β² under thermal: expect the first.
+            high, low = low, low + max(min(excess(low), -0.1), -5)
+            if low < math.log(_DARKEST):
+                raise UnboundedError("the target is met at any dimming level, so none is lowest")
+        if low < high:
+            brentq(excess, low, high, xtol=_PRECISION)
+
+    def restart(self) -> bool:
+        """Whether fresh starts at the current level beat the target with room to spare."""
+        enough = self._excess(self.best) - 1e-4
+        return bool(self.restarts) and self._try(self.best.scenario.dimming, warm=False) < enough
+
+    def _try(self, level: float, warm: bool) -> float:
+        """Design at `level`, keep the result if it is the best, and return log(MSE / target)."""
+        if self.run.stopped:
+            raise KeyboardInterrupt if self.run.stopped == "interrupted" else OutOfTime
+        scenario, best = self.scenario.replace(dimming=level), self.best
+        ratio = level / best.scenario.dimming
+        given = [Design(scenario, ratio * best.precoder, ratio * best.offset)] if warm else []
+        try:
+            design = self.plan.design(scenario, self.run, given, None if warm else self.run.starts)
+        except InfeasibleError:
+            return _NO_DESIGN
+        better = ratio < 1 or (ratio == 1 and design.worst_case_mse < best.worst_case_mse)
+        if better and design.worst_case_mse <= self.target:
+            self.best = design
+        self.history.append((self.run.seconds(), min(self.best.dimming, self.history[-1][1])))
+        return self._excess(design)
+
+    def _excess(self, design: Design) -> float:
+        return math.log((design.worst_case_mse + mse.negligible(self.scenario)) / self.target)
+
+
+def _with_ceiling(plan: Plan) -> Plan:
+    """Under other constraints more light can hurt. With a ceiling on it, it never does."""
+    from jtod.constraints import power_ceiling
+
+    if plan.is_baseline:
+        return plan
+    constraints = {"power": None, **(plan.constraints or {}), "dimming": power_ceiling()}
+    return dataclasses.replace(plan, constraints=constraints)

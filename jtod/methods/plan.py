@@ -1,0 +1,143 @@
+"""From a method's name to a finished design at one dimming level."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jtod.errors import InfeasibleError
+from jtod.methods import fast
+from jtod.methods.baselines import BASELINES
+from jtod.methods.canonical import canonical
+from jtod.methods.run import Record, Run
+from jtod.methods.search import LocalMethod, search
+from jtod.model import objectives
+from jtod.model.design import Design
+from jtod.model.scenario import Scenario
+from jtod.model.worst_case import radii
+
+# The factories that each method gives to the driver.
+STEPS = {
+    "alternating": ["accelerated_step"],
+    "alternating-joint": ["joint_step"],
+    "alternating-blocks": ["precoder_step", "offset_step"],
+    "gradient-projection": ["gradient_step"],
+    "paper-sdp": ["paper_sdp_step"],
+}
+METHODS = ("auto", *STEPS, *BASELINES)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A method (a name, or a list of factories), with the user's constraints and penalty."""
+
+    method: Any
+    constraints: Any = None
+    penalty: Any = None
+
+    def design(
+        self, scenario: Scenario, run: Run, given: list[Design], count: int | None
+    ) -> Design:
+        """The best design from the `given` starts and our own: `count` in all, if that is set."""
+        if self.is_baseline:
+            design = BASELINES[self.method](scenario)
+            history = np.array([objectives.value(design)])
+            return dataclasses.replace(
+                design,
+                method=self.method,
+                status="closed_form",
+                history=history,
+                history_seconds=np.array([run.seconds()]),
+            )
+        record, status = Record(run), ""
+        name, local = self._local_method(scenario, record)
+        count = count or len(given) or local.default_starts
+        with run.stoppable():
+            if name != "fast-path":
+                given = self._seeded(scenario, run, given, count, name == "working-set")
+            status = search(local, given, count)
+        if (best := record.best()) is None:
+            if run.stopped == "interrupted":
+                raise KeyboardInterrupt
+            raise InfeasibleError("the time limit passed before any feasible design was found")
+        forms = (canonical(best, reorder=reorder) for reorder in (True, False))
+        best = next((form for form in forms if local.accepts(best, form)), best)
+        seconds, history = np.array(record.history).T
+        return local.report(
+            dataclasses.replace(
+                best,
+                method=name,
+                status=run.stopped or status,
+                history=history,
+                history_seconds=seconds,
+            )
+        )
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether the method is a formula and not a search."""
+        return isinstance(self.method, str) and self.method in BASELINES
+
+    def is_stock(self, scenario: Scenario) -> bool:
+        """Whether the constraints are just `nonnegative`, `power` and `color`."""
+        return not self.constraints and scenario.led_peak is None
+
+    def _local_method(self, scenario: Scenario, record: Record) -> tuple[str, LocalMethod]:
+        auto = self.method == "auto"
+        if auto and self.is_stock(scenario) and self.penalty is None and fast.applies(scenario):
+            return "fast-path", fast.FastPath(scenario, record)
+        # CVXPY takes a second to import, and the fast path has no need of it.
+        from jtod import formulations
+        from jtod.formulations.working_set import WorkingSetStep, is_large
+        from jtod.methods.alternating import Alternating
+
+        name = "alternating" if auto else self.method if isinstance(self.method, str) else "custom"
+        factories = [getattr(formulations, step) for step in STEPS.get(name, [])] or self.method
+        smooth = not scenario.robust and not objectives.GOALS[scenario.minimize].worst
+        large = is_large(scenario)
+        if auto and large and smooth:
+            name, factories = "working-set", [WorkingSetStep, formulations.gradient_step]
+        local = Alternating(scenario, record, factories, self.constraints, self.penalty)
+        if scenario.robust or (auto and large):
+            local.default_starts = 3 if large else 6
+        local.patience = 0 if name == "working-set" else local.patience
+        return name, local
+
+    def _seeded(
+        self, scenario: Scenario, run: Run, given: list[Design], count: int, sparse: bool
+    ) -> list[Design]:
+        """`given`, with the optima of easier problems as further starts.
+
+        They are only guesses: the driver projects them onto the constraints in force.
+        """
+        seeds = []
+        if scenario.robust and count > len(given):
+            nominal = Plan("auto", self.constraints, self.penalty)
+            seeds.append(nominal.design(scenario.replace(uncertainty=0), run, [], None))
+        if self.method != "auto":
+            return given + seeds
+        for start in given:
+            seeds.append(_stock_optimum(scenario, run, 1, [start]))
+        for factor in (1, 10, 0.01)[: max(count - len(seeds), 0)]:
+            seeds.append(_stock_optimum(scenario, run, factor, []))
+        if sparse:  # a dense start would make a dense working set
+            given = [d for d in given if np.count_nonzero(d.precoder) < d.precoder.size / 4]
+        return seeds + given
+
+
+def _stock_optimum(scenario: Scenario, run: Run, factor: float, given: list[Design]) -> Design:
+    """The stock problem's design at `factor` times the noise, counting channel error as noise."""
+    amplitude = scenario.mean_offset / scenario.symbol_peak
+    error = scenario.symbol_variance * amplitude**2 * scenario.emitter_count / 2
+    error *= float(np.mean(radii(scenario) ** 2)) if scenario.robust else 0
+    variance = scenario.thermal_variance + error
+    stock = scenario.replace(
+        led_peak=None,
+        minimize="sum_mse",
+        weights=None,
+        uncertainty=0,
+        thermal_variance=factor * variance,
+        shot_factor=scenario.shot_factor * (1 - error / variance if error else 1),
+    )
+    return Plan("auto").design(stock, run, given, None)

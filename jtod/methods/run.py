@@ -1,0 +1,89 @@
+"""The bookkeeping of one run: its limits, its best design so far and its history."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from jtod.model.design import Design
+
+
+class OutOfTime(Exception):
+    """Unwinds a run that has passed its time limit."""
+
+
+@dataclass
+class Run:
+    """What the searches of one `solve` call share."""
+
+    solver: str
+    starts: int | None
+    seed: int
+    max_iterations: int | None = None
+    time_limit: float | None = None
+    began: float = field(default_factory=time.perf_counter)
+    solves: list[Any] = field(default_factory=list)  # the outcome of each convex solve
+    stopped: str | None = None
+    bar: Any = None
+
+    def seconds(self) -> float:
+        """The time since the run began."""
+        return time.perf_counter() - self.began
+
+    def tick(self, finished: int = 0) -> None:
+        """Move the progress bar on by `finished` starts, and stop if time is up."""
+        if self.bar is not None:
+            self.bar.update(finished)
+        if self.time_limit is not None and self.seconds() > self.time_limit:
+            raise OutOfTime
+
+    def expect(self, starts: int) -> None:
+        """Lengthen the progress bar."""
+        if self.bar is not None:
+            self.bar.total += starts
+
+    @contextmanager
+    def stoppable(self) -> Iterator[None]:
+        """Leave the block at the time limit or at Ctrl-C, and note why."""
+        try:
+            yield
+        except OutOfTime:
+            self.stopped = "time_limit"
+        except KeyboardInterrupt:
+            self.stopped = "interrupted"
+
+    @contextmanager
+    def progress(self, shown: bool) -> Iterator[None]:
+        """Show a bar on standard error, once the block has taken a second."""
+        if not shown:
+            yield
+            return
+        from tqdm.auto import tqdm
+
+        options = {"unit": "start", "delay": 1, "miniters": 0, "leave": False, "file": sys.stderr}
+        with tqdm(total=0, **options) as self.bar:
+            yield
+
+
+class Record:
+    """The best feasible design of one search, and how its value fell."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.value = math.inf
+        self.history: list[tuple[float, float]] = []
+        self._make: Callable[[], Design] | None = None
+
+    def offer(self, value: float, make: Callable[[], Design]) -> None:
+        """Note one iteration. `make` builds its design, and is called only when that is needed."""
+        if value <= self.value:
+            self._make, self.value = make, value
+        self.history.append((self.run.seconds(), self.value))
+        self.run.tick()
+
+    def best(self) -> Design | None:
+        """The best design offered so far."""
+        return self._make() if self._make else None

@@ -1,0 +1,66 @@
+"""Starting precoders. They set only a direction: each method makes them feasible."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from jtod.methods.baselines import independent_rows, lit_channel
+from jtod.model import lighting, mse
+from jtod.model.checks import Array
+from jtod.model.scenario import Scenario
+
+
+def initial(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
+    """A stack of `count` precoders: the structured ones first, then random ones."""
+    chosen = list(islice(structured(scenario), count))
+    rest = random(scenario, count - len(chosen), rng)
+    return np.concatenate([np.reshape(chosen, (-1, *rest.shape[1:])), rest])
+
+
+def structured(scenario: Scenario) -> Iterator[Array]:
+    """Guesses from the shape of the channel, the most promising first."""
+    H, K = lit_channel(scenario), scenario.stream_count
+    if scenario.link == "uplink":
+        strength = np.linalg.norm(H, axis=0)
+        yield np.eye(K)
+        yield np.diag(np.divide(1, strength, out=np.zeros(K), where=strength > 0))
+        return
+    if scenario.link == "p2p":
+        yield independent_rows(H.T, K).T
+    heard = independent_rows(H, K) @ H
+    yield _regularized_inverse(scenario, heard)
+    # Every LED serves the detector that depends on it most.
+    share = heard / np.maximum(heard.max(1, keepdims=True), 1e-300)
+    yield (share * ((share == share.max(0)) | (share == 1))).T
+    if scenario.link == "p2p":
+        yield np.linalg.svd(H, full_matrices=False)[2][:K].T
+
+
+def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
+    """A stack of Gaussian precoders with the link's structure."""
+    P = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
+    return P * np.eye(scenario.stream_count) if scenario.link == "uplink" else P
+
+
+def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator) -> Array:
+    """Neighbours of `P` in other basins: with noise, streams redrawn and streams given up."""
+    K = scenario.stream_count
+    fresh = random(scenario, count, rng) * (np.abs(P).sum() / P.size or 1.0)
+    if scenario.link == "uplink":
+        fresh *= K
+    noise = 10 ** rng.uniform(-2, 0.5, (count, 1, 1))
+    dead = np.abs(P).sum(0) < 1e-6 * np.abs(P).max()
+    chance = np.where(dead, 1 / max(dead.sum(), 2), min(0.5, 1.5 / K))
+    redrawn = rng.random((count, 1, K)) < chance
+    given_up = (rng.random((count, 1, K)) < 0.5 / K) | dead
+    return np.where(redrawn, 2 * fresh, (P + noise * fresh) * np.where(given_up, 1e-2, 1))
+
+
+def _regularized_inverse(scenario: Scenario, H: Array) -> Array:
+    noise = mse.noise_variance(scenario, lighting.even_offset(scenario)).mean()
+    amplitude = scenario.mean_offset / scenario.symbol_peak
+    ridge = noise * len(H) / (scenario.symbol_variance * amplitude**2 * H.shape[1])
+    U, singular, Vt = np.linalg.svd(H, full_matrices=False)
+    floor = (1e-12 * singular[0]) ** 2 or 1.0
+    return (Vt.T * singular / (singular**2 + ridge + floor)) @ U.T

@@ -1,0 +1,1 @@
+"""Problem files, channel matrices, saved designs and tables."""

@@ -1,0 +1,95 @@
+"""Saved designs, as JSON, NumPy .npz or MATLAB .mat."""
+
+import dataclasses
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from jtod.errors import InputError
+from jtod.files import archives, disk
+from jtod.model import checks
+from jtod.model.design import Design
+from jtod.model.room import Room
+from jtod.model.scenario import Scenario
+from jtod.model.values import plain
+
+SUFFIXES = (".json", ".npz", ".mat")
+FORMAT, VERSION = "jtod-design", 1
+
+_MATRICES = ("precoder", "offset", "equalizer")
+_FIGURES = ("mse", "stream_mse", "objective", "dimming")
+_TEXT = "jtod_design"  # in .npz and .mat, the JSON of all but the matrices
+
+
+def document(design: Design) -> dict[str, Any]:
+    """Everything about a design, as plain Python."""
+    names = [*_MATRICES, *_FIGURES, "warnings", *(f.name for f in dataclasses.fields(design))]
+    if design.scenario.robust:
+        names += ["worst_case_mse", "worst_stream_mse"]
+    values = {name: plain(getattr(design, name)) for name in names}
+    return {"format": FORMAT, "format_version": VERSION, **values}
+
+
+def save_design(design: Design, path: disk.PathLike) -> None:
+    """Write the design atomically, in the format that the suffix names."""
+    target, content = disk.check_writable(path, SUFFIXES), document(design)
+    if target.suffix.lower() == ".json":
+        return disk.write_bytes(target, (json.dumps(content) + "\n").encode())
+    text = json.dumps({key: value for key, value in content.items() if key not in _MATRICES})
+    arrays = {name: getattr(design, name) for name in (*_MATRICES, *_FIGURES)}
+    arrays |= {"channel": design.scenario.channel, "format_version": VERSION, _TEXT: text}
+    packed = io.BytesIO()
+    if target.suffix.lower() == ".npz":
+        np.savez_compressed(packed, **arrays)
+    else:
+        from scipy.io import savemat
+
+        savemat(packed, arrays, oned_as="column", do_compression=True)
+    disk.write_bytes(target, packed.getvalue())
+
+
+def load_design(path: disk.PathLike) -> Design:
+    """A design that `Design.save` or `jtod solve` wrote. Its figures are computed afresh."""
+    source = disk.as_path(path)
+    with disk.naming(source):
+        data = disk.read_bytes(source)
+        try:
+            return _design(_content(data))
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+            raise InputError(f"this is not a whole jtod design: {reason:.100}") from error
+
+
+def _content(data: bytes) -> Any:
+    if not data.startswith((b"PK", b"MATLAB")):
+        return json.loads(disk.decode(data))
+    arrays: dict[str, Any] = archives.npz(data) if data.startswith(b"PK") else archives.mat(data)
+    matrices = {name: arrays[name] for name in _MATRICES}
+    return {**json.loads(arrays[_TEXT].item()), **matrices, "offset": arrays["offset"].ravel()}
+
+
+def _design(content: dict[str, Any]) -> Design:
+    if content["format"] != FORMAT:
+        raise InputError("this is not a jtod design")
+    if (version := checks.integer("format_version", content["format_version"], 1)) > VERSION:
+        raise InputError(f"format version {version} is newer than this jtod reads; upgrade jtod")
+    values = {field.name: content[field.name] for field in dataclasses.fields(Design)}
+    values["scenario"] = _scenario(content["scenario"])
+    for name in ("history", "history_seconds"):
+        values[name] = np.array(values[name], dtype=float)
+    for name in ("slacks", "prices"):
+        values[name] = {key: np.array(value, dtype=float) for key, value in values[name].items()}
+    return Design(**values)
+
+
+def _scenario(values: dict[str, Any]) -> Scenario:
+    if values["room"] is None:
+        return Scenario(**values)
+    room = Room(**values["room"])
+    # The design belongs to the gains that it was made for, whatever the room would give today.
+    vars(room)["gains"] = checks.matrix("gains", values["gains"])
+    return Scenario(**{**values, "room": room})

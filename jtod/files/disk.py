@@ -1,0 +1,112 @@
+"""Read any file within the size limit, decode text as it was saved, and write atomically."""
+
+import codecs
+import os
+import re
+import secrets
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jtod import limits
+from jtod.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def as_path(path: object) -> Path:
+    """`path` as a `Path`, with a leading ~ expanded."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise InputError(f"expected the path of a file, not {path!r:.60}")
+    return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name in front of any input error, or system error, from the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from error
+
+
+def check_size(size: int, state: str = "") -> None:
+    """Refuse a file, or its unpacked content, past the limit."""
+    if size > limits.FILE_BYTES:
+        raise InputError(
+            f"the file is over the limit of {limits.FILE_BYTES / 1e6:g} MB {state}".strip()
+        )
+
+
+def read_bytes(path: Path) -> bytes:
+    """The whole file. A pipe or device has no size to ask for, so the read is bounded too."""
+    check_size(path.stat().st_size)
+    with path.open("rb") as file:
+        data = file.read(limits.FILE_BYTES + 1)
+    check_size(len(data))
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Text in any usual encoding, with \\n line endings."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:4096].rstrip(b"\0"):
+        little = data[1:4096:2].count(0) > data[:4096:2].count(0)
+        encoding = "utf-16-le" if little else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(
+                "this is not a text file, nor any other kind that jtod reads"
+            ) from None
+        # Every legacy code page agrees on digits and punctuation, and only those carry values.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return re.sub("\r+\n?|[\x85\u2028\u2029]", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
+
+
+def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:
+    """Raise now what writing this file would raise later."""
+    target = as_path(path)
+    with naming(target):
+        if target.suffix.lower() not in suffixes:
+            raise InputError(f"the name must end in {' or '.join(suffixes)}")
+        if target.is_dir():
+            raise InputError("this is a folder")
+        if not target.parent.is_dir():
+            raise InputError(f"there is no folder {target.parent}")
+        draft = _draft(target.resolve())
+        draft.touch()
+        draft.unlink()
+    return target
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Write `path` whole or not at all."""
+    target = path.resolve()
+    draft = _draft(target)
+    with naming(path):
+        try:
+            with draft.open("xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _draft(target: Path) -> Path:
+    return target.with_name(f".{secrets.token_hex(8)}.tmp")

@@ -1,0 +1,56 @@
+"""A sweep's finished points on disk: a line of JSON for its settings, then one for each point."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from jtod.errors import InputError
+from jtod.files import disk
+
+FORMAT, VERSION = "jtod-sweep", 1
+
+
+class Journal:
+    """The journal beside the table `out`. It is read if it exists and has the same `settings`."""
+
+    def __init__(self, out: Path, settings: dict[str, str], versions: dict[str, str]) -> None:
+        self.path = out.with_name(out.name + ".journal")
+        self.rows: dict[int, dict[str, Any]] = {}
+        if self.path.exists():
+            with disk.naming(self.path):
+                self._resume(settings)
+        elif out.exists():
+            raise InputError(f"{out} exists and has no journal to resume; remove it or rename it")
+        else:
+            head = {"format": FORMAT, "format_version": VERSION, "settings": settings}
+            disk.write_bytes(self.path, _line({**head, "versions": versions}))
+
+    def add(self, point: int, row: dict[str, Any]) -> None:
+        """Put a finished point on the disk."""
+        with disk.naming(self.path), self.path.open("ab") as file:
+            file.write(_line({"point": point, "row": row}))
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _resume(self, settings: dict[str, str]) -> None:
+        data = self.path.read_bytes()
+        whole = data[: data.rfind(b"\n") + 1]  # a kill can cut the last line short
+        try:
+            head, *points = map(json.loads, whole.splitlines())
+            newer, saved = head["format_version"] > VERSION, dict(head["settings"])
+            self.rows = {int(entry["point"]): dict(entry["row"]) for entry in points}
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError("this is not a sweep's journal, or it is damaged") from error
+        if newer:
+            raise InputError("its format is newer than this jtod reads; upgrade jtod")
+        if changed := [key for key in {**saved, **settings} if saved.get(key) != settings.get(key)]:
+            raise InputError(
+                f"cannot resume with different settings ({', '.join(changed)});"
+                " choose another output, or delete the table and its journal"
+            )
+        os.truncate(self.path, len(whole))
+
+
+def _line(entry: dict[str, Any]) -> bytes:
+    return (json.dumps(entry) + "\n").encode()

@@ -1,0 +1,104 @@
+"""The command line's grammar. It imports nothing heavy."""
+
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from importlib import metadata
+from typing import Any, NoReturn
+
+from jtod.errors import InputError
+
+_METHODS = (
+    "auto, alternating, alternating-joint, alternating-blocks, gradient-projection, paper-sdp,"
+    " zf or svd"
+)
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> ArgumentParser:
+    """The parser of every command."""
+    top = _Parser(prog="jtod", description="Design visible light communication links.")
+    top.add_argument("--version", action="version", version=f"jtod {metadata.version('jtod')}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, problems: str | None = None) -> ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        about = "a problem file, or the name of a shipped problem"
+        sub.add_argument("problem", metavar="PROBLEM", nargs=problems, help=about)
+        return sub
+
+    solve = command("solve", "design a link")
+    _add_design(solve)
+    solve.add_argument("--out", metavar="FILE", help="save the design as .json, .npz or .mat")
+
+    ser = command("ser", "design a link and simulate its error rates")
+    _add_design(ser)
+    ser.add_argument("--symbols", type=_count, default=10**6, metavar="N", help="vectors to send")
+    ser.add_argument("--max-errors", type=_count, metavar="N", help="stop at this many errors")
+
+    sweep = command("sweep", "design over a grid of values or channels")
+    grid = "a,b,c or lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT; for gains, files. Repeatable"
+    sweep.add_argument("--vary", action="append", required=True, metavar="KEY=VALUES", help=grid)
+    sweep.add_argument("--methods", type=_names, default=["auto"], metavar="M,M", help=_METHODS)
+    _add_search(sweep)
+    sweep.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
+    sweep.add_argument("--symbols", type=_count, metavar="N", help="also simulate N vectors")
+    sweep.add_argument("--workers", type=_count, metavar="N", help="default: one per core")
+    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    sweep.add_argument("--out", metavar="CSV", help="write the table here; run again to resume")
+    sweep.add_argument("--plot", metavar="FILE", help="plot to .png, .pdf or .svg")
+    sweep.add_argument("--y", default="ser", metavar="COLUMN", help="what to plot (default: ser)")
+    sweep.add_argument("--average", metavar="KEY", help="plot the mean over this varied key")
+
+    compare = command("compare", "compare methods and solvers", "+")
+    compare.add_argument("--methods", type=_names, metavar="M,M", help="default: all that apply")
+    compare.add_argument("--solvers", type=_names, metavar="S,S", help="default: all installed")
+    _add_search(compare)
+    compare.add_argument("--out", metavar="CSV", help="write the table here")
+    plot = (
+        "to .png, .pdf or .svg: objective against time, or for several problems time against size"
+    )
+    compare.add_argument("--plot", metavar="FILE", help=plot)
+
+    command("channel", "print a problem's gains as CSV")
+    command("problems", "list the shipped problems, or print one as a template", "?")
+    return top
+
+
+def _add_design(sub: ArgumentParser) -> None:
+    sub.add_argument("--method", default="auto", help=f"{_METHODS} (default: auto)")
+    sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
+    _add_search(sub)
+    sub.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _add_search(sub: ArgumentParser) -> None:
+    sub.add_argument("--starts", type=_count, metavar="N", help="how many starting points")
+    sub.add_argument("--seed", type=_count, default=0, metavar="N", help="default: 0")
+    sub.add_argument("--max-iterations", type=_count, metavar="N", help="for each start")
+    sub.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each design")
+    bar = "show a bar on long runs (default: on a terminal)"
+    sub.add_argument(
+        "--progress", action=BooleanOptionalAction, default=sys.stderr.isatty(), help=bar
+    )
+
+
+def _count(text: str) -> int:
+    """A whole number, which may be written 1e6."""
+    try:
+        if text.isdecimal() or float(text).is_integer():
+            return int(text) if text.isdecimal() else int(float(text))
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]

@@ -1,0 +1,1 @@
+"""What is done with designs: error rates, worst cases, duality, sweeps and comparisons."""

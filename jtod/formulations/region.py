@@ -18,7 +18,6 @@ from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
 _FEASIBLE = 1e-9  # relative to each constraint's size
-_FAR = 1e6  # in mean offsets
 
 
 class Score(NamedTuple):
@@ -133,7 +132,7 @@ class Region:
         """An unbounded set is unbounded along almost any line, in one direction or the other."""
         p, penalty = self._step._x._p, self._step._penalty
         direction = np.random.default_rng(0).standard_normal(p.shape)
-        more = [cp.abs(p) <= _FAR]
+        more = []
         if penalty is not None:
             # No MSE exceeds that of guessing zero, so no best design pays far more than that.
             typical = max(abs(float(evaluate(penalty))) for _ in self._step._x._samples(4))
@@ -141,9 +140,9 @@ class Region:
             if typical > 0 and np.isfinite(typical):
                 more.append(penalty / typical <= 10 + min(dark / typical, 100))
         for sign in (1, -1):
-            problem = self._problem(sign * direction @ p / _FAR, list(self._named), more)
-            outcome = solvers.solve(problem, "CLARABEL", self._log)
-            if outcome.status == "solved" and np.abs(p.value).max() > _FAR / 2:
+            problem = self._problem(sign * direction @ p, list(self._named), more)
+            if solvers.solve(problem, "CLARABEL", self._log).status == "unbounded":
+                self._check_feasible()  # an empty set can have such a direction too
                 names = ", ".join(map(repr, self._named)) or "none"
                 raise UnboundedError(
                     f"the problem is unbounded: the constraints in force ({names}) do not limit"

@@ -23,7 +23,7 @@ def interior(space: Simplices, z: Array, blend: float) -> Descent:
     centre = space.by_color(live) * (space.totals / space.by_color(live).shape[-1])[:, None]
     z = (1 - blend) * z + blend * centre.reshape(live.shape)
     entries, (value, gradient) = live.sum(), space.evaluate(z)
-    barrier = np.full(len(z), 2 * blend / entries)
+    barrier: Array = np.full(len(z), 2 * blend / entries)
     dual = _each(barrier) / (z + (1 - live))
     while True:
         keep = yield z, value, barrier * entries

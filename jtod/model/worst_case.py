@@ -77,5 +77,6 @@ class _Dual:
             distance = np.exp(trials)[..., None] + self.gaps
             g = gain(distance)
             u = (g[..., None] * self.alpha - self.beta) / distance
-            low = low + width * (np.vecdot(u, u) > g * g).sum(0)
+            # Take the last falling trial: very near the pole, the slope's sign is only rounding.
+            low = np.maximum(low, np.where(np.vecdot(u, u) > g * g, trials, -np.inf).max(0))
         return np.exp(low + width)[:, None] + self.gaps

@@ -16,7 +16,7 @@ from jtod.model.scenario import Scenario
 def projection_step(scenario: Scenario, constraints: Constraints | None = None) -> Step:
     """Minimise ‖P - P₀‖² + ‖b - b₀‖², in units of the mean offset, for the design (P₀, b₀)."""
     step = Step(scenario, constraints)
-    return step.minimize(distance(step, *moves(step)))
+    return step.minimize(_distance(step, *_moves(step)))
 
 
 def gradient_step(
@@ -37,15 +37,15 @@ def gradient_step(
         parts = mse.gradients(scenario, at.precoder, at.offset, V.T @ V)[1:]
         return [part * scenario.mean_offset / objectives.scale(at) for part in parts]
 
-    dP, db = moves(step)
+    dP, db = _moves(step)
     by_precoder = step.parameter("precoder_gradient", dP.shape, lambda at: gradient(at)[0])
     by_offset = step.parameter("offset_gradient", db.shape, lambda at: gradient(at)[1])
     slope = cp.sum(cp.multiply(by_precoder, dP)) + by_offset @ db
     step._calibrated = True
-    return step.minimize(1 + slope + distance(step, dP, db) / scenario.emitter_count)
+    return step.minimize(1 + slope + _distance(step, dP, db) / scenario.emitter_count)
 
 
-def moves(step: Step) -> tuple[cp.Variable, cp.Variable]:
+def _moves(step: Step) -> tuple[cp.Variable, cp.Variable]:
     """ΔP and Δb from the design, in units of the mean offset."""
     P = step.parameter("precoder", step.precoder.shape, lambda at: at.precoder)
     b = step.parameter("offset", step.offset.shape, lambda at: at.offset)
@@ -53,7 +53,7 @@ def moves(step: Step) -> tuple[cp.Variable, cp.Variable]:
     return step._define((step.precoder - P) / unit), step._define((step.offset - b) / unit)
 
 
-def distance(step: Step, dP: cp.Variable, db: cp.Variable) -> cp.Expression:
+def _distance(step: Step, dP: cp.Variable, db: cp.Variable) -> cp.Expression:
     """The squared length of a move, times the step's damping."""
     damping = step.parameter("damping", (), lambda _: step.damping, nonneg=True)
     return damping * (cp.sum_squares(dP) + cp.sum_squares(db))

@@ -8,7 +8,6 @@ import numpy as np
 
 from jtod.errors import InfeasibleError, UnboundedError
 from jtod.formulations import solver as solvers
-from jtod.formulations.projection import distance, moves
 from jtod.formulations.scaling import evaluate
 from jtod.formulations.step import Step
 from jtod.formulations.terms import MSE_MARGIN, Constraints, Penalty
@@ -72,7 +71,8 @@ class Region:
         for zoom in (1.0, 1e6, None):
             # The stock repair is exact and free, but only a check shows that it applies.
             trimmed = lighting.trim(self.scenario, P, b)
-            near = np.abs(trimmed[1] - b).max() < 1e-6 * self.scenario.mean_offset
+            moved = lighting.swing(self.scenario, trimmed[0] - P) + np.abs(trimmed[1] - b)
+            near = moved.max() < 1e-6 * self.scenario.mean_offset
             for point in [trimmed, (P, b)] if near else [(P, b)]:
                 if self.contains(*point):
                     return point
@@ -103,8 +103,17 @@ class Region:
 
     @cached_property
     def _projection(self) -> cp.Problem:
-        objective = distance(self._step, *moves(self._step))
-        return self._problem(objective, list(self._named), self._step._definitions)
+        """Moves b first, then shrinks P, and bends P last. The nearest point can kill streams."""
+        step, s = self._step, self.scenario
+        P = step.parameter("precoder", step.precoder.shape, lambda at: at.precoder)
+        b = step.parameter("offset", step.offset.shape, lambda at: at.offset)
+        damping = step.parameter("damping", (), lambda _: step.damping, nonneg=True)
+        shrink = cp.Variable()
+        bend = step._define((step.precoder - (1 - shrink) * P) * s.symbol_peak / s.mean_offset)
+        shift = step._define((step.offset - b) / s.mean_offset)
+        cost = cp.square(shrink) + cp.sum_squares(3 * bend) / b.size
+        cost += cp.sum_squares(0.3 * shift) / b.size
+        return self._problem(damping * cost, list(self._named), step._definitions)
 
     def _problem(self, objective: cp.Expression, names: list[str], more: list) -> cp.Problem:
         named = [constraint for name in names for constraint in self._named[name]]

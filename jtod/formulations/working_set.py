@@ -13,12 +13,13 @@ from jtod.formulations.terms import Constraints, Penalty
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
+_LARGE = 60_000  # K² N
 _ZERO = 1e-7  # of the largest entry: what an interior-point solver leaves of a zero
 
 
 def is_large(scenario: Scenario) -> bool:
     """Whether the full accelerated step costs more than a working set and a gradient step."""
-    return scenario.link != "uplink" and scenario.stream_count**2 * scenario.emitter_count > 60_000
+    return scenario.link != "uplink" and scenario.stream_count**2 * scenario.emitter_count > _LARGE
 
 
 class WorkingSetStep:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from jtod.errors import InfeasibleError, UnboundedError
+from jtod.errors import InfeasibleError, SolverError, UnboundedError
 from jtod.methods.plan import Plan
 from jtod.methods.run import OutOfTime, Run
 from jtod.model import mse
@@ -85,7 +85,7 @@ class _Search:
         given = [Design(scenario, ratio * best.precoder, ratio * best.offset)] if warm else []
         try:
             design = self.plan.design(scenario, self.run, given, None if warm else self.run.starts)
-        except InfeasibleError:
+        except (InfeasibleError, SolverError):  # the second, within rounding of the first
             return _NO_DESIGN
         better = ratio < 1 or (ratio == 1 and design.worst_case_mse < best.worst_case_mse)
         if better and design.worst_case_mse <= self.target:

@@ -24,7 +24,7 @@ def interior(space: Simplices, z: Array, blend: float) -> Descent:
     z = (1 - blend) * z + blend * centre.reshape(live.shape)
     entries, (value, gradient) = live.sum(), space.evaluate(z)
     barrier: Array = np.full(len(z), 2 * blend / entries)
-    dual = _each(barrier) / (z + (1 - live))
+    dual: Array = _each(barrier) / (z + (1 - live))
     while True:
         keep = yield z, value, barrier * entries
         if keep is not None:

@@ -111,7 +111,8 @@ def compare(
                 if not isinstance(refusal, InputError) or asked or method == "auto":
                     rows.append(size | row)
     designs = {i: row["design"] for i, row in enumerate(rows) if "design" in row}
-    table = pd.DataFrame(rows, columns=list(_COLUMNS)).fillna({"error": "", "solvers_used": ""})
+    blank = {"error": "", "solvers_used": ""}
+    table = pd.DataFrame([blank | row for row in rows], columns=list(_COLUMNS))
     return Comparison(table, designs, environment())
 
 
@@ -169,7 +170,7 @@ def _design(
     return {
         "design": design,
         "solver": solver if design.solver else "",
-        "solvers_used": design.solver,
+        "solvers_used": design.solver or "",
         "status": design.status,
         "seconds": design.seconds,
         "compile_seconds": design.compile_seconds,

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import truth
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
+
+import jtod
+from jtod import Design, InputError, formulations
+
+
+@pytest.fixture(scope="module")
+def robust():
+    return jtod.load("robust")
+
+
+@pytest.fixture(scope="module")
+def nominal(robust):
+    return jtod.solve(robust.replace(uncertainty=0))
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 3), st.sampled_from([0, 0.02, 3]))
+def test_no_channel_in_the_ball_beats_the_worst_and_one_attains_it(seed, users, leds, variance):
+    rng = np.random.default_rng(seed)
+    s = truth.random_scenario(seed, "downlink", (users, leds), thermal_variance=variance)
+    P, b, G = rng.standard_normal((leds, users)), rng.uniform(0, 9, leds), rng.normal(size=users)
+    uncertainty = rng.uniform(0, 0.4, users)
+    worst = jtod.worst_case(Design(s, P, b, np.diag(G)), uncertainty)
+    radii = uncertainty * np.linalg.norm(s.channel, axis=1)
+    assert (np.linalg.norm(worst.channel - s.channel, axis=1) <= radii * (1 + 1e-9)).all()
+    attained = truth.stream_mse(s, P, b, np.diag(G), worst.channel)
+    np.testing.assert_allclose(attained, worst.stream_mse, rtol=1e-9)
+    for u in rng.standard_normal((300, users, leds)):
+        H = s.channel + radii[:, None] * u / np.linalg.norm(u, axis=1, keepdims=True)
+        assert (truth.stream_mse(s, P, b, np.diag(G), H) <= attained * (1 + 1e-9)).all()
+
+
+def test_the_worst_case_is_found_where_the_error_has_no_slope():
+    s = truth.random_scenario(0, "downlink", gains=np.eye(2), thermal_variance=0)
+    design = Design(s, np.diag([1, 2]), [3, 6], np.diag([1, 0.5]))
+    np.testing.assert_allclose(jtod.worst_case(design, 0.1).stream_mse, [0.2, 0.05])
+
+
+@pytest.mark.parametrize("variance", [0, 1e-3, 0.1])
+def test_the_robust_equalizer_agrees_with_a_scalar_search(robust, nominal, variance):
+    s, P, b = robust.replace(thermal_variance=variance), nominal.precoder, nominal.offset
+    for k, value in enumerate(Design(s, P, b).worst_stream_mse[:2]):
+        search = minimize_scalar(
+            lambda g, k=k: Design(s, P, b, g * np.eye(4)).worst_stream_mse[k],
+            bounds=(0, 2),
+            options={"xatol": 1e-10},
+        )
+        assert value == pytest.approx(search.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
+@pytest.mark.parametrize("variance", [0, 1e-3, 0.1])
+def test_exact_sdp_is_the_worst_case_and_the_papers_is_above_it(robust, nominal, solver, variance):
+    s = robust.replace(thermal_variance=variance)
+    at, found = Design(s, nominal.precoder, nominal.offset), {}
+    options = {"eps": 1e-8} if solver == "SCS" else {}
+    for factory in (formulations.joint_step, formulations.paper_sdp_step):
+        step = factory(s)
+        step.update(at)
+        value = step.problem.solve(solver, **options) * step.unit
+        design = Design(s, step.precoder.value, step.offset.value, at.equalizer)
+        found[factory] = value, design.worst_case_mse
+    (exact, its_worst), (paper, papers_worst) = found.values()
+    assert exact == pytest.approx(its_worst, rel=1e-5)
+    assert paper >= max(papers_worst, exact) * (1 - 1e-5)
+    assert (paper > exact * 1.001) == (variance > 0)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
+@pytest.mark.parametrize("method", ["alternating", "paper-sdp"])
+@pytest.mark.parametrize("variance", [0, 1e-3])
+def test_the_robust_design_is_never_worse_than_the_regular(robust, method, solver, variance):
+    s = robust.replace(thermal_variance=variance)
+    regular = jtod.worst_case(jtod.solve(s.replace(uncertainty=0)), 0.05).mse
+    d = jtod.solve(s, method, solver=solver, starts=1, max_iterations=8)
+    truth.check(d)
+    assert d.solver.startswith(solver)
+    assert d.worst_case_mse == pytest.approx(d.history.min())
+    assert d.worst_case_mse <= regular
+
+
+def test_the_regular_design_has_its_known_worst_case(nominal):
+    assert jtod.worst_case(nominal, 0.05).mse == pytest.approx(0.1680, abs=1e-4)
+
+
+def test_the_robust_optimum_tends_to_the_nominal_one(robust, nominal):
+    sizes = (1e-3, 1e-4, 1e-5)
+    worst = [jtod.solve(robust.replace(uncertainty=u), starts=1).worst_case_mse for u in sizes]
+    assert worst[0] > worst[1] > worst[2] > nominal.mse
+    assert worst[2] == pytest.approx(nominal.mse, rel=1e-3)
+
+
+def test_uncertainty_per_user_and_in_physical_units(robust):
+    s = robust.replace(uncertainty=[0.1, 0, 0.02, 0])
+    d = jtod.solve(s, starts=1)
+    assert list(d.worst_stream_mse > d.stream_mse * (1 + 1e-9)) == [True, False, True, False]
+    scaled = jtod.solve(truth.in_units(s, 1e-6, 1e3), starts=1)
+    assert scaled.worst_case_mse == pytest.approx(d.worst_case_mse, rel=1e-5)
+
+
+def test_robust_max_mse_levels_the_users(robust):
+    d = jtod.solve(robust.replace(minimize="max_mse", thermal_variance=0.1), starts=1)
+    assert d.status == "converged"
+    np.testing.assert_allclose(d.worst_stream_mse, 0.302509, rtol=1e-4)
+
+
+def test_what_has_no_worst_case_or_no_gradient_is_refused(robust, case5):
+    with pytest.raises(InputError, match="for a downlink design"):
+        jtod.worst_case(jtod.solve(case5), 0.1)
+    with pytest.raises(InputError, match="needs a gradient"):
+        jtod.solve(robust, "gradient-projection")

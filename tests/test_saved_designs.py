@@ -1,0 +1,79 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import truth
+
+import jtod
+from jtod import InputError
+from jtod.files.designs import SUFFIXES, document
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("name", ["case2", "robust", "dimming", "office", "one LED"])
+def test_a_design_round_trips_exactly(name, suffix, tmp_path):
+    s = truth.random_scenario(0, shape=(1, 1)) if name == "one LED" else jtod.load(name)
+    options = {"constraints": {"büro": lambda x: x.offset[0] <= 5}} if name == "office" else {}
+    design = jtod.solve(s, starts=1, **options)
+    design.save(tmp_path / f"d{suffix}")
+    loaded = jtod.load_design(tmp_path / f"d{suffix}")
+    assert document(loaded) == document(design)
+    assert (loaded.scenario, loaded.settings["starts"]) == (s, 1)
+    assert loaded.versions["numpy"] == np.__version__
+    assert os.listdir(tmp_path) == [f"d{suffix}"]
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_1_open_whole(suffix):
+    """These files were written by a release. Never write them again."""
+    design = jtod.load_design(STORED / f"design-1{suffix}")
+    written, now = json.loads((STORED / "design-1.json").read_text()), document(design)
+    for key in ("mse", "stream_mse", "objective", "dimming", "worst_case_mse", "worst_stream_mse"):
+        assert now[key] == pytest.approx(written.pop(key), rel=1e-9)
+    assert written == {key: now[key] for key in written}
+    assert design.scenario.room.reflections == 1
+
+
+def test_other_programs_find_plain_matrices(case5, tmp_path):
+    design = jtod.solve(case5)
+    for name, read in (("d.mat", scipy.io.loadmat), ("d.npz", np.load)):
+        design.save(tmp_path / name)
+        np.testing.assert_array_equal(read(tmp_path / name)["precoder"], design.precoder)
+
+
+def test_a_failed_write_leaves_the_old_file(case5, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    jtod.solve(case5).save(path := tmp_path / "d.json")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="No space left"):
+        jtod.solve(case5, "zf").save(path)
+    assert jtod.load_design(path).method == "fast-path"
+    assert os.listdir(tmp_path) == ["d.json"]
+
+
+def test_figures_come_from_the_matrices_and_not_from_the_file(case5, tmp_path):
+    design = jtod.solve(case5)
+    (tmp_path / "d.json").write_text(json.dumps(document(design) | {"mse": 0}), "utf-16")
+    assert jtod.load_design(tmp_path / "d.json").mse == design.mse
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d | {"format_version": 2}, "upgrade jtod"),
+        (lambda d: d | {"offset": [1]}, "offset must have shape"),
+        (lambda d: {k: v for k, v in d.items() if k != "scenario"}, "lacks 'scenario'"),
+        (lambda d: [d], "not a whole jtod design"),
+    ],
+)
+def test_a_damaged_or_newer_file_is_refused(case5, tmp_path, change, message):
+    (tmp_path / "d.json").write_text(json.dumps(change(document(jtod.solve(case5)))))
+    with pytest.raises(InputError, match=message):
+        jtod.load_design(tmp_path / "d.json")

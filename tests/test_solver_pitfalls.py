@@ -1,0 +1,117 @@
+"""Ways in which CVXPY and its solvers can mislead, and that none reaches a design."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import truth
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
+
+import jtod
+from jtod import formulations
+from jtod.formulations import robust
+from jtod.formulations import solver as checked
+
+
+@pytest.fixture
+def intercept(monkeypatch):
+    """Call `hook(solver, problem, options)` before each real solve."""
+    original = SolvingChain.solve_via_data
+
+    def install(hook):
+        def patched(chain, problem, data, **options):
+            hook(chain.solver.name(), problem, options)
+            return original(chain, problem, data, **options)
+
+        monkeypatch.setattr(SolvingChain, "solve_via_data", patched)
+
+    return install
+
+
+def fail(*_):
+    raise cp.SolverError("broken")
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "OSQP"])
+def test_tiny_data_is_scaled_before_any_solver_sees_it(case5, solver):
+    d = jtod.solve(truth.in_units(case5, 1e-8, 1e-6), "alternating", solver=solver, starts=1)
+    truth.check(d)
+    assert d.mse == pytest.approx(0.28828412, rel=1e-6)
+
+
+def test_a_failure_does_not_return_the_previous_answer(intercept):
+    problem = cp.Problem(cp.Minimize(cp.square(cp.Variable() - 1) + 2))
+    assert checked.attempt(problem, "CLARABEL").value == pytest.approx(2)
+    intercept(fail)
+    outcome = checked.attempt(problem, "CLARABEL")
+    assert (problem.status, outcome.status) == ("optimal", "failed")
+    assert np.isnan(outcome.value)
+
+
+def test_the_other_solver_stands_in_on_a_problem_of_its_own(case5, intercept):
+    seen = {"CLARABEL": [], "SCS": []}
+
+    def hook(solver, problem, _):
+        seen[solver].append(problem)
+        if solver == "CLARABEL":
+            fail()
+
+    intercept(hook)
+    d = jtod.solve(case5, "alternating", starts=1)
+    assert (d.solver, d.mse) == ("CLARABEL+SCS", pytest.approx(0.28828412))
+    assert not set(map(id, seen["CLARABEL"])) & set(map(id, seen["SCS"]))
+
+
+def test_when_every_solver_fails_the_last_good_iterate_is_kept(case5, intercept):
+    calls = []
+    intercept(lambda *_: calls.append(1) or (len(calls) > 1 and fail()))
+    with pytest.warns(jtod.DesignWarning, match="solvers failed"):
+        d = jtod.solve(case5, "alternating", starts=1)
+    truth.check(d)
+    assert d.status == "solver_failure"
+    assert d.mse < d.history[0]
+
+
+@pytest.mark.parametrize("changes", [{}, {"led_peak": 9.5}])
+def test_a_point_cut_short_by_the_solver_is_repaired(case5, changes, monkeypatch):
+    monkeypatch.setitem(checked._OPTIONS, "SCS", {"max_iters": 20})
+    monkeypatch.setattr(checked, "_STAND_INS", [])
+    d = jtod.solve(case5.replace(**changes), "alternating", solver="SCS", starts=1)
+    truth.check(d)
+    assert (np.diff(d.history) <= 0).all()
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
+def test_every_solve_is_cold_named_and_tight(case5, solver, intercept):
+    seen = []
+    intercept(lambda name, _, options: seen.append((name, options)))
+    jtod.solve(case5, "alternating", solver=solver, starts=1)
+    assert seen[0][0] == solver
+    for _, options in seen:
+        assert options["warm_start"] is False
+        assert max(options["solver_opts"].get(key, 0) for key in ("tol_feas", "eps_abs")) <= 1e-9
+
+
+def test_an_lmi_is_built_from_one_triangle(rng):
+    corner, edge = rng.random((1, 1)), rng.random((1, 2))
+    M = robust.symmetric([[corner, edge], [np.eye(2)]]).value
+    np.testing.assert_array_equal(M, np.block([[corner, edge], [edge.T, np.eye(2)]]))
+
+
+def test_large_parameters_leave_dpp_with_the_same_answer(case5, monkeypatch):
+    reused = jtod.solve(case5, "alternating", starts=1)
+    monkeypatch.setattr(checked, "_MOST_PARAMETERS", 0)
+    assert jtod.solve(case5, "alternating", starts=1).mse == pytest.approx(reused.mse, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_the_order_of_entries_is_stated():
+    s = truth.random_scenario(0, "downlink", (2, 3), uncertainty=0.1)
+    step = formulations.accelerated_step(s, {"one": lambda x: x.precoder[2, 0] == 0.25})
+    step.problem.solve("CLARABEL")
+    assert step.precoder.value[2, 0] == pytest.approx(0.25)
+    assert (3 * np.abs(step.precoder.value).sum(1) <= step.offset.value + 1e-6).all()
+
+
+def test_a_solver_without_the_cones_is_refused_by_name():
+    with pytest.raises(jtod.InputError, match="solver OSQP cannot take"):
+        jtod.solve(jtod.load("robust"), solver="OSQP", starts=1)

@@ -90,6 +90,9 @@ def test_an_ambiguous_table_says_how_to_choose(read, text, message, options, val
     [
         ("1.5,,0\n0.25,12,3\n", "line 1, column 2: the cell is empty"),
         (",2.5,0\n0.25,12,3\n", "line 1, column 1: the cell is empty"),
+        ("a,b,c\n1.5,2,\n3,4,\n", r"column 3 \('c'\) is empty"),
+        ("n,a,b\nx,,1.5\ny,,3\n", r"column 2 \('a'\) is empty"),
+        ("PD 1,1.5,2\nPD 2,3,4\nPD 3,,\n", r"line 3 \('PD 3'\) is empty"),
         ("1.5,2.5,0\n0.25,12\n", "ragged: line 2"),
         ("1.5,2.5,0\n0.25,NaN,3\n", "line 2, column 2"),
         ("1.5,2.5,0\n0.25,1O,3\n", "'1O' is not a finite number"),

@@ -18,7 +18,7 @@ import numpy as np
 from jtod import limits
 from jtod.errors import InputError
 from jtod.files import disk
-from jtod.files.cells import Row
+from jtod.files.cells import LOOKALIKES, Row
 
 _MATLAB_SECONDS = 60
 
@@ -103,7 +103,7 @@ def _rows(values: Any, formulas: Any) -> Iterator[Row]:
     for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
         if any(v is None and str(w).startswith("=") for v, w in zip(row, written, strict=True)):
             raise InputError(f"row {line} has a formula with no saved result; save it from Excel")
-        texts = ["" if value is None else str(value).strip() for value in row]
+        texts = ["" if v is None else str(v).translate(LOOKALIKES).strip() for v in row]
         if any(texts):
             if (count := count + 1) > 2 * limits.MATRIX_SIDE:
                 limits.check_shape(f"sheet {values.title!r}", (count, len(texts)))

@@ -15,9 +15,11 @@ from jtod.model.checks import Array
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?–—]+|#(N/A|[A-Z/0]+[!?])", re.I)
+LOOKALIKES = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": None})
 _WORD = re.compile(r"[\W_]*([^\W\d_]|$)")  # begins with a letter, so it is no damaged number
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average)s?:?", re.I)
 _EMPTY = "the cell is empty; write 0 if no light arrives"
+_FILL = "write 0 if no light arrives, or delete it"
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -55,8 +57,9 @@ def label_count(cells: list[str]) -> int:
 def matrix(rows: list[Row], layout: Layout, unsure_marks: str = ",") -> Array:
     """The numbers in `rows`. `unsure_marks` might group thousands, as in 1,234."""
     filled = [row for row in map(_without_trailing, rows) if row.cells]
-    rows = _body(filled)
+    lengths, rows = {row.line: len(row.cells) for row in rows}, _body(filled)
     start = min(label_count(row.cells) for row in rows)
+    _check_named_blanks(filled, rows, start, lengths[rows[0].line])
     if start and len(rows) > 1 and _SUMMARY.fullmatch(rows[-1].cells[start - 1]):
         raise InputError(f"line {rows[-1].line} is a summary row; delete it or rename it")
     layout = _settled_by_corner(rows, start, layout)
@@ -137,6 +140,22 @@ def _body(rows: list[Row]) -> list[Row]:
 
     kept = [i for i, row in enumerate(rows) if not is_prose(row)]
     return rows[kept[0] : kept[-1] + 1]
+
+
+def _check_named_blanks(filled: list[Row], body: list[Row], start: int, written: int) -> None:
+    """A row or column with a name and no values may be a dark device, so it is no margin."""
+    first, width = filled.index(body[0]), max(len(row.cells) for row in body)
+    names = filled[first - 1].cells if first else []
+    for column, name in enumerate(names if len(names) >= width else []):
+        if name and column < written and not any(_column(body, column)):
+            raise InputError(f"column {column + 1} ({name[:30]!r}) is empty; {_FILL}")
+
+    def stem(row: Row) -> str:
+        return re.sub(r"\d+", "", "".join(row.cells[:start]))
+
+    for row in filled[:first][-1:] + filled[first + len(body) :][:1]:
+        if len(row.cells) == start and stem(row) and stem(row) in map(stem, body):
+            raise InputError(f"line {row.line} ({row.cells[-1][:30]!r}) is empty; {_FILL}")
 
 
 def _check_cells(rows: list[Row], grid: list[list[str]], start: int) -> None:

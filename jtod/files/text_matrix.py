@@ -13,7 +13,6 @@ from jtod.files.cells import Layout, Row
 from jtod.model.checks import Array
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_LOOKALIKES = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": None})
 _FLOAT = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _LITERAL_START = re.compile(rf"\s*(\w+\s*=\s*)?({_FLOAT}\s*\*\s*)?\[[\s\[]*[-+.\d]")
 _LITERAL = re.compile(
@@ -32,7 +31,7 @@ def is_literal(text: str) -> bool:
 
 def matrices(text: str, layout: Layout) -> dict[str, Array]:
     """The matrices in `text`, by name. One without a name has the name ""."""
-    text = text.translate(_LOOKALIKES)
+    text = text.translate(cells.LOOKALIKES)
     if is_literal(text):
         return _literals(_code(text).strip())
     if len(re.findall(r"^# name:", text, re.M)) > 1:

@@ -43,6 +43,7 @@ class Region:
         terms = [term for group in step._terms.values() for term in group]
         self._hard = [term for term in terms if not term.soft]
         self._soft = [term for term in terms if term.soft]
+        self.limits_mse = bool(self._soft)
         self._named = {
             name: [c for c, term in zip(group, step._terms[name], strict=True) if not term.soft]
             for name, group in step.constraints.items()

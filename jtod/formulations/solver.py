@@ -30,6 +30,7 @@ _STAND_INS: list[tuple[str, dict[str, Any]]] = [
     ("SCS", {}),
 ]
 _MOST_PARAMETERS = 20_000  # past this, compiling with constants each time is quicker and smaller
+_MOST_FOR_QDLDL = 30_000  # entries; up to here it factors up to twice as fast as the default
 _SCS_INTERRUPTED = -5
 
 
@@ -61,6 +62,8 @@ def attempt(problem: cp.Problem, solver: str, **extra: Any) -> Outcome:
         warnings.simplefilter("ignore")  # the outcome carries what they say
         data, chain, inverse = _compile(problem, solver, options)
         compiled = time.perf_counter()
+        if solver == "CLARABEL" and not data["dims"].psd and data["A"].nnz < _MOST_FOR_QDLDL:
+            options["direct_solve_method"] = "qdldl"
         try:
             # Never warm: Clarabel would keep old options, and OSQP can keep old data.
             raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)

@@ -24,7 +24,9 @@ from jtod.model.scenario import Scenario
 _ROUGH, _FINE = 1e-4, 1e-8  # relative falls that are not worth another step
 _STATIONARY = 1e-4  # a larger promised fall at the end means that the method stalled
 _EXPLORING, _ITERATIONS = 60, 1000
+_WINDOW, _HORIZON = 5, 30  # drop a start that, at its recent pace, is this far behind
 _ARMIJO = 1e-4
+_RELAXATION = 0.3
 _STRICTNESS = (10.0, 300.0, 1e4)  # prices tried in turn on a broken MSE limit
 
 
@@ -61,6 +63,7 @@ class Alternating:
         if not all(map(_is_finished, self.steps)):
             raise InputError("a factory must return a Step, after calling its minimize")
         self._region = Region(*self._arguments, self._run.solver, self._run.solves)
+        self._kinked = objectives.GOALS[scenario.minimize].worst or self._region.limits_mse
         self._limit = self._run.max_iterations or _ITERATIONS
         self._closest: _Point | None = None  # the least breach, while nothing is feasible
         self._age = 0  # the iterations behind the best point
@@ -137,7 +140,7 @@ class Alternating:
         for step in self.steps:
             step.damping = 1.0
         self._offer(point, age)
-        prices = iter(_STRICTNESS)
+        prices, costs = iter(_STRICTNESS), list[float]()
         self._strictness = next(prices)
         while not (is_perfect(point.design) and point.score.feasible):
             if age >= limit:
@@ -149,6 +152,10 @@ class Alternating:
             self._offer(point, age)
             if all(fall is None for fall in progress):
                 return "solver_failure"
+            costs = [*costs[-_WINDOW:], point.cost] if point.score.feasible else []
+            pace = (costs[0] - costs[-1]) / _WINDOW if len(costs) > _WINDOW else np.inf
+            if point.cost - _HORIZON * pace > self.record.value:
+                break
             if max(fall or 0 for fall in progress) > tolerance:
                 continue
             if point.score.feasible or (stricter := next(prices, None)) is None:
@@ -193,7 +200,9 @@ class Alternating:
         promise = max(promise, 0) if step._calibrated else 0
         # On a parabola, this is the true curvature over the model's.
         excess = np.clip(2 - fall / promise, 0.3, 10) if promise else 0.5 if fall > 0 else 4
-        source.damping = float(np.clip(source.damping * excess, 1e-3, 1e12))
+        # At a kink the least gain sets the fall, so even a far too stiff model keeps its promise.
+        factor = _RELAXATION if self._kinked and fall > 0.8 * promise > 0 else excess
+        source.damping = float(np.clip(source.damping * factor, 1e-3, 1e12))
         t = 1 / excess
         while excess > 1.5 and t > 1e-4:
             fall, best = max((fall, best), trial(t), key=lambda pair: pair[0])

@@ -31,7 +31,9 @@ class Trace(NamedTuple):
 
 def shared_starts(scenario, count):
     """The starts that `jtod.solve(scenario, starts=count)` makes for itself."""
-    return list(zip(*fill(scenario, initial(scenario, count, np.random.default_rng(0))), strict=True))
+    return list(
+        zip(*fill(scenario, initial(scenario, count, np.random.default_rng(0))), strict=True)
+    )
 
 
 def run_jtod(scenario, method="auto", **options):

@@ -25,6 +25,7 @@ _ROUGH, _FINE = 1e-4, 1e-8  # relative falls that are not worth another step
 _STATIONARY = 1e-4  # a larger promised fall at the end means that the method stalled
 _EXPLORING, _ITERATIONS = 60, 1000
 _WINDOW, _HORIZON = 5, 30  # drop a start that, at its recent pace, is this far behind
+_SDP_PACE = 4e-6  # SDPs are dear: end a descent whose steps gain less, on average
 _ARMIJO = 1e-4
 _RELAXATION = 0.3
 _STRICTNESS = (10.0, 300.0, 1e4)  # prices tried in turn on a broken MSE limit
@@ -154,7 +155,8 @@ class Alternating:
                 return "solver_failure"
             costs = [*costs[-_WINDOW:], point.cost] if point.score.feasible else []
             pace = (costs[0] - costs[-1]) / _WINDOW if len(costs) > _WINDOW else np.inf
-            if point.cost - _HORIZON * pace > self.record.value:
+            crawling = self.scenario.robust and pace < _SDP_PACE * abs(point.cost)
+            if crawling or point.cost - _HORIZON * pace > self.record.value:
                 break
             if max(fall or 0 for fall in progress) > tolerance:
                 continue

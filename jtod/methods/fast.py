@@ -10,7 +10,7 @@ from jtod.methods import simplex
 from jtod.methods.interior import interior
 from jtod.methods.run import Record
 from jtod.methods.spectral import Descent, spectral
-from jtod.model import lighting, mse
+from jtod.model import mse
 from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
@@ -18,12 +18,12 @@ from jtod.model.scenario import Scenario
 _ROUGH, _FINE = 1e-4, 1e-7  # how far the logarithm of the MSE may yet fall
 _SPECTRAL_TRIAL = 40  # iterations before a slow start passes to the interior-point method
 _ITERATIONS = 3000
-_FIRST_WAVE, _LARGEST_WAVE = 600, 2_000_000  # in array entries
+_FIRST_WAVE, _LARGEST_WAVE = 150, 2_000_000  # in array entries
 
 
 def applies(scenario: Scenario) -> bool:
-    """Whether the goal is the plain sum MSE on a known channel."""
-    return scenario.minimize == "sum_mse" and scenario.weights is None and not scenario.robust
+    """Whether the goal is the plain sum MSE."""
+    return scenario.minimize == "sum_mse" and scenario.weights is None
 
 
 class FastPath:
@@ -98,14 +98,10 @@ class FastPath:
             leader = int(value.argmin())
             if value[leader] <= self._best:
                 self._best, self._age = value[leader], age
-            self.record.offer(math.exp(value[leader]), partial(self._design, z[leader]))
+            self.record.offer(math.exp(value[leader]), partial(self.space.design, z[leader]))
             going = (gap > tolerance) & (value > self._floor)
             if age > first + 5:
                 going &= value - 10 * gap < self._best
             if age >= limit or not going.any():
                 return z[going], age
             keep, age = None if going.all() else going, age + 1
-
-    def _design(self, z: Array) -> Design:
-        P, b = self.space.unpack(z[None])
-        return Design(self.scenario, *lighting.trim(self.scenario, P[0], b[0]))

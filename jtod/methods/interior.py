@@ -9,7 +9,6 @@ import numpy as np
 
 from jtod.methods.simplex import SIGNS, Simplices, dot
 from jtod.methods.spectral import Descent
-from jtod.model import mse
 from jtod.model.checks import Array
 
 _TO_BOUNDARY = 0.99
@@ -53,12 +52,11 @@ def interior(space: Simplices, z: Array, blend: float) -> Descent:
 
 def _newton(space: Simplices, z: Array, ease: Array, force: Array, total: Array) -> Array:
     """Solve (curvature + 1 / ease) move = force, holding each colour's sum fixed."""
-    scenario, colors = space.scenario, len(space.totals)
-    P, b = space.unpack(z)
-    G = mse.wiener(scenario, P, b)
-    T = G @ (scenario.channel * space.unit)
-    root = np.sqrt(_weights(space, mse.stream_mse(scenario, P, b, G)) * 2 / total[:, None, None])
-    rows = root[..., None] * T[:, None]  # start, column of P, row of G H, emitter
+    colors, scale = len(space.totals), 2 * space.unit**2 / total
+    response, weights, ridge = space.curvature(z)
+    ease = ease / (1 + _each(scale * ridge) * ease)
+    # The axes are start, column of P, row of G H and emitter.
+    rows = np.sqrt(weights * scale[:, None, None])[..., None] * response[:, None]
     system = (rows * ease.sum(2).mT[:, :, None, :]) @ rows.mT
     identity = np.eye(system.shape[-1])
     system += identity + 1e-14 * system * identity  # the last term keeps it regular in rounding
@@ -78,14 +76,6 @@ def _newton(space: Simplices, z: Array, ease: Array, force: Array, total: Array)
     # Rounding must not let the power drift.
     share = space.by_color(z) / np.maximum(space.totals, 1e-300)[:, None]
     return (move - share * move.sum(-1, keepdims=True)).reshape(z.shape)
-
-
-def _weights(space: Simplices, errors: Array) -> Array:
-    """w_jk, with k first. A stream's own gain gets the curvature of r / (1 + SINR)."""
-    r = space.scenario.symbol_variance
-    own = np.maximum(3 - errors / np.maximum(r - errors, 1e-9), 0.3) * errors
-    cross = r if space.scenario.link == "downlink" else errors[:, :, None]
-    return np.where(np.eye(errors.shape[1], dtype=bool), own[:, :, None], cross)
 
 
 def _live_entries(space: Simplices, z: Array) -> Array:

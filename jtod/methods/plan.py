@@ -10,12 +10,12 @@ from jtod.errors import InfeasibleError
 from jtod.methods import fast
 from jtod.methods.baselines import BASELINES
 from jtod.methods.canonical import canonical
+from jtod.methods.fast_robust import FastRobust
 from jtod.methods.run import Record, Run
 from jtod.methods.search import LocalMethod, search
 from jtod.model import objectives
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
-from jtod.model.worst_case import radii
 
 # The factories that each method gives to the driver.
 STEPS = {
@@ -26,6 +26,7 @@ STEPS = {
     "paper-sdp": ["paper_sdp_step"],
 }
 METHODS = ("auto", *STEPS, *BASELINES)
+_GUESS = "guess"  # `auto` in NumPy alone, for a start
 
 
 @dataclass(frozen=True)
@@ -54,9 +55,7 @@ class Plan:
         name, local = self._local_method(scenario, record)
         count = count or len(given) or local.default_starts
         with run.stoppable():
-            if name != "fast-path":
-                given = self._seeded(scenario, run, given, count, name == "working-set")
-            status = search(local, given, count)
+            status = search(local, self._seeded(name, scenario, run, given, count), count)
         if (best := record.best()) is None:
             if run.stopped == "interrupted":
                 raise KeyboardInterrupt
@@ -84,14 +83,21 @@ class Plan:
         return not self.constraints and scenario.led_peak is None
 
     def _local_method(self, scenario: Scenario, record: Record) -> tuple[str, LocalMethod]:
-        auto = self.method == "auto"
-        if auto and self.is_stock(scenario) and self.penalty is None and fast.applies(scenario):
+        plain = self.is_stock(scenario) and self.penalty is None and fast.applies(scenario)
+        if not plain or self.method not in ("auto", _GUESS):
+            return self._driver(scenario, record)
+        if not scenario.robust:
             return "fast-path", fast.FastPath(scenario, record)
+        exact = None if self.method == _GUESS else self._driver(scenario, record)[1]
+        return "fast-path+alternating", FastRobust(scenario, record, exact)
+
+    def _driver(self, scenario: Scenario, record: Record) -> tuple[str, LocalMethod]:
         # CVXPY takes a second to import, and the fast path has no need of it.
         from jtod import formulations
         from jtod.formulations.working_set import WorkingSetStep, is_large
         from jtod.methods.alternating import Alternating
 
+        auto = self.method == "auto"
         name = "alternating" if auto else self.method if isinstance(self.method, str) else "custom"
         factories = [getattr(formulations, step) for step in STEPS.get(name, [])] or self.method
         smooth = not scenario.robust and not objectives.GOALS[scenario.minimize].worst
@@ -105,39 +111,31 @@ class Plan:
         return name, local
 
     def _seeded(
-        self, scenario: Scenario, run: Run, given: list[Design], count: int, sparse: bool
+        self, name: str, scenario: Scenario, run: Run, given: list[Design], count: int
     ) -> list[Design]:
         """`given`, with the optima of easier problems as further starts.
 
-        They are only guesses: the driver projects them onto the constraints in force.
+        They are only guesses: the driver moves them into the constraints in force.
         """
         seeds = []
         if scenario.robust and count > len(given):
             nominal = Plan("auto", self.constraints, self.penalty)
             seeds.append(nominal.design(scenario.replace(uncertainty=0), run, [], None))
-        if self.method != "auto":
-            return given + seeds
+        if self.method != "auto" or name.startswith("fast-path"):
+            return seeds + given
         for start in given:
             seeds.append(_stock_optimum(scenario, run, 1, [start]))
         for factor in (1, 10, 0.01)[: max(count - len(seeds), 0)]:
             seeds.append(_stock_optimum(scenario, run, factor, []))
-        if sparse:  # a dense start would make a dense working set
+        if name == "working-set":  # a dense start would make a dense working set
             given = [d for d in given if np.count_nonzero(d.precoder) < d.precoder.size / 4]
         return seeds + given
 
 
 def _stock_optimum(scenario: Scenario, run: Run, factor: float, given: list[Design]) -> Design:
-    """The stock problem's design at `factor` times the noise, counting channel error as noise."""
-    amplitude = scenario.mean_offset / scenario.symbol_peak
-    error = scenario.symbol_variance * amplitude**2 * scenario.emitter_count / 2
-    error *= float(np.mean(radii(scenario) ** 2)) if scenario.robust else 0
-    variance = scenario.thermal_variance + error
+    """The stock problem's design at `factor` times the noise."""
+    variance = factor * scenario.thermal_variance
     stock = scenario.replace(
-        led_peak=None,
-        minimize="sum_mse",
-        weights=None,
-        uncertainty=0,
-        thermal_variance=factor * variance,
-        shot_factor=scenario.shot_factor * (1 - error / variance if error else 1),
+        led_peak=None, minimize="sum_mse", weights=None, thermal_variance=variance
     )
-    return Plan("auto").design(stock, run, given, None)
+    return Plan(_GUESS).design(stock, run, given, None)

@@ -5,13 +5,24 @@ fix the sum of each colour's entries. A point `z` holds (P⁺, P⁻) in units of
 Its axes are start, emitter, sign and stream; an uplink keeps only the diagonal, as one stream.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jtod.model import lighting, mse
 from jtod.model.checks import Array
+from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
 SIGNS = np.array([[1.0], [-1.0]])
+
+
+class Curvature(NamedTuple):
+    """The MSE's quadratic term, Σ weights_kj (response ΔP)_jk² + ridge ‖ΔP‖², for each point."""
+
+    response: Array
+    weights: Array
+    ridge: Array | float
 
 
 class Simplices:
@@ -37,13 +48,25 @@ class Simplices:
         b = self.scenario.mean_offset * z.reshape(*z.shape[:2], -1).sum(-1)
         return (P * np.eye(P.shape[1]) if self._diagonal else P), b
 
+    def design(self, z: Array) -> Design:
+        """The design of one point, with its rounding errors trimmed."""
+        P, b = self.unpack(z[None])
+        return Design(self.scenario, *lighting.trim(self.scenario, P[0], b[0]))
+
     def evaluate(self, z: Array) -> tuple[Array, Array]:
         """The logarithm of the sum MSE at each point, and its gradient."""
-        errors, by_precoder, by_offset = mse.gradients(self.scenario, *self.unpack(z))
+        errors, by_precoder, by_offset = self._gradients(*self.unpack(z))
         total = errors.sum(-1) + mse.negligible(self.scenario)
         by_precoder = self._free(by_precoder) * (self.unit / total)[:, None, None]
         by_offset = by_offset * (self.scenario.mean_offset / total)[:, None]
         return np.log(total), SIGNS * by_precoder[:, :, None, :] + by_offset[..., None, None]
+
+    def curvature(self, z: Array) -> Curvature:
+        """That of the accelerated step, which couples no two columns of P."""
+        P, b = self.unpack(z)
+        G = mse.wiener(self.scenario, P, b)
+        weights = self._weights(mse.stream_mse(self.scenario, P, b, G))
+        return Curvature(G @ self.scenario.channel, weights, 0)
 
     def project(self, z: Array) -> Array:
         """The nearest feasible points: each colour's entries, lowered alike and cut at zero."""
@@ -60,6 +83,16 @@ class Simplices:
     def by_color(self, z: Array) -> Array:
         """Points with their axes regrouped as start, colour and entry."""
         return z.reshape(len(z), len(self.totals), -1)
+
+    def _gradients(self, P: Array, b: Array) -> tuple[Array, Array, Array]:
+        return mse.gradients(self.scenario, P, b)
+
+    def _weights(self, errors: Array) -> Array:
+        """A stream's own gain gets the curvature of r / (1 + SINR)."""
+        r = self.scenario.symbol_variance
+        own = np.maximum(3 - errors / np.maximum(r - errors, 1e-9), 0.3) * errors
+        cross = r if self.scenario.link == "downlink" else errors[:, :, None]
+        return np.where(np.eye(errors.shape[1], dtype=bool), own[:, :, None], cross)
 
     def _free(self, P: Array) -> Array:
         return P.diagonal(0, 1, 2)[..., None] if self._diagonal else P

@@ -17,7 +17,10 @@ def against_textbook(variance, limit):
     """`alternating` on Case 5, from jtod's first start and from zero forcing."""
     scenario = jtod.load("case5").replace(thermal_variance=variance)
     zf, best = jtod.solve(scenario, "zf"), jtod.solve(scenario).mse
-    starts = {"first start": shared_starts(scenario, 1)[0], "zero forcing": (zf.precoder, zf.offset)}
+    starts = {
+        "first start": shared_starts(scenario, 1)[0],
+        "zero forcing": (zf.precoder, zf.offset),
+    }
     for name, start in starts.items():
         ours = [run_jtod(scenario, "alternating", start=start).time_to(best) for _ in range(5)]
         theirs = run_peer(PEERS["textbook"], scenario, [start], best, limit)

@@ -18,6 +18,7 @@ from jtod.model.scenario import Scenario
 _ROUGH, _FINE = 1e-4, 1e-7  # how far the logarithm of the MSE may yet fall
 _SPECTRAL_TRIAL = 40  # iterations before a slow start passes to the interior-point method
 _ITERATIONS = 3000
+_MANY_STREAMS = 40  # from here random starts are dear, and seldom beat the structured ones
 _FIRST_WAVE, _LARGEST_WAVE = 150, 2_000_000  # in array entries
 
 
@@ -36,6 +37,8 @@ class FastPath:
         self.scenario, self.record = scenario, record
         self.space = simplex.Simplices(scenario)
         N, K = scenario.emitter_count, scenario.stream_count
+        if scenario.link == "p2p" and K >= _MANY_STREAMS:
+            self.default_starts, self.patience = 8, 1
         self._newton_entries = K * K * max(N, K)
         affordable = scenario.link == "downlink" or self._newton_entries < _LARGEST_WAVE
         self._newton = affordable and scenario.link != "uplink"

@@ -1,6 +1,7 @@
 """From a method's name to a finished design at one dimming level."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,24 +113,24 @@ class Plan:
 
     def _seeded(
         self, name: str, scenario: Scenario, run: Run, given: list[Design], count: int
-    ) -> list[Design]:
-        """`given`, with the optima of easier problems as further starts.
+    ) -> Iterator[Design]:
+        """`given`, and the optima of easier problems as further starts.
 
-        They are only guesses: the driver moves them into the constraints in force.
+        Those are only guesses: the driver moves them into the constraints in force.
         """
-        seeds = []
-        if scenario.robust and count > len(given):
-            nominal = Plan("auto", self.constraints, self.penalty)
-            seeds.append(nominal.design(scenario.replace(uncertainty=0), run, [], None))
-        if self.method != "auto" or name.startswith("fast-path"):
-            return seeds + given
+        spare = count - len(given)
+        if scenario.robust and spare > 0:
+            nominal, spare = Plan("auto", self.constraints, self.penalty), spare - 1
+            yield nominal.design(scenario.replace(uncertainty=0), run, [], None)
+        guessing = self.method == "auto" and not name.startswith("fast-path")
         for start in given:
-            seeds.append(_stock_optimum(scenario, run, 1, [start]))
-        for factor in (1, 10, 0.01)[: max(count - len(seeds), 0)]:
-            seeds.append(_stock_optimum(scenario, run, factor, []))
-        if name == "working-set":  # a dense start would make a dense working set
-            given = [d for d in given if np.count_nonzero(d.precoder) < d.precoder.size / 4]
-        return seeds + given
+            # A dense start would make a dense working set.
+            if name != "working-set" or np.count_nonzero(start.precoder) < start.precoder.size / 4:
+                yield start
+            if guessing:
+                yield _stock_optimum(scenario, run, 1, [start])
+        for factor in (1, 10, 0.01)[: max(spare, 0) if guessing else 0]:
+            yield _stock_optimum(scenario, run, factor, [])
 
 
 def _stock_optimum(scenario: Scenario, run: Run, factor: float, given: list[Design]) -> Design:

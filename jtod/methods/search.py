@@ -1,5 +1,6 @@
 """The search over starts, shared by every local method."""
 
+from collections.abc import Iterable
 from typing import Protocol
 
 import numpy as np
@@ -36,15 +37,17 @@ class LocalMethod(Protocol):
         """`design`, checked against the constraints in force, with its slacks and prices."""
 
 
-def search(method: LocalMethod, given: list[Design], count: int) -> str:
+def search(method: LocalMethod, given: Iterable[Design], count: int) -> str:
     """Run the `given` starts, then our own up to `count` in all, then neighbours of the best."""
     scenario, record = method.scenario, method.record
-    run, own = record.run, max(count - len(given), 0)
+    run, own = record.run, count
     rng = np.random.default_rng(run.seed)
-    run.expect(len(given) + own)
-    if given:
-        method.explore(np.array([d.precoder for d in given]), np.array([d.offset for d in given]))
-    if own:
+    run.expect(count)
+    for design in given:
+        own -= 1
+        run.expect(int(own < 0))
+        method.explore(design.precoder[None], design.offset[None])
+    if own > 0:
         method.explore(*lighting.fill(scenario, starts.initial(scenario, own, rng)))
     # A neighbour continues an earlier descent, which would sidestep a limit on iterations.
     idle = 0 if count > 1 and run.max_iterations is None else method.patience

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,39 +38,36 @@ def five_cases(_):
     return figure, pd.DataFrame(rows)
 
 
-def curves(scenario, key, values, methods, ax):
-    table = jtod.sweep(scenario, {key: values}, methods, workers=1, progress=False)
-    table["method"] = table.method.map(NAMES)
-    plots.sweep(table, ax=ax).set(xlabel=LABELS[key], ylim=(1e-9, 1))
-    return table.rename(columns={key: "value"}).assign(varied=key)
-
-
-def point_to_point(points):
-    ranges = {
-        "thermal_variance": np.geomspace(2e-3, 0.2, points),
-        "shot_factor": np.linspace(0, 10, points),
-        "total_power": np.linspace(5, 65, points),
-    }
-    figure, axes = panels(2, 3, sharey=True)
+def curves(experiments, methods):
+    figure, axes = panels(1, len(experiments), size=(3.6, 3.3), sharey=True)
     tables = []
-    for number, row in zip((1, 5), axes, strict=True):
-        for (key, values), ax in zip(ranges.items(), row, strict=True):
-            table = curves(jtod.load(f"case{number}"), key, values, list(NAMES), ax)
-            tables.append(table.assign(case=number))
-            ax.set_title(f"Case {number}")
-    return figure, pd.concat(tables)[["case", "varied", "value", "method", "mse", "ser"]]
+    for (scenario, key, values), ax in zip(experiments, axes, strict=True):
+        table = jtod.sweep(scenario, {key: values}, methods, workers=1, progress=False)
+        table["method"] = table.method.map(NAMES)
+        plots.sweep(table, ax=ax).set(xlabel=LABELS[key], ylim=(1e-9, 1))
+        ax.label_outer()
+        tables.append(table.rename(columns={key: "value"}).assign(varied=key))
+    return figure, pd.concat(tables)[["varied", "value", "method", "mse", "ser"]]
+
+
+def point_to_point(name, points):
+    s = jtod.load(name)
+    experiments = [
+        (s, "thermal_variance", np.geomspace(2e-3, 0.2, points)),
+        (s, "shot_factor", np.geomspace(0.2, 20, points)),
+        (s, "total_power", np.linspace(5, 65, points)),
+    ]
+    return curves(experiments, list(NAMES))
 
 
 def downlink(points):
     s = jtod.load("downlink")
     experiments = [
         (s, "thermal_variance", np.geomspace(5e-3, 0.5, points)),
-        (s.replace(total_power=20), "shot_factor", np.linspace(0, 5, points)),
+        (s.replace(total_power=20), "shot_factor", np.geomspace(0.2, 10, points)),
         (s, "total_power", np.linspace(4, 40, points)),
     ]
-    figure, axes = panels(1, 3, sharey=True)
-    tables = [curves(*e, ["auto", "zf"], ax) for e, ax in zip(experiments, axes, strict=True)]
-    return figure, pd.concat(tables)[["varied", "value", "method", "mse", "ser"]]
+    return curves(experiments, ["auto", "zf"])
 
 
 def convergence(points):
@@ -86,7 +84,7 @@ def convergence(points):
             needed = near[0] if near.size else None
             rows.append({"start": name, "method": method, "to 0.1 %": needed, "mse": design.mse})
         ax.set_xscale("symlog", linthresh=1)
-        ax.set(title=f"Case 5, from {name}", ylabel="sum MSE", xlim=(0, None))
+        ax.set(title=f"Case 5, from {name}", ylabel="sum MSE", xlim=(0, None), yscale="linear")
     return figure, pd.DataFrame(rows)
 
 
@@ -96,7 +94,7 @@ def robust(points):
     for variance in (1e-3, 0):
         known = jtod.load("robust").replace(thermal_variance=variance, uncertainty=0)
         regular = jtod.solve(known)
-        for size in np.linspace(0.06, 0.3, points):
+        for size in np.linspace(0.07, 0.25, points):
             s = known.replace(uncertainty=size)
             designs = {"regular": regular, "robust": jtod.solve(s, starts=points)}
             designs["the paper's SDP"] = jtod.solve(s, "paper-sdp", starts=1)
@@ -105,10 +103,12 @@ def robust(points):
                 rows.append({"variance": variance, "uncertainty": size, "method": name, **worst})
     table = pd.DataFrame(rows)
     for (variance, part), column in zip(table.groupby("variance", sort=False), axes.T, strict=True):
-        for y, ax in zip(("ser", "mse"), column, strict=True):
-            plots.sweep(part.drop(columns="variance"), y=y, ax=ax)
-            ax.set_ylabel(f"worst-case {ax.get_ylabel()}")
-        column[0].set(title=f"σ² = {variance:g}", xlabel="", ylim=(1e-6, 1))
+        part = part.drop(columns="variance")
+        part["gain"] = 100 - 100 * part.mse / part.groupby("uncertainty").mse.transform("first")
+        top = {"title": f"σ² = {variance:g}", "xlabel": "", "ylim": (1e-6, 1)}
+        plots.sweep(part, ax=column[0]).set(ylabel="worst symbol error rate", **top)
+        bottom = {"ylabel": "worst MSE, % below regular", "yscale": "linear"}
+        plots.sweep(part, y="gain", ax=column[1]).set(**bottom)
     return figure, table
 
 
@@ -127,7 +127,15 @@ def timing(points):
     return figure, table
 
 
-EXPERIMENTS = [five_cases, point_to_point, convergence, downlink, robust, timing]
+EXPERIMENTS = {
+    "five-cases": five_cases,
+    "case1": partial(point_to_point, "case1"),
+    "case5": partial(point_to_point, "case5"),
+    "convergence": convergence,
+    "downlink": downlink,
+    "robust": robust,
+    "timing": timing,
+}
 
 
 def main(argv=None):
@@ -139,8 +147,7 @@ def main(argv=None):
     tables = {}
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", jtod.DesignWarning)
-        for experiment in EXPERIMENTS:
-            name = experiment.__name__.replace("_", "-")
+        for name, experiment in EXPERIMENTS.items():
             figure, tables[name] = experiment(options.points)
             tables[name].to_csv(options.out / f"{name}.csv", index=False)
             save(figure, options.out / f"{name}.png")

@@ -32,6 +32,7 @@ __all__ = [
 ]
 
 _MARKERS = "os^vDPX<>"
+_TOP_LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "small", "columnspacing": 0.8}
 _NAMES = {
     "ser": "symbol error rate",
     "simulated_ser": "simulated symbol error rate",
@@ -63,7 +64,7 @@ def offsets(design: Design, ax: Axes | None = None) -> Axes:
     if s.led_peak is not None:
         ax.hlines(s.per_emitter("led_peak", s.led_peak), x - 0.5, x + 0.5, "k", "--", label="peak")
     ax.set(xlabel="emitter", ylabel="intensity", ylim=(0, 1.2 * ax.get_ylim()[1]))
-    ax.legend(ncols=3, loc="upper center")
+    ax.legend(ncols=3, **_TOP_LEGEND)
     return _whole_ticks(ax)
 
 
@@ -75,7 +76,7 @@ def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
     ax.bar(x, design.stream_mse, color="tab:blue", label="nominal")
     if design.scenario.robust:
         ax.margins(y=0.2)
-        ax.legend(ncols=2, loc="upper center")
+        ax.legend(ncols=2, **_TOP_LEGEND)
     ax.set(xlabel=_noun(design), ylabel="MSE")
     return _whole_ticks(ax)
 
@@ -156,7 +157,7 @@ def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Ax
         row = table.loc[index]
         excess = (design.history - best[row.problem]) / max(abs(best[row.problem]), 1e-300)
         label = f"{row.problem if len(best) > 1 else ''} {row.method} {row.solver}".strip()
-        style = {"marker": "o", "markevery": [-1], "markersize": 4, **_style(table, row)}
+        style = {"markevery": [-1], **_style(table, row)}
         ax.step(
             design.history_seconds, np.maximum(excess, 1e-9), where="post", label=label, **style
         )
@@ -175,7 +176,7 @@ def time_against_size(
     ax = _axes(ax)
     for (method, solver), rows in table[table.status != "failed"].groupby(["method", "solver"]):
         rows = rows.sort_values("variables")
-        style = {"marker": "o", "markersize": 4, **_style(table, rows.iloc[0])}
+        style = _style(table, rows.iloc[0])
         ax.loglog(rows.variables, rows.seconds, label=f"{method} {solver}", **style)
     ax.set(xlabel="entries of the precoder and offset", ylabel=f"seconds per {level}")
     return _side_legend(ax)
@@ -215,11 +216,12 @@ def _heat_map(ax: Axes, M: Array, title: str, xlabel: str, ylabel: str) -> Axes:
 
 
 def _style(table: pd.DataFrame, row: Any) -> dict[str, Any]:
-    """A colour for the solver and a dash for the method."""
+    """A colour for the solver and a dash and a marker for the method."""
     dashes = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
     method = list(table[table.level == row.level].method.unique()).index(row.method)
-    solver = list(table.solver.unique()).index(row.solver)
-    return {"color": f"C{solver}", "linestyle": dashes[method % len(dashes)]}
+    color = f"C{list(filter(None, table.solver.unique())).index(row.solver)}" if row.solver else "k"
+    marker = {"marker": _MARKERS[method % len(_MARKERS)], "markersize": 4}
+    return {"color": color, "linestyle": dashes[method % len(dashes)], **marker}
 
 
 def _side_legend(ax: Axes) -> Axes:

@@ -31,6 +31,12 @@ def test_with_more_users_than_leds_the_abandoned_are_named(method):
     assert d.dead_streams == [1]
 
 
+def test_downlink_gains_are_positive():
+    d = jtod.solve(truth.random_scenario(3, "downlink", (3, 4)))
+    again = jtod.solve(d.scenario, start=(-d.precoder, d.offset))
+    assert (again.equalizer.diagonal() > 0).all()
+
+
 def test_svd_is_refused_where_users_cannot_cooperate():
     with pytest.raises(InputError, match="needs a p2p link"):
         jtod.solve(jtod.load("downlink"), "svd")

@@ -15,6 +15,7 @@ from jtod.studies.analytic import AnalyticRates, all_vectors, analytic_ser, erro
 from jtod.studies.receiver import Receiver, as_design
 
 _VECTORS, _CANDIDATES, _ROUNDS = 2048, 48, 30
+_BLURS = (0, 0.03, 0.1, 0.3)  # in units of half the distance between levels
 
 
 @dataclass(frozen=True)
@@ -80,18 +81,23 @@ def _search(
     # Only the part of an error along the precoder or the offset does anything.
     basis = np.linalg.qr(np.column_stack([design.precoder, design.offset]))[0].T
 
-    def worst_of(errors: Array) -> Array:
+    def worst_of(errors: Array, blur: float) -> Array:
         errors = radius * errors / np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)
         H = s.channel[k] + errors
         heard = H @ signals.T
         light = np.maximum(heard + (H @ design.offset)[:, None], 0)
-        variance = g * g * s.thermal_variance * (1 + s.shot_factor * light)
+        variance = g * g * s.thermal_variance * (1 + s.shot_factor * light) + blur**2
         chance = error_chance(symbols[:, k], g * heard - symbols[:, k], variance, s.symbol_peak)
         return errors[chance.mean(1).argmax()]
 
+    def climb(best: Array, blur: float) -> Array:
+        # Extra noise that fades away turns a staircase into a slope.
+        for spread in np.geomspace(1, 0.01, _ROUNDS):
+            steps = rng.standard_normal((_CANDIDATES, len(basis))) @ basis / np.sqrt(len(basis))
+            best = worst_of(np.vstack([best, best + spread * radius * steps]), blur * spread)
+        return best
+
     # An error along P s does the most harm to the symbol vector s.
-    best = worst_of(np.vstack([guess, rng.permutation(signals)[:256]]))
-    for spread in np.geomspace(1, 0.01, _ROUNDS):
-        steps = rng.standard_normal((_CANDIDATES, len(basis))) @ basis / np.sqrt(len(basis))
-        best = worst_of(np.vstack([best, best + spread * radius * steps]))
-    return best
+    guesses = np.vstack([guess, rng.permutation(signals)[:256]])
+    ends = [climb(worst_of(guesses, blur), blur) for blur in _BLURS]
+    return worst_of(np.array(ends), 0)

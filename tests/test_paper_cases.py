@@ -9,7 +9,7 @@ import jtod
 CROSSTALK_EQUALIZER = np.kron([[0.63, -0.03, 0], [-0.03, 0.67, -0.03], [0, -0.03, 0.63]], np.eye(2))
 CASE5_EQUALIZER = [  # with the two green streams in the order of their LEDs
     [0.66, -0.33, -0.04, 0.02, 0, 0],
-    [-0.19, 0.77, 0.01, -0.04, 0, 0],  # the paper drops the sign change of this 0.01
+    [-0.19, 0.77, 0.01, -0.04, 0, 0],  # printed as -0.01, unlike its blue twin
     [-0.04, 0.02, 0.70, -0.35, -0.04, 0.02],
     [0.01, -0.04, -0.20, 0.82, 0.01, -0.04],
     [0, 0, -0.04, 0.02, 0.66, -0.33],

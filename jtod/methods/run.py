@@ -61,7 +61,7 @@ class Run:
         if not shown:
             yield
             return
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         options = {"unit": "start", "delay": 1, "miniters": 0, "leave": False, "file": sys.stderr}
         with tqdm(total=0, **options) as self.bar:

@@ -1,6 +1,7 @@
 """What the slicer sees, shared by the simulated and the semi-analytic error rates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -52,7 +53,7 @@ class Receiver:
         peak = self.design.scenario.symbol_peak
         return np.arange(-peak, peak + 1, 2)
 
-    @property
+    @cached_property
     def response(self) -> Array:
         """From symbols to the slicer's inputs, without noise."""
         return self.unbiased @ self.channel @ self.design.precoder
@@ -60,7 +61,7 @@ class Receiver:
     def detector_variance(self, symbols: Array) -> Array:
         """σ²(1 + ς² H x), for each row of `symbols`."""
         s, H = self.design.scenario, self.channel
-        light = symbols @ (H @ self.design.precoder).T + H @ self.design.offset
+        light = (symbols @ self.design.precoder.T + self.design.offset) @ H.T
         return s.thermal_variance * (1 + s.shot_factor * np.maximum(light, 0))
 
     def sinr(self) -> Array:

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jtod.model import checks
 from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.studies.receiver import Receiver
 
-_FIRST_CHUNK, _CHUNK_ENTRIES = 1000, 100_000
+_FEWEST_VECTORS = 256
+_CHUNK_ENTRIES = 12_000  # larger arrays get fresh pages from the system each time, which is slow
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,10 @@ def simulate(
     rng = np.random.default_rng(checks.integer("seed", seed))
     M, K = design.scenario.pam_order, design.scenario.stream_count
     wrong, flipped = _Tally(K, 1), _Tally(K, (M - 1).bit_length())
-    sent, largest = 0, max(1, _CHUNK_ENTRIES // max(receiver.unbiased.shape))
+    sent, chunk = 0, max(_FEWEST_VECTORS, _CHUNK_ENTRIES // max(receiver.unbiased.shape))
     with tqdm(total=total, unit_scale=True, delay=1, leave=False, disable=not progress) as bar:
         while sent < total and wrong.sums[-1] < enough:
-            count = min(total - sent, max(sent, _FIRST_CHUNK), largest)
+            count = min(total - sent, chunk)
             differing = _differing_bits(receiver, count, rng)
             wrong.add(differing > 0)
             flipped.add(differing)

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jtod import limits
 from jtod.errors import DesignWarning, InputError, JtodError

@@ -31,6 +31,15 @@ def test_with_more_users_than_leds_the_abandoned_are_named(method):
     assert d.dead_streams == [1]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_downlink_at_120_db_converges_to_the_value_of_the_qp_steps(seed):
+    gains = np.random.default_rng(seed).random((2, 4))
+    s = truth.random_scenario(0, "downlink", gains=gains, thermal_variance=1e-12)
+    d = jtod.solve(s, starts=3)
+    assert (d.status, len(d.history) < 1000) == ("converged", True)
+    assert d.mse == pytest.approx(jtod.solve(s, "alternating", starts=3).mse, rel=1e-5, abs=0)
+
+
 def test_downlink_gains_are_positive():
     d = jtod.solve(truth.random_scenario(3, "downlink", (3, 4)))
     again = jtod.solve(d.scenario, start=(-d.precoder, d.offset))

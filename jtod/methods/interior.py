@@ -14,6 +14,7 @@ from jtod.model.checks import Array
 _TO_BOUNDARY = 0.99
 _SHRINK = 0.2  # the barrier's fastest fall per iteration
 _HALVINGS = 12
+_ILL_CONDITIONED = 1e10
 
 
 def interior(space: Simplices, z: Array, blend: float) -> Descent:
@@ -65,9 +66,12 @@ def _newton(space: Simplices, z: Array, ease: Array, force: Array, total: Array)
     member = np.repeat(np.eye(colors), z.shape[1] // colors, axis=0)
     free, bound = ease * force, ease[..., None] * member[:, None, None, :]
     moves = np.concatenate([free[..., None], bound], axis=-1)
-    signed = (moves[:, :, 0] - moves[:, :, 1]).swapaxes(1, 2)
-    back = (rows.mT @ np.linalg.solve(system, rows @ signed)).swapaxes(1, 2)
-    moves -= (ease * SIGNS)[..., None] * back[:, :, None]
+    # At high SNR the correction cancels most of the move, so a second pass clears its rounding.
+    found: Array | float = 0.0
+    for _ in range(1 if system.max() < _ILL_CONDITIONED else 2):
+        signed = (moves[:, :, 0] - moves[:, :, 1]).swapaxes(1, 2)
+        found = np.linalg.solve(system, rows @ signed - found)
+        moves -= (ease * SIGNS)[..., None] * (rows.mT @ found).swapaxes(1, 2)[:, :, None]
 
     moves = moves.reshape(len(z), colors, -1, 1 + colors)
     sums = moves.sum(2)

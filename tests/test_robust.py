@@ -7,6 +7,9 @@ from scipy.optimize import minimize_scalar
 
 import jtod
 from jtod import Design, InputError, formulations
+from jtod.methods.plan import Plan
+from jtod.methods.run import Run
+from jtod.methods.smoothed import SmoothedSimplices
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +86,29 @@ def test_the_robust_design_is_never_worse_than_the_regular(robust, method, solve
     assert d.solver.startswith(solver)
     assert d.worst_case_mse == pytest.approx(d.history.min())
     assert d.worst_case_mse <= regular
+
+
+@pytest.mark.parametrize("uncertainty", [0.02, [0.2, 0, 0.05]])
+def test_the_numpy_search_agrees_with_the_sdp(uncertainty):
+    s = truth.random_scenario(4, "downlink", (3, 4), uncertainty=uncertainty)
+    alone = Plan("auto").rough(s).design(s, Run("CLARABEL", None, 0), [], 6)
+    sdp, d = jtod.solve(s, "alternating", starts=2), jtod.solve(s, starts=6)
+    assert alone.worst_case_mse == pytest.approx(sdp.worst_case_mse, rel=1e-3)
+    assert d.worst_case_mse == pytest.approx(sdp.worst_case_mse, rel=1e-4)
+    assert (d.method, d.convex_solves > 0) == ("fast-path+alternating", True)
+    assert jtod.solve(s.replace(led_peak=9), starts=1).method == "alternating"
+
+
+def test_the_smoothed_worst_case_is_a_close_bound_with_the_right_gradient(rng):
+    s = truth.random_scenario(4, "downlink", (3, 4), uncertainty=[0.2, 0, 0.05])
+    space = SmoothedSimplices(s)
+    z = space.pack(np.linalg.pinv(s.channel) + 0.1 * rng.random((5, 4, 3)), np.full((5, 4), 9.0))
+    space.smoothing = 0.01
+    (value, gradient), move = space.evaluate(z), 1e-6 * rng.standard_normal(z.shape)
+    excess = value - np.log([space.design(point).worst_case_mse for point in z])
+    assert ((excess > 0) & (excess < 0.02)).all()
+    difference = (space.evaluate(z + move)[0] - space.evaluate(z - move)[0]) / 2
+    np.testing.assert_allclose((gradient * move).sum((1, 2, 3)), difference, rtol=1e-4)
 
 
 def test_the_regular_design_has_its_known_worst_case(nominal):

@@ -13,18 +13,22 @@ from jtod.model import mse
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
-_PRECISION = 1e-7  # of the level
+_PRECISION, _SDP_PRECISION, _ROUGH_PRECISION = 1e-7, 1e-5, 1e-3  # of the level
 _DARKEST = 1e-20
 _NO_DESIGN = 10.0  # the log of MSE over target that stands for a level with no feasible design
 
 
 def least_dimming(plan: Plan, scenario: Scenario, run: Run, given: list[Design]) -> Design:
-    """Lower the level until the target is just met, then try all the starts again there."""
+    """The design with the least light whose sum MSE, or its worst case, meets the target."""
     search = _Search(plan, scenario, run, given)
     with run.stoppable():
-        search.lower()
-        while search.restart():
-            search.lower()
+        if rough := search.plan.rough(search.scenario):
+            # SDPs are dear, so find the level without them, and then correct it.
+            exact, search.plan = search.plan, rough
+            search.descend(_ROUGH_PRECISION)
+            search.plan, search.restarts = exact, False
+            search.polish()
+        search.descend(_SDP_PRECISION if scenario.robust else _PRECISION)
     best, (seconds, history) = search.best, np.array(search.history).T
     return dataclasses.replace(
         best,
@@ -52,7 +56,17 @@ class _Search:
                 f" is {self.best.worst_case_mse:.6g}" + (" so far" if run.stopped else "")
             )
 
-    def lower(self) -> None:
+    def descend(self, precision: float) -> None:
+        """Lower the level until the target is just met, and again if fresh starts do better."""
+        self._lower(precision)
+        while self._restart():
+            self._lower(precision)
+
+    def polish(self) -> None:
+        """Continue from the best design, at its level."""
+        self._try(self.best.scenario.dimming, warm=True)
+
+    def _lower(self, precision: float) -> None:
         """Find the level at which the best design so far, carried along, just meets the target."""
         high = math.log(self.best.scenario.dimming)
         known = {high: self._excess(self.best)}
@@ -69,9 +83,9 @@ class _Search:
             if low < math.log(_DARKEST):
                 raise UnboundedError("the target is met at any dimming level, so none is lowest")
         if low < high:
-            brentq(excess, low, high, xtol=_PRECISION)
+            brentq(excess, low, high, xtol=precision)
 
-    def restart(self) -> bool:
+    def _restart(self) -> bool:
         """Whether fresh starts at the current level beat the target with room to spare."""
         enough = self._excess(self.best) - 1e-4
         return bool(self.restarts) and self._try(self.best.scenario.dimming, warm=False) < enough
@@ -87,8 +101,8 @@ class _Search:
             design = self.plan.design(scenario, self.run, given, None if warm else self.run.starts)
         except (InfeasibleError, SolverError):  # the second, within rounding of the first
             return _NO_DESIGN
-        better = ratio < 1 or (ratio == 1 and design.worst_case_mse < best.worst_case_mse)
-        if better and design.worst_case_mse <= self.target:
+        as_good = design.worst_case_mse <= (1 + 1e-9) * best.worst_case_mse
+        if (ratio < 1 or (ratio == 1 and as_good)) and design.worst_case_mse <= self.target:
             self.best = design
         self.history.append((self.run.seconds(), min(self.best.dimming, self.history[-1][1])))
         return self._excess(design)

@@ -83,9 +83,16 @@ class Plan:
         """Whether the constraints are just `nonnegative`, `power` and `color`."""
         return not self.constraints and scenario.led_peak is None
 
-    def _local_method(self, scenario: Scenario, record: Record) -> tuple[str, LocalMethod]:
+    def rough(self, scenario: Scenario) -> "Plan | None":
+        """The plan without its last steps, where those are SDPs and the rest is NumPy."""
+        return Plan(_GUESS) if scenario.robust and self._is_fast(scenario) else None
+
+    def _is_fast(self, scenario: Scenario) -> bool:
         plain = self.is_stock(scenario) and self.penalty is None and fast.applies(scenario)
-        if not plain or self.method not in ("auto", _GUESS):
+        return plain and self.method in ("auto", _GUESS)
+
+    def _local_method(self, scenario: Scenario, record: Record) -> tuple[str, LocalMethod]:
+        if not self._is_fast(scenario):
             return self._driver(scenario, record)
         if not scenario.robust:
             return "fast-path", fast.FastPath(scenario, record)

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import jtod
 from benchmarks import cases
 from benchmarks.pictures import panels, save
-from benchmarks.timing import shared_starts
+from benchmarks.timing import NEAR, shared_starts
 from jtod import plots
 
 NAMES = {"auto": "JTOD", "zf": "ZF", "svd": "SVD"}
@@ -80,7 +80,7 @@ def convergence(points):
         for method in methods:
             design = jtod.solve(s, method, start=start, max_iterations=80 * points)
             plots.convergence(design, ax)
-            near = np.flatnonzero(design.history <= 1.001 * best)
+            near = np.flatnonzero(design.history <= NEAR * best)
             needed = near[0] if near.size else None
             rows.append({"start": name, "method": method, "to 0.1 %": needed, "mse": design.mse})
         ax.set_xscale("symlog", linthresh=1)

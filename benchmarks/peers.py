@@ -27,7 +27,7 @@ class TooLarge(Exception):
 
 @dataclass
 class Task:
-    """The stock problem, with `ceiling` on each offset if that is set, until `deadline`."""
+    """The stock problem, until `deadline`. IPOPT also takes a `ceiling` on each offset."""
 
     scenario: Scenario
     deadline: float
@@ -86,7 +86,6 @@ def textbook(task):
     P, b = cp.diag(cp.Variable(N)) if s.link == "uplink" else cp.Variable((N, K)), cp.Variable(N)
     rules = [s.symbol_peak * cp.norm(P, 1, axis=1) <= b]
     rules.append(cp.sum(cp.reshape(b, (len(s.color_shares), -1), "C"), 1) == s.color_shares * N)
-    rules += [b <= task.ceiling / unit] if task.ceiling else []
     H, shot = s.channel * unit, s.thermal_variance * s.shot_factor
     if s.robust:
         g, c, bounds = cp.Parameter(K), cp.Parameter(K), cp.Variable(K)
@@ -132,9 +131,6 @@ def slsqp(task):
     rows = np.tile(np.repeat(np.eye(split.shape[1]), split.shape[2], 1), 2)
     A = split.member @ rows
     rules = [{"type": "eq", "fun": lambda z: A @ z - split.totals, "jac": lambda _: A}]
-    if task.ceiling:
-        top = task.ceiling / task.scenario.mean_offset
-        rules.append({"type": "ineq", "fun": lambda z: top - rows @ z, "jac": lambda _: -rows})
 
     def descend(P, b):
         seen = []

@@ -13,6 +13,7 @@ import jtod
 from benchmarks import cases
 from benchmarks.peers import PEERS
 from benchmarks.timing import run_jtod, run_peer, shared_starts
+from jtod.methods import fast
 from jtod.studies.comparison import environment
 
 STARTS = 24
@@ -42,10 +43,6 @@ def repeated(run, count):
     return [first] + [run() for _ in range(count - 1 if first.seconds.max(initial=9) < 1 else 0)]
 
 
-def is_stock(s):
-    return s.minimize == "sum_mse" and s.weights is None and s.led_peak is None
-
-
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patterns", nargs="*", default=["*"], help="which cases, such as 'rgb-*'")
@@ -63,7 +60,7 @@ def main(argv=None):
         for name, scenario in named.items():
             if not any(fnmatch(name, pattern) for pattern in options.patterns):
                 continue
-            if is_stock(scenario):
+            if fast.applies(scenario) and scenario.led_peak is None:
                 rows[name] = race(scenario, options.limit, options.repeats)
             else:
                 print(f"{name}: left out, since the peers solve only the stock sum MSE")

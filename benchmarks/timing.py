@@ -1,15 +1,14 @@
 """Run jtod or a peer from the same starts, and read off when it came near the best value."""
 
 import time
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-import jtod
 from benchmarks.peers import Task, TooLarge, judge, textbook
 from jtod.methods.starts import initial
 from jtod.model.lighting import fill
+from jtod.studies.sweeps import quiet_solve
 
 NEAR = 1.001
 
@@ -37,9 +36,7 @@ def shared_starts(scenario, count):
 
 
 def run_jtod(scenario, method="auto", **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jtod.DesignWarning)
-        design = jtod.solve(scenario, method, **options)
+    design = quiet_solve(scenario, method, **options)
     return Trace(design.history_seconds, design.history)
 
 

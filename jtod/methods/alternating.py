@@ -154,9 +154,7 @@ class Alternating:
             if all(fall is None for fall in progress):
                 return "solver_failure"
             costs = [*costs[-_WINDOW:], point.cost] if point.score.feasible else []
-            pace = (costs[0] - costs[-1]) / _WINDOW if len(costs) > _WINDOW else np.inf
-            crawling = self.scenario.robust and pace < _SDP_PACE * abs(point.cost)
-            if crawling or point.cost - _HORIZON * pace > self.record.value:
+            if len(costs) > _WINDOW and self._too_slow(costs):
                 break
             if max(fall or 0 for fall in progress) > tolerance:
                 continue
@@ -164,6 +162,12 @@ class Alternating:
                 break
             self._strictness = stricter
         return "converged"
+
+    def _too_slow(self, costs: list[float]) -> bool:
+        """Whether a descent with these last costs cannot catch the best, or is not worth SDPs."""
+        pace = (costs[0] - costs[-1]) / _WINDOW
+        crawling = self.scenario.robust and pace < _SDP_PACE * abs(costs[-1])
+        return crawling or costs[-1] - _HORIZON * pace > self.record.value
 
     def _offer(self, point: _Point, age: int) -> None:
         if point.score.feasible:

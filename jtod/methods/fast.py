@@ -7,7 +7,7 @@ from functools import partial
 from jtod import limits
 from jtod.errors import SolverError
 from jtod.methods import simplex
-from jtod.methods.interior import interior
+from jtod.methods.interior import interior, newton_entries
 from jtod.methods.run import Record
 from jtod.methods.spectral import Descent, spectral
 from jtod.model import mse
@@ -39,14 +39,14 @@ class FastPath:
         N, K = scenario.emitter_count, scenario.stream_count
         if scenario.link == "p2p" and K >= _MANY_STREAMS:
             self.default_starts, self.patience = 8, 1
-        self._newton_entries = K * K * max(N, K)
-        affordable = scenario.link == "downlink" or self._newton_entries < _LARGEST_WAVE
+        entries = newton_entries(scenario)
+        affordable = scenario.link == "downlink" or entries < _LARGEST_WAVE
         self._newton = affordable and scenario.link != "uplink"
         if self._newton:
-            limits.check_memory("this downlink", 40 * self._newton_entries, "serve fewer users")
+            limits.check_memory("this downlink", 40 * entries, "serve fewer users")
         self._entries = K * N
         self._wave = max(1, _FIRST_WAVE // self._entries)
-        self._floor = math.log(1e4 * mse.negligible(scenario))
+        self._floor = math.log(mse.perfect(scenario))
         self._limit = record.run.max_iterations or _ITERATIONS
         self._best = math.inf
         self._age = 0  # the iterations behind the best point
@@ -87,7 +87,7 @@ class FastPath:
         z, age = self._race(spectral(self.space, z), tolerance, age, limit)
         if not self._newton or age >= self._limit:
             return not len(z)
-        size, settled = max(1, _LARGEST_WAVE // self._newton_entries), True
+        size, settled = max(1, _LARGEST_WAVE // newton_entries(self.scenario)), True
         for first in range(0, len(z), size):
             descent = interior(self.space, z[first : first + size], blend)
             settled &= not len(self._race(descent, tolerance, age, self._limit)[0])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jtod.methods.interior import interior
+from jtod.methods.interior import interior, newton_entries
 from jtod.methods.run import Record
 from jtod.methods.search import LocalMethod
 from jtod.methods.smoothed import SmoothedSimplices
@@ -29,8 +29,7 @@ class FastRobust:
 
     def explore(self, P: Array, b: Array) -> None:
         """Descend with less and less smoothing, keeping only the points that may yet win."""
-        N, K = P.shape[1:]
-        size = max(1, min(_STAGES[0][2], _LARGEST_WAVE // (K * K * max(N, K))))
+        size = max(1, min(_STAGES[0][2], _LARGEST_WAVE // newton_entries(self.scenario)))
         for first in range(0, len(P), size):
             z = self.space.pack(P[first : first + size], b[first : first + size])
             self._offer(z[0])

@@ -10,6 +10,7 @@ import numpy as np
 from jtod.methods.simplex import SIGNS, Simplices, dot
 from jtod.methods.spectral import Descent
 from jtod.model.checks import Array
+from jtod.model.scenario import Scenario
 
 _TO_BOUNDARY = 0.99
 _SHRINK = 0.2  # the barrier's fastest fall per iteration
@@ -49,6 +50,12 @@ def interior(space: Simplices, z: Array, blend: float) -> Descent:
         dual = dual + _each(_longest(dual, dual_move)) * dual_move
         # The barrier falls only once the point is near the path, or can move no further.
         barrier = np.clip(np.where(good, -slope / entries, 0), _SHRINK * barrier, barrier)
+
+
+def newton_entries(scenario: Scenario) -> int:
+    """The size of the largest array in one point's Newton step."""
+    K = scenario.stream_count
+    return K * K * max(scenario.emitter_count, K)
 
 
 def _newton(space: Simplices, z: Array, ease: Array, force: Array, total: Array) -> Array:

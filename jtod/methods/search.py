@@ -64,4 +64,4 @@ def search(method: LocalMethod, given: Iterable[Design], count: int) -> str:
 
 def is_perfect(design: Design) -> bool:
     """Whether the error is down to rounding, as it can be without noise."""
-    return design.worst_case_mse < 1e4 * mse.negligible(design.scenario)
+    return design.worst_case_mse < mse.perfect(design.scenario)

@@ -17,6 +17,11 @@ def negligible(scenario: Scenario) -> float:
     return 1e-22 * scenario.symbol_variance
 
 
+def perfect(scenario: Scenario) -> float:
+    """A sum MSE so near rounding that no search need go below it."""
+    return 1e4 * negligible(scenario)
+
+
 def noise_variance(scenario: Scenario, b: Array) -> Array:
     """n = σ²(1 + ς² H b), each detector's noise averaged over the symbols."""
     return scenario.thermal_variance * _noise_shape(scenario, b)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jtod
 from jtod import InputError
 from jtod.formulations import working_set
+from jtod.methods import alternating
 from jtod.methods.run import Run
 
 CONVEX = ["alternating", "alternating-joint", "alternating-blocks", "gradient-projection"]
@@ -138,16 +139,42 @@ def test_a_crawling_method_is_not_called_converged(case5):
 def test_ctrl_c_keeps_the_best_design_so_far(name, method, monkeypatch):
     ticks, whole = [], jtod.solve(jtod.load(name), method, starts=2)
 
-    def tick(run, finished=0):
+    def tick(run, finished=0, real=Run.tick):
         ticks.append(finished)
         if len(ticks) == 3:
             raise KeyboardInterrupt
+        real(run, finished)
 
     monkeypatch.setattr(Run, "tick", tick)
     d = jtod.solve(jtod.load(name), method, starts=2)
     truth.check(d)
     assert d.status == "interrupted"
     assert d.objective > whole.objective
+
+
+def interrupt_once(monkeypatch, owner, name):
+    def interrupted(*_):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(owner, name, interrupted)
+
+
+@pytest.mark.parametrize("name", ["office", "robust"])
+def test_ctrl_c_while_a_start_is_being_made_ends_the_whole_run(name, monkeypatch):
+    interrupt_once(monkeypatch, Run, "tick")
+    d = jtod.solve(jtod.load(name))
+    truth.check(d)
+    assert (d.status, len(d.history)) == ("interrupted", 1)
+
+
+def test_ctrl_c_during_the_last_check_keeps_the_design(case5, monkeypatch):
+    interrupt_once(monkeypatch, alternating, "_prices")
+    try:
+        d = jtod.solve(case5, "alternating", starts=1)
+    except KeyboardInterrupt:
+        pytest.fail("the design was lost")
+    assert (d.status, d.prices, d.mse) == ("interrupted", {}, pytest.approx(0.28828412))
 
 
 def test_the_working_set_agrees_with_the_full_step(monkeypatch):

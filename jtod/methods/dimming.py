@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from jtod.errors import InfeasibleError, SolverError, UnboundedError
 from jtod.methods.plan import Plan
-from jtod.methods.run import OutOfTime, Run
+from jtod.methods.run import Run
 from jtod.model import mse
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
@@ -92,8 +92,7 @@ class _Search:
 
     def _try(self, level: float, warm: bool) -> float:
         """Design at `level`, keep the result if it is the best, and return log(MSE / target)."""
-        if self.run.stopped:
-            raise KeyboardInterrupt if self.run.stopped == "interrupted" else OutOfTime
+        self.run.tick()
         scenario, best = self.scenario.replace(dimming=level), self.best
         ratio = level / best.scenario.dimming
         given = [Design(scenario, ratio * best.precoder, ratio * best.offset)] if warm else []

@@ -64,15 +64,13 @@ class Plan:
         forms = (canonical(best, reorder=reorder) for reorder in (True, False))
         best = next((form for form in forms if local.accepts(best, form)), best)
         seconds, history = np.array(record.history).T
-        return local.report(
-            dataclasses.replace(
-                best,
-                method=name,
-                status=run.stopped or status,
-                history=history,
-                history_seconds=seconds,
-            )
+        best = dataclasses.replace(
+            best, method=name, status=status, history=history, history_seconds=seconds
         )
+        if not run.stopped:
+            with run.stoppable():  # the report of a finished run takes one more solve
+                return local.report(best)
+        return local.report(dataclasses.replace(best, status=run.stopped or status))
 
     @property
     def is_baseline(self) -> bool:

@@ -11,8 +11,8 @@ from typing import Any
 from jtod.model.design import Design
 
 
-class OutOfTime(Exception):
-    """Unwinds a run that has passed its time limit."""
+class _Stopped(Exception):
+    """Unwinds a run that is out of time, or that was interrupted in an inner search."""
 
 
 @dataclass
@@ -34,11 +34,11 @@ class Run:
         return time.perf_counter() - self.began
 
     def tick(self, finished: int = 0) -> None:
-        """Move the progress bar on by `finished` starts, and stop if time is up."""
+        """Move the progress bar on by `finished` starts, and stop if the run is over."""
         if self.bar is not None:
             self.bar.update(finished)
-        if self.time_limit is not None and self.seconds() > self.time_limit:
-            raise OutOfTime
+        if self.stopped or (self.time_limit is not None and self.seconds() > self.time_limit):
+            raise _Stopped
 
     def expect(self, starts: int) -> None:
         """Lengthen the progress bar."""
@@ -50,8 +50,8 @@ class Run:
         """Leave the block at the time limit or at Ctrl-C, and note why."""
         try:
             yield
-        except OutOfTime:
-            self.stopped = "time_limit"
+        except _Stopped:
+            self.stopped = self.stopped or "time_limit"
         except KeyboardInterrupt:
             self.stopped = "interrupted"
 

@@ -30,9 +30,9 @@ class Trace(NamedTuple):
 
 def shared_starts(scenario, count):
     """The starts that `jtod.solve(scenario, starts=count)` makes for itself."""
-    return list(
-        zip(*fill(scenario, initial(scenario, count, np.random.default_rng(0))), strict=True)
-    )
+    regular = [quiet_solve(scenario.replace(uncertainty=0), "auto")] if scenario.robust else []
+    own = fill(scenario, initial(scenario, count - len(regular), np.random.default_rng(0)))
+    return [*((d.precoder, d.offset) for d in regular), *zip(*own, strict=True)]
 
 
 def run_jtod(scenario, method="auto", **options):

@@ -93,11 +93,13 @@ def robust(points):
     rows = []
     for variance in (1e-3, 0):
         known = jtod.load("robust").replace(thermal_variance=variance, uncertainty=0)
-        regular = jtod.solve(known)
+        # Without noise any scaled inverse is optimal, so take the limit of the noisy designs.
+        limit = jtod.solve(known.replace(thermal_variance=variance or 1e-10))
+        regular = jtod.Design(known, limit.precoder, limit.offset)
         for size in np.linspace(0.07, 0.25, points):
             s = known.replace(uncertainty=size)
             designs = {"regular": regular, "robust": jtod.solve(s, starts=points)}
-            designs["the paper's SDP"] = jtod.solve(s, "paper-sdp", starts=1)
+            designs["the paper's SDP"] = jtod.solve(s, "paper-sdp", start=regular)
             for name, d in designs.items():
                 worst = {"ser": jtod.worst_ser(d, size).ser, "mse": jtod.worst_case(d, size).mse}
                 rows.append({"variance": variance, "uncertainty": size, "method": name, **worst})

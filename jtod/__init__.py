@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from jtod.files.designs import load_design
     from jtod.files.problem import load
     from jtod.model.design import Design
-    from jtod.model.room import Room
     from jtod.model.scenario import Scenario
+    from jtod.optics.room import Room
     from jtod.optimize import solve
     from jtod.studies.analytic import analytic_ser
     from jtod.studies.comparison import compare
@@ -58,7 +58,7 @@ __all__ = [
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "Design": "model.design",
-    "Room": "model.room",
+    "Room": "optics.room",
     "Scenario": "model.scenario",
     "analytic_ser": "studies.analytic",
     "compare": "studies.comparison",

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtod.errors import InputError
-from jtod.model import checks
+from jtod.inputs import checks
 
 if TYPE_CHECKING:
-    from jtod.formulations.variables import Variables
+    from jtod.convex.variables import Variables
 
 Constraint = Callable[["Variables"], Any]
 

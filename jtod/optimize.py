@@ -10,10 +10,10 @@ from typing import Any
 
 from jtod import limits
 from jtod.errors import DesignWarning, InputError
+from jtod.inputs import checks
 from jtod.methods.dimming import least_dimming
 from jtod.methods.plan import METHODS, Plan
 from jtod.methods.run import Run
-from jtod.model import checks
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
@@ -141,7 +141,7 @@ def _method(method: Any) -> Any:
 def _solver(solver: object) -> str:
     if isinstance(solver, str) and solver.upper() in ("CLARABEL", "SCS"):
         return solver.upper()  # always installed, so CVXPY need not be imported to ask
-    from jtod.formulations.solver import installed
+    from jtod.convex.solver import installed
 
     return installed(solver)
 

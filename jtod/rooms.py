@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.model import checks
-from jtod.model.checks import Array
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
 from jtod.model.design import Design
-from jtod.model.room import Detectors, Leds, Reflectance, Room, room_size
+from jtod.optics.room import Detectors, Leds, Reflectance, Room, room_size
 
 __all__ = [
     "Detectors",

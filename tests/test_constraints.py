@@ -143,7 +143,7 @@ def test_a_loose_limit_has_slack_in_the_users_units_and_no_price(small):
     ],
 )
 def test_bad_constraints_are_refused_before_any_solve(case5, constraints, message, monkeypatch):
-    monkeypatch.delattr("jtod.formulations.solver.attempt")
+    monkeypatch.delattr("jtod.convex.solver.attempt")
     with pytest.raises(InputError, match=message):
         jtod.solve(case5, constraints=constraints)
 

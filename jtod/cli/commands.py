@@ -18,8 +18,8 @@ from jtod.cli import grids
 from jtod.errors import DesignWarning, InfeasibleError, InputError
 from jtod.files import designs, disk
 from jtod.files.problem import shipped
-from jtod.model import checks
-from jtod.model.values import plain
+from jtod.inputs import checks
+from jtod.inputs.values import plain
 
 _PICTURES = (".png", ".pdf", ".svg")
 

@@ -8,7 +8,7 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.files.channel import read_channel
 from jtod.files.problem import reader_options
-from jtod.model import checks
+from jtod.inputs import checks
 
 
 def parse(specs: list[str], problem: str) -> dict[str, Any]:

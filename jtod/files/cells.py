@@ -11,7 +11,7 @@ import numpy as np
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.model.checks import Array
+from jtod.inputs.checks import Array
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?–—]+|#(N/A|[A-Z/0]+[!?])", re.I)

@@ -9,8 +9,8 @@ import numpy as np
 from jtod.errors import InputError
 from jtod.files import archives, cells, disk, text_matrix
 from jtod.files.cells import Layout
-from jtod.model import checks
-from jtod.model.checks import Array
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
 
 _MOST_LISTED = 30
 

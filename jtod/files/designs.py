@@ -9,11 +9,11 @@ import numpy as np
 
 from jtod.errors import InputError
 from jtod.files import archives, disk
-from jtod.model import checks
+from jtod.inputs import checks
+from jtod.inputs.values import plain
 from jtod.model.design import Design
-from jtod.model.room import Room
 from jtod.model.scenario import Scenario
-from jtod.model.values import plain
+from jtod.optics.room import Room
 
 SUFFIXES = (".json", ".npz", ".mat")
 FORMAT, VERSION = "jtod-design", 1

@@ -9,7 +9,7 @@ from typing import Any
 from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.channel import is_pasted, read_channel
-from jtod.model import checks
+from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 
 _READER_KEYS = ("variable", "transpose", "header", "row_labels", "decimal")

@@ -10,7 +10,7 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.files import cells
 from jtod.files.cells import Layout, Row
-from jtod.model.checks import Array
+from jtod.inputs.checks import Array
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _FLOAT = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"

@@ -1,5 +1,7 @@
 """CVXPY problem factories. Each returns a `Step` to solve by hand or to give to `jtod.solve`."""
 
+from jtod.convex.step import Step
+from jtod.convex.variables import Variables
 from jtod.formulations.factories import (
     accelerated_step,
     dimming_step,
@@ -9,8 +11,6 @@ from jtod.formulations.factories import (
     precoder_step,
 )
 from jtod.formulations.projection import gradient_step, projection_step
-from jtod.formulations.step import Step
-from jtod.formulations.variables import Variables
 
 __all__ = [
     "Step",

@@ -20,12 +20,12 @@ import numpy as np
 
 from jtod import limits
 from jtod.formulations import robust
+from jtod.inputs.checks import Array
 from jtod.model import mse, objectives
-from jtod.model.checks import Array
 from jtod.model.design import Design
 
 if TYPE_CHECKING:
-    from jtod.formulations.step import Step
+    from jtod.convex.step import Step
 
 # The full covariance couples all K² entries of D. Past this K, its diagonal is the better buy.
 _MOST_COUPLED = 12

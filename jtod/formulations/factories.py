@@ -5,12 +5,12 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.step import Step
+from jtod.convex.terms import Constraints, Penalty
 from jtod.errors import InputError
 from jtod.formulations import error_models, robust
-from jtod.formulations.step import Step
-from jtod.formulations.terms import Constraints, Penalty
+from jtod.inputs.checks import Array
 from jtod.model import objectives
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

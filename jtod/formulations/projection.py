@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import cvxpy as cp
 
+from jtod.convex.step import Step
+from jtod.convex.terms import Constraints, Penalty
 from jtod.errors import InputError
-from jtod.formulations.step import Step
-from jtod.formulations.terms import Constraints, Penalty
+from jtod.inputs.checks import Array
 from jtod.model import mse, objectives
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

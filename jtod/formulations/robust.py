@@ -14,7 +14,7 @@ from jtod.model.design import Design
 from jtod.model.worst_case import radii
 
 if TYPE_CHECKING:
-    from jtod.formulations.step import Step
+    from jtod.convex.step import Step
 
 
 def exact(step: Step, follow: bool) -> cp.Expression:

@@ -6,10 +6,10 @@ new entry, so it takes turns with the gradient step, which can and is cheap.
 
 import numpy as np
 
+from jtod.convex.step import Step
+from jtod.convex.terms import Constraints, Penalty
 from jtod.formulations import error_models
 from jtod.formulations.factories import minimize_goal
-from jtod.formulations.step import Step
-from jtod.formulations.terms import Constraints, Penalty
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

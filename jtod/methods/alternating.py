@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jtod.convex import solver as solvers
+from jtod.convex.region import Region, Score, joined
+from jtod.convex.step import Step
+from jtod.convex.terms import Constraints, Penalty
 from jtod.errors import InfeasibleError, InputError, SolverError, UnboundedError
-from jtod.formulations import solver as solvers
 from jtod.formulations.factories import accelerated_step
 from jtod.formulations.projection import gradient_step
-from jtod.formulations.region import Region, Score, joined
-from jtod.formulations.step import Step
-from jtod.formulations.terms import Constraints, Penalty
 from jtod.formulations.working_set import WorkingSetStep, is_large
+from jtod.inputs.checks import Array
 from jtod.methods.run import Record
 from jtod.methods.search import is_perfect
 from jtod.model import objectives
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

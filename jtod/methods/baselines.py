@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from jtod.errors import InfeasibleError, InputError
+from jtod.inputs.checks import Array
 from jtod.model import lighting
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

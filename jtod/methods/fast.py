@@ -6,12 +6,12 @@ from functools import partial
 
 from jtod import limits
 from jtod.errors import SolverError
+from jtod.inputs.checks import Array
 from jtod.methods import simplex
 from jtod.methods.interior import interior, newton_entries
 from jtod.methods.run import Record
 from jtod.methods.spectral import Descent, spectral
 from jtod.model import mse
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.methods.interior import interior, newton_entries
 from jtod.methods.run import Record
 from jtod.methods.search import LocalMethod
 from jtod.methods.smoothed import SmoothedSimplices
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

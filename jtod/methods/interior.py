@@ -7,9 +7,9 @@ holds off the choice of which streams to abandon, which steers most starts to th
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.methods.simplex import SIGNS, Simplices, dot
 from jtod.methods.spectral import Descent
-from jtod.model.checks import Array
 from jtod.model.scenario import Scenario
 
 _TO_BOUNDARY = 0.99

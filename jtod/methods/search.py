@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.methods import starts
 from jtod.methods.run import Record
 from jtod.model import lighting, mse
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.model import lighting, mse
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.methods.simplex import Curvature, Simplices
 from jtod.model import mse
-from jtod.model.checks import Array
 from jtod.model.worst_case import radii
 
 _NEWTON_STEPS = 8

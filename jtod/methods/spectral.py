@@ -4,8 +4,8 @@ from collections.abc import Generator
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.methods.simplex import Simplices, dot
-from jtod.model.checks import Array
 
 # Yields the points, their values and how far each may yet fall. Is sent which to keep.
 Descent = Generator[tuple[Array, Array, Array], np.ndarray | None, None]

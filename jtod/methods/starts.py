@@ -5,9 +5,9 @@ from itertools import islice
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.methods.baselines import independent_rows, lit_channel
 from jtod.model import lighting, mse
-from jtod.model.checks import Array
 from jtod.model.scenario import Scenario
 
 

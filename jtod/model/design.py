@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.model import checks, lighting, mse, objectives
-from jtod.model.checks import Array
-from jtod.model.display import brief, html_table
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
+from jtod.inputs.display import brief, html_table
+from jtod.model import lighting, mse, objectives
 from jtod.model.scenario import Scenario
 from jtod.model.worst_case import robust_equalizer, worst_case
 

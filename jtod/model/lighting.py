@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jtod.model.checks import Array
+from jtod.inputs.checks import Array
 from jtod.model.scenario import Scenario
 
 

@@ -5,7 +5,7 @@ Every function also takes a stack of designs, along leading axes of `P`, `b` and
 
 import numpy as np
 
-from jtod.model.checks import Array
+from jtod.inputs.checks import Array
 from jtod.model.scenario import Scenario
 
 # Past this condition number the normal equations lose too many digits.

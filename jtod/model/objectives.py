@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.model import mse
-from jtod.model.checks import Array
 
 if TYPE_CHECKING:
     from jtod.model.design import Design

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.model import checks
-from jtod.model.checks import Array
-from jtod.model.display import html_table
-from jtod.model.room import Room
-from jtod.model.values import Values
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
+from jtod.inputs.display import html_table
+from jtod.inputs.values import Values, fields, table_of
+from jtod.optics.room import Room
 
 LINKS = ("p2p", "downlink", "uplink")
 GOALS = ("sum_mse", "max_mse", "geometric_mse", "determinant", "dimming")
@@ -213,7 +213,7 @@ class Scenario(Values):
             raise InputError(f"mse_target must be below {dark:g}, the MSE with no light at all")
 
     def _repr_html_(self) -> str:
-        return html_table("Scenario", [row for row in self._fields().items() if row[1] is not None])
+        return html_table("Scenario", [row for row in fields(self).items() if row[1] is not None])
 
 
 def _crosstalk(name: str, value: Any) -> Array | float:
@@ -227,7 +227,7 @@ def _crosstalk(name: str, value: Any) -> Array | float:
 
 _CHECKS: dict[str, Any] = {
     "gains": checks.matrix,
-    "room": Room._check,
+    "room": table_of(Room),
     "link": lambda name, value: checks.choice(name, value, LINKS),
     "streams": lambda name, value: checks.integer(name, value, 1),
     "crosstalk": _crosstalk,

@@ -13,8 +13,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jtod.inputs.checks import Array
 from jtod.model import mse
-from jtod.model.checks import Array
 from jtod.model.scenario import Scenario
 
 # The search narrows log ν from ±_SPAN by a factor of _SECTIONS per pass, down to rounding.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from jtod.model import checks
-from jtod.model.checks import Array
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.studies.receiver import Receiver
 

@@ -17,11 +17,11 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jtod import formulations
+from jtod.convex import solver as checked
+from jtod.convex.region import Region
 from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.tables import write_csv
-from jtod.formulations import solver as checked
-from jtod.formulations.region import Region
 from jtod.methods import starts
 from jtod.methods.baselines import BASELINES
 from jtod.methods.plan import STEPS

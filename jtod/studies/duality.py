@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jtod.errors import InputError
+from jtod.inputs.checks import Array
 from jtod.model import lighting
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.studies.receiver import as_design

@@ -3,45 +3,18 @@
 import hashlib
 import inspect
 import json
-from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import partial
 from types import CodeType
 from typing import Any
 
 from jtod.errors import InputError
+from jtod.inputs.values import Values, fields, plain
 from jtod.model.design import Design
-from jtod.model.scenario import Scenario
-from jtod.model.values import Values, plain
 
 
 def digest(value: Any) -> str:
     """A short hash of numbers, arrays, records and functions, nested in any way."""
     return hashlib.sha256(json.dumps(_essence(value), default=repr).encode()).hexdigest()[:16]
-
-
-def behaviour(function: Callable[[Any], Any], scenarios: Iterable[Scenario]) -> Any:
-    """A constraint or penalty by what it says, on the first scenario that it fits.
-
-    Its code would miss a change to the data that it refers to.
-    """
-    from jtod.formulations.scaling import evaluate
-    from jtod.formulations.variables import Variables
-
-    for scenario in scenarios:
-        x = Variables(scenario)
-        with suppress(Exception):  # the sweep reports it, as that point's row
-            said = function(x)
-            parts = said if isinstance(said, list | tuple) else [said]
-            sides = [
-                side for part in parts for side in (part.args if hasattr(part, "expr") else [part])
-            ]
-            numbers = [leaf for side in sides for leaf in side.constants() + side.parameters()]
-            values = [evaluate(leaf) for leaf in numbers]
-            values += [evaluate(side) for _ in x._samples(2) for side in sides]
-            rounded = [[f"{v:.9e}" for v in value.flat] for value in values]
-            return [[type(part).__name__ for part in parts], rounded]
-    return function
 
 
 def _essence(value: Any, depth: int = 0) -> Any:
@@ -51,7 +24,7 @@ def _essence(value: Any, depth: int = 0) -> Any:
     if isinstance(value, Values):
         # Defaults are left out, so that a key added later changes nothing.
         defaults = {key: field.default for key, field in value.__dataclass_fields__.items()}
-        given = {k: v for k, v in value._fields().items() if plain(v) != plain(defaults[k])}
+        given = {k: v for k, v in fields(value).items() if plain(v) != plain(defaults[k])}
         return inner({**given, "gains": None} if given.get("room") else given)
     if isinstance(value, Design):
         return inner([value.precoder, value.offset])

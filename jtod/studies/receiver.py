@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.model import checks
-from jtod.model.checks import Array
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import betaincinv
 from tqdm import tqdm
 
-from jtod.model import checks
-from jtod.model.checks import Array
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.studies.receiver import Receiver
 

@@ -18,10 +18,10 @@ from jtod.errors import DesignWarning, InputError, JtodError
 from jtod.files import disk
 from jtod.files.journal import Journal
 from jtod.files.tables import write_csv
-from jtod.model import checks
+from jtod.inputs import checks
+from jtod.inputs.values import plain
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
-from jtod.model.values import plain
 from jtod.optimize import request, solve, versions
 from jtod.studies import fingerprint
 from jtod.studies.analytic import analytic_ser
@@ -196,7 +196,11 @@ def _comparable(
                 yield scenario.replace(**change)
 
     def said(function: Any) -> Any:
-        return function and fingerprint.behaviour(function, scenarios())
+        if function is None:
+            return None
+        from jtod.convex.behaviour import behaviour  # CVXPY is slow to import
+
+        return behaviour(function, scenarios())
 
     defaults = solve.__kwdefaults__ or {}
     result = {key: value for key, value in options.items() if value != defaults[key]}

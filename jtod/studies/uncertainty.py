@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtod.errors import InputError
-from jtod.model import checks
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
 from jtod.model import worst_case as exact
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.studies.analytic import AnalyticRates, all_vectors, analytic_ser, error_chance

@@ -28,7 +28,7 @@ def test_what_cannot_apply_is_a_failed_row_only_if_it_was_asked_for():
 
 
 def test_a_step_is_judged_by_numpy_and_not_by_its_status(case5, monkeypatch):
-    monkeypatch.setitem(jtod.formulations.solver._OPTIONS, "SCS", {"eps_abs": 0.1, "eps_rel": 0.1})
+    monkeypatch.setitem(jtod.convex.solver._OPTIONS, "SCS", {"eps_abs": 0.1, "eps_rel": 0.1})
     step = jtod.compare(case5, ["alternating"], ["SCS"]).table.iloc[0]
     assert step.status == "solved"
     assert step.residual > 1e-7

@@ -11,7 +11,7 @@ import jtod
 from jtod import InputError
 from jtod.files.designs import SUFFIXES, document
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

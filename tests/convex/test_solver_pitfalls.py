@@ -8,8 +8,8 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import jtod
 from jtod import formulations
+from jtod.convex import solver as checked
 from jtod.formulations import robust
-from jtod.formulations import solver as checked
 
 
 @pytest.fixture

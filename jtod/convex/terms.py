@@ -9,11 +9,11 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from jtod import constraints as shipped
+from jtod.convex.scaling import balanced, evaluate
+from jtod.convex.variables import Variables
 from jtod.errors import InputError
-from jtod.formulations.scaling import balanced, evaluate
-from jtod.formulations.variables import Variables
-from jtod.model import checks
-from jtod.model.checks import Array
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
 from jtod.model.scenario import Scenario
 
 Constraints = Mapping[str, Callable[[Variables], Any] | None]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.model import checks
+from jtod.inputs import checks
 
 
 class Values:
@@ -26,14 +26,11 @@ class Values:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some values changed, checked like a new one."""
-        return type(self)(**{**self._fields(), **changes})
+        return type(self)(**{**fields(self), **changes})
 
     def to_dict(self) -> dict[str, Any]:
         """The keys and their values, as plain Python."""
-        return {key: plain(value) for key, value in self._fields().items()}
-
-    def _fields(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in self.__dataclass_fields__}
+        return {key: plain(value) for key, value in fields(self).items()}
 
     def _clean(self, rules: Mapping[str, Callable[[str, Any], Any]]) -> None:
         for name, rule in rules.items():
@@ -43,28 +40,38 @@ class Values:
                 scalar = isinstance(value, np.ndarray) and not value.ndim
                 object.__setattr__(self, name, float(value) if scalar else value)
 
-    @classmethod
-    def _check(cls, name: str, value: Any) -> Self:
-        if isinstance(value, cls):
-            return value
-        if not isinstance(value, Mapping):
-            raise InputError(f"{name} must be a table of keys, not {value!r:.60}")
-        return cls(**value)
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
-        return hash(tuple(v for v in self._fields().values() if isinstance(v, str | float | int)))
+        return hash(tuple(v for v in fields(self).values() if isinstance(v, str | float | int)))
 
     def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
-        return (), self._fields()
+        return (), fields(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False  # pickling forgets this
         vars(self).update(state)
+
+
+def fields(record: Values) -> dict[str, Any]:
+    """A record's keys and values."""
+    return {key: getattr(record, key) for key in record.__dataclass_fields__}
+
+
+def table_of(kind: type[Values]) -> Callable[[str, Any], Any]:
+    """The check of a key that holds a `kind` of record, or a mapping of its keys."""
+
+    def check(name: str, value: Any) -> Values:
+        if isinstance(value, kind):
+            return value
+        if not isinstance(value, Mapping):
+            raise InputError(f"{name} must be a table of keys, not {value!r:.60}")
+        return kind(**value)
+
+    return check
 
 
 def plain(value: Any) -> Any:

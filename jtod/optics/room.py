@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.model import checks
-from jtod.model.checks import Array
-from jtod.model.radiosity import Surfaces, form_factors
-from jtod.model.values import Values
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
+from jtod.inputs.values import Values, fields, table_of
+from jtod.optics.radiosity import Surfaces, form_factors
 
 _DEFAULT_PATCHES = 1500
 _LUX_POINTS = 20  # along each side of the work plane
@@ -109,7 +109,7 @@ class Reflectance(Values):
     floor: float
 
     def __post_init__(self) -> None:
-        self._clean(dict.fromkeys(self._fields(), partial(checks.number, high=1)))
+        self._clean(dict.fromkeys(fields(self), partial(checks.number, high=1)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -228,13 +228,13 @@ def _directions(name: str, value: Any) -> Array:
 def _reflectance(name: str, value: Any) -> Reflectance:
     if isinstance(value, int | float):
         value = dict.fromkeys(Reflectance.__dataclass_fields__, checks.number(name, value, high=1))
-    return Reflectance._check(name, value)
+    return table_of(Reflectance)(name, value)
 
 
 _CHECKS: dict[str, Any] = {
     "size": room_size,
-    "leds": Leds._check,
-    "detectors": Detectors._check,
+    "leds": table_of(Leds),
+    "detectors": table_of(Detectors),
     "reflections": partial(checks.integer, high=100),
     "reflectance": _reflectance,
     "patch_size": checks.positive,

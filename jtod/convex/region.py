@@ -6,13 +6,13 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex import solver as solvers
+from jtod.convex.scaling import evaluate
+from jtod.convex.step import Step
+from jtod.convex.terms import MSE_MARGIN, Constraints, Penalty
 from jtod.errors import InfeasibleError, UnboundedError
-from jtod.formulations import solver as solvers
-from jtod.formulations.scaling import evaluate
-from jtod.formulations.step import Step
-from jtod.formulations.terms import MSE_MARGIN, Constraints, Penalty
+from jtod.inputs.checks import Array
 from jtod.model import lighting
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

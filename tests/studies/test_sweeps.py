@@ -119,7 +119,7 @@ def test_a_file_that_is_not_this_sweeps_is_left_alone(case5, tmp_path):
 
 
 def test_a_journal_of_format_1_resumes(case5, tmp_path, monkeypatch):
-    stored = Path(__file__).parent / "stored" / "sweep-1.csv.journal"
+    stored = Path(__file__).parents[1] / "stored" / "sweep-1.csv.journal"
     (tmp_path / stored.name).write_bytes(stored.read_bytes())
     monkeypatch.setattr(sweeps, "quiet_solve", None)  # every point must come from the file
     table = jtod.sweep(case5, NOISE, out=tmp_path / stored.stem, workers=1, **capped(4))

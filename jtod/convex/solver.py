@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.model import checks
+from jtod.inputs import checks
 
 # Left alone, most solvers stop near 1e-5, and a design must be feasible to 1e-8.
 _OPTIONS: dict[str, dict[str, Any]] = {

@@ -6,9 +6,7 @@ from typing import Any, Self
 import cvxpy as cp
 import numpy as np
 
-from jtod.errors import InputError
-from jtod.formulations import error_models
-from jtod.formulations.terms import (
+from jtod.convex.terms import (
     MSE_MARGIN,
     Constraints,
     Penalty,
@@ -16,9 +14,10 @@ from jtod.formulations.terms import (
     in_force,
     penalty_term,
 )
-from jtod.formulations.variables import Variables
+from jtod.convex.variables import Variables
+from jtod.errors import InputError
+from jtod.inputs.checks import Array
 from jtod.model import lighting, objectives
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
@@ -94,6 +93,8 @@ class Step:
             weight = self.parameter("penalty_weight", (), lambda _: 1 / self.unit, nonneg=True)
             objective = objective + weight * self._penalty
         if self._breaches:
+            from jtod.formulations import error_models
+
             errors = error_models.anticipating(self) if _errors is None else _errors
             self._definitions.append(errors <= self._x._relative_mse)
             price = self.parameter("strictness", (), lambda _: self._strictness, nonneg=True)

@@ -11,7 +11,7 @@ from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
-from jtod.model.checks import Array
+from jtod.inputs.checks import Array
 
 # Atoms for which f(s x, s y, ...) = s f(x, y, ...) when s > 0.
 _HOMOGENEOUS = (

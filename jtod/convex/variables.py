@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from jtod.inputs.checks import Array
 from jtod.model import objectives
-from jtod.model.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 

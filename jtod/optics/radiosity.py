@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jtod.model.checks import Array
+from jtod.inputs.checks import Array
 
 # Given the cosines off axis and the indices of the points, their intensity or sensitivity.
 Pattern = Callable[[Array, slice], Array]

@@ -1,0 +1,1 @@
+"""The machinery under the formulations: variables, steps, scaling, checks and the solver."""

@@ -1,0 +1,1 @@
+"""What users type: checked values, frozen records, and their display."""

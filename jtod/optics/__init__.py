@@ -1,0 +1,1 @@
+"""From geometry and spectra to gains and illuminance. It knows nothing of links."""

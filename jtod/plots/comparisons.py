@@ -1,0 +1,65 @@
+"""Plots of a comparison of methods and solvers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jtod.inputs import checks
+from jtod.plots.common import MARKERS, axes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jtod.studies.comparison import Comparison
+
+
+def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """How far each whole design is above the best for its problem, as its run goes on."""
+    ax, table = axes(ax), comparison.table
+    best = table[table.level == "design"].groupby("problem").objective.min()
+    for index, design in comparison.designs.items():
+        row = table.loc[index]
+        excess = (design.history - best[row.problem]) / max(abs(best[row.problem]), 1e-300)
+        label = f"{row.problem if len(best) > 1 else ''} {row.method} {row.solver}".strip()
+        style = {"markevery": [-1], **_style(table, row)}
+        ax.step(
+            design.history_seconds, np.maximum(excess, 1e-9), where="post", label=label, **style
+        )
+    ax.set(
+        xlabel="seconds", ylabel="objective above the best, relative", xscale="log", yscale="log"
+    )
+    return _side_legend(ax)
+
+
+def time_against_size(
+    comparison: Comparison, ax: Axes | None = None, *, level: str = "design"
+) -> Axes:
+    """The seconds that each method and solver took, for whole designs or for `level="step"`."""
+    table = comparison.table
+    table = table[table.level == checks.choice("level", level, ("design", "step"))]
+    ax = axes(ax)
+    for (method, solver), rows in table[table.status != "failed"].groupby(["method", "solver"]):
+        rows = rows.sort_values("variables")
+        style = _style(table, rows.iloc[0])
+        ax.loglog(rows.variables, rows.seconds, label=f"{method} {solver}", **style)
+    ax.set(xlabel="entries of the precoder and offset", ylabel=f"seconds per {level}")
+    return _side_legend(ax)
+
+
+def _style(table: pd.DataFrame, row: Any) -> dict[str, Any]:
+    """A colour for the solver and a dash and a marker for the method."""
+    dashes = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
+    method = list(table[table.level == row.level].method.unique()).index(row.method)
+    color = f"C{list(filter(None, table.solver.unique())).index(row.solver)}" if row.solver else "k"
+    marker = {"marker": MARKERS[method % len(MARKERS)], "markersize": 4}
+    return {"color": color, "linestyle": dashes[method % len(dashes)], **marker}
+
+
+def _side_legend(ax: Axes) -> Axes:
+    ax.grid(alpha=0.3)
+    if ax.lines:
+        ax.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3.5)
+    return ax

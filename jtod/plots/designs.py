@@ -1,0 +1,86 @@
+"""Plots of one design."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jtod.inputs.checks import Array
+from jtod.model.design import Design
+from jtod.plots.common import axes, axis_scale
+
+if TYPE_CHECKING:
+    pass
+
+_TOP_LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "small", "columnspacing": 0.8}
+
+
+def precoder(design: Design, ax: Axes | None = None) -> Axes:
+    """A heat map of P."""
+    return _heat_map(axes(ax), design.precoder, "Precoder", _noun(design), "emitter")
+
+
+def equalizer(design: Design, ax: Axes | None = None) -> Axes:
+    """A heat map of G."""
+    return _heat_map(axes(ax), design.equalizer, "Equalizer", "detector", _noun(design))
+
+
+def offsets(design: Design, ax: Axes | None = None) -> Axes:
+    """Each emitter's offset, the range that it swings over, and its peak limit."""
+    ax, s = axes(ax), design.scenario
+    x = np.arange(1, s.emitter_count + 1)
+    rgb = np.repeat(["tab:red", "tab:green", "tab:blue"], s.emitter_count // 3)
+    color = rgb if len(s.color_shares) == 3 else "tab:gray"
+    low = design.offset - design.swing
+    ax.bar(x, 2 * design.swing, 0.6, low, color=color, alpha=0.45, label="swing")
+    ax.plot(x, design.offset, "ko", markersize=4, label="offset")
+    if s.led_peak is not None:
+        ax.hlines(s.per_emitter("led_peak", s.led_peak), x - 0.5, x + 0.5, "k", "--", label="peak")
+    ax.set(xlabel="emitter", ylabel="intensity", ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.legend(ncols=3, **_TOP_LEGEND)
+    return _whole_ticks(ax)
+
+
+def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
+    """Each stream's MSE, and its worst case under uncertainty."""
+    ax, x = axes(ax), np.arange(1, design.scenario.stream_count + 1)
+    if design.scenario.robust:
+        ax.bar(x, design.worst_stream_mse, color="tab:orange", label="worst case")
+    ax.bar(x, design.stream_mse, color="tab:blue", label="nominal")
+    if design.scenario.robust:
+        ax.margins(y=0.2)
+        ax.legend(ncols=2, **_TOP_LEGEND)
+    ax.set(xlabel=_noun(design), ylabel="MSE")
+    return _whole_ticks(ax)
+
+
+def convergence(design: Design, ax: Axes | None = None, **line: Any) -> Axes:
+    """The best objective so far against the iteration. `line` goes to Matplotlib's `plot`."""
+    ax = axes(ax)
+    ax.plot(design.history, **{"label": design.method, **line})
+    drawn = np.concatenate([np.asarray(curve.get_ydata()) for curve in ax.lines])
+    ax.set(xlabel="iteration", ylabel="objective", yscale=axis_scale(drawn))
+    if design.method or "label" in line:
+        ax.legend()
+    return _whole_ticks(ax)
+
+
+def _noun(design: Design) -> str:
+    return "stream" if design.scenario.link == "p2p" else "user"
+
+
+def _whole_ticks(ax: Axes) -> Axes:
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return ax
+
+
+def _heat_map(ax: Axes, M: Array, title: str, xlabel: str, ylabel: str) -> Axes:
+    top, extent = np.abs(M).max() or 1, (0.5, M.shape[1] + 0.5, len(M) + 0.5, 0.5)
+    image = ax.imshow(M, "RdBu_r", vmin=-top, vmax=top, extent=extent, aspect="auto")
+    ax.figure.colorbar(image, ax=ax)
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return _whole_ticks(ax)

@@ -1,0 +1,30 @@
+"""A program written against a release keeps working."""
+
+import json
+from pathlib import Path
+
+import interface
+import pytest
+
+RELEASED = json.loads((Path(__file__).parent / "stored" / "interface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def current():
+    return interface.current()
+
+
+def test_every_released_name_and_flag_is_still_there(current):
+    assert not set(RELEASED) - set(current)
+
+
+def test_every_released_call_still_means_the_same(current):
+    for name, old in RELEASED.items():
+        new = {argument[0]: argument for argument in current[name]}
+        for key, kind, default in old:
+            assert new[key][1] == kind, (name, key)
+            assert default in ("required", new[key][2]), (name, key)
+        by_position = [argument[0] for argument in old if argument[1] == "positional_or_keyword"]
+        assert list(new)[: len(by_position)] == by_position, name
+        added = set(new) - {argument[0] for argument in old}
+        assert all(new[key][2] != "required" for key in added), name

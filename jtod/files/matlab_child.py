@@ -80,7 +80,9 @@ def _hdf5(name: str, node: Any, allowance: _Allowance) -> Named:
         return
     if "MATLAB_sparse" in attributes:
         shape = int(attributes["MATLAB_sparse"]), len(node["jc"]) - 1
-        parts = tuple(node[key][()] if key in node else [] for key in ("data", "ir", "jc"))
+        parts: tuple[Any, ...] = tuple(
+            node[key][()] if key in node else [] for key in ("data", "ir", "jc")
+        )
         yield from _flatten(name, scipy.sparse.csc_array(parts, shape), allowance)
     elif isinstance(node, h5py.Group):
         for key in node:

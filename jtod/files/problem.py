@@ -7,19 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from jtod.errors import InputError
-from jtod.files import disk
+from jtod.files import disk, windows_paths
 from jtod.files.channel import is_pasted, read_channel
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 
 _READER_KEYS = ("variable", "transpose", "header", "row_labels", "decimal")
 _SECTIONS = {
-    "": ("link", "streams", "room"),
+    "": ("link", "streams", "room", "constraints", "color"),
     "channel": ("gains", "crosstalk", "responsivity", "uncertainty", *_READER_KEYS),
-    "signal": ("pam_order",),
+    "signal": ("pam_order", "snr_gap"),
     "noise": ("thermal_variance", "shot_factor"),
-    "lighting": ("total_power", "dimming", "color_ratio", "led_peak"),
-    "goal": ("minimize", "weights", "mse_target"),
+    "lighting": ("total_power", "dimming", "color_ratio", "led_peak", "offset", "led_floor"),
+    "goal": ("minimize", "maximize", "weights", "mse_target"),
 }
 _HOME = {key: section for section, keys in _SECTIONS.items() for key in keys}
 
@@ -44,7 +44,7 @@ def load(problem: disk.PathLike) -> Scenario:
     with disk.naming(problem):
         options = {key: values.pop(key) for key in _READER_KEYS if key in values}
         if isinstance(gains := values.get("gains"), str):
-            source = gains if is_pasted(gains) else path.parent / _portable(gains)
+            source = gains if is_pasted(gains) else windows_paths.located(gains, path.parent)
             values["gains"] = read_channel(source, **options)
         elif options:
             raise InputError(
@@ -63,24 +63,17 @@ def _read(problem: disk.PathLike) -> tuple[Path, dict[str, Any]]:
     if not os.path.isfile(path) and re.fullmatch(r"[\w-]+", str(problem)):
         path = names[checks.choice("problem or file", str(problem), names)]
     with disk.naming(problem):
-        return path, _flat(_parse(disk.decode(disk.read_bytes(path))))
+        text = disk.decode(disk.read_bytes(path))
+        return path, _flat(_parse(windows_paths.escaped(text, path.parent)))
 
 
 def _parse(text: str) -> dict[str, Any]:
-    # TOML would read the backslashes of a Windows path as escapes.
-    text = re.sub(
-        r'(?m)^[ \t]*gains[ \t]*=[ \t]*"[^"\[\n]*"',
-        lambda line: re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", line[0]),
-        text,
-    )
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}") from None
-
-
-def _portable(path: str) -> Path:
-    return disk.as_path(path.replace("\\", "/"))
+        escape = re.search(r"\\|hex value|Escaped", str(error))
+        hint = "; put a path with backslashes in 'single quotes'" if escape else ""
+        raise InputError(f"not valid TOML: {error}{hint}") from None
 
 
 def _flat(document: dict[str, Any]) -> dict[str, Any]:

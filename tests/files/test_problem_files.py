@@ -1,4 +1,7 @@
 import contextlib
+import os
+import re
+import tomllib
 
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from hypothesis import strategies as st
 
 import jtod
 from jtod import InputError
+from jtod.files import windows_paths
 from jtod.files.problem import shipped
 
 REST = "\n[noise]\nthermal_variance = 0.01\n[lighting]\ntotal_power = 30\n"
@@ -89,3 +93,47 @@ def test_any_value_for_any_key_gives_a_scenario_or_our_error(load, name):
             with contextlib.suppress(InputError):
                 changed = [*lines[:i], f"{line.split(' = ')[0]} = {value}", *lines[i + 1 :]]
                 assert np.isfinite(load("\n".join(changed)).channel).all()
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (r"data\ua123\h.csv", "data/ua123/h.csv"),
+        (r"data\ua123.csv", "data/ua123.csv"),
+        (r"data\run[1]\table.csv", "data/run[1]/table.csv"),
+        (r"data\Users\b\x41.csv", "data/Users/b/x41.csv"),
+        (r"data\\B\u00fcro\\h.csv", "data/Büro/h.csv"),
+        (r"data\B\u00fcro\h.csv", "data/Büro/h.csv"),
+        (r"données\測定\ua123.csv", "données/測定/ua123.csv"),
+    ],
+)
+@pytest.mark.parametrize("form", ['[channel] # it\'s "here\ngains = "@"', 'channel = {gains="@"}'])
+def test_a_windows_path_is_read_as_meant(tmp_path, typed, meant, form):
+    (tmp_path / meant).parent.mkdir(parents=True)
+    (tmp_path / meant).write_text("1,0.5\n")
+    (tmp_path / "p.toml").write_text(form.replace("@", typed) + REST, "utf-8")
+    np.testing.assert_array_equal(jtod.load(tmp_path / "p.toml").gains, [[1, 0.5]])
+
+
+@pytest.mark.parametrize("path", [r"\\server\share\h.csv", r"C:\data\ua123\h.csv", r"D:\n\t.csv"])
+def test_a_path_keeps_its_backslashes_under_any_key(path, tmp_path):
+    text = windows_paths.escaped(f'[color]\nspectra = "{path}"\nfilters = ["{path}"]', tmp_path)
+    assert tomllib.loads(text)["color"] == {"spectra": path, "filters": [path]}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="the drive may exist")
+@pytest.mark.parametrize(
+    ("typed", "drive"),
+    [
+        (r"\\server\share\h.csv", r"\\server\share"),
+        (r"\\\\server\\share\\h.csv", r"\\server\share"),
+        (r"C:\data\ua123\h.csv", "C:"),
+    ],
+)
+def test_a_windows_drive_is_named_on_other_systems(load, typed, drive):
+    with pytest.raises(InputError, match=f"Windows drive or share {re.escape(drive)},"):
+        load(f'[channel]\ngains = "{typed}"{REST}')
+
+
+def test_escapes_in_a_pasted_matrix_are_kept(load):
+    np.testing.assert_array_equal(load(rf'channel.gains = "[1\n0.5]"{REST}').gains, [[1], [0.5]])

@@ -1,0 +1,28 @@
+"""The `channel` command."""
+
+import logging
+import sys
+from argparse import Namespace
+
+import numpy as np
+
+import jtod
+
+
+def channel(arguments: Namespace) -> None:
+    """Print the gains, before cross-talk and responsivity, with every digit.
+
+    What the reader took as title, header, labels and factor goes to standard error.
+    """
+    log, handler = logging.getLogger("jtod.files"), logging.StreamHandler(sys.stderr)
+    level = log.level
+    handler.setFormatter(logging.Formatter("jtod: %(message)s"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        gains = jtod.load(arguments.problem).gains
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    for row in np.asarray(gains).tolist():
+        print(*row, sep=",")

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from jtod.studies.sweeps import sweep
     from jtod.studies.uncertainty import worst_case, worst_ser
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Design",
     "DesignWarning",
@@ -75,8 +77,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return import_module("importlib.metadata").version("jtod")
     if name in _HOMES:
         return getattr(import_module(f"jtod.{_HOMES[name]}"), name)
     if name in __all__:

@@ -8,7 +8,7 @@ from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
-from jtod import limits
+from jtod import __version__, limits
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
 from jtod.methods.dimming import least_dimming
@@ -128,7 +128,8 @@ def request(scenario: Scenario, method: Any, **options: Any) -> tuple[Plan, Run]
 @cache
 def versions() -> dict[str, str]:
     """The versions of the packages that a design depends on."""
-    return {n: metadata.version(n) for n in ("jtod", "numpy", "scipy", "cvxpy", "clarabel", "scs")}
+    others = ("numpy", "scipy", "cvxpy", "clarabel", "scs")
+    return {"jtod": __version__} | {name: metadata.version(name) for name in others}
 
 
 def _method(method: Any) -> Any:

@@ -16,10 +16,10 @@ from jtod.model.scenario import Scenario
 from jtod.optics.room import Room
 
 SUFFIXES = (".json", ".npz", ".mat")
-FORMAT, VERSION = "jtod-design", 1
+FORMAT, VERSION = "jtod-design", 2
 
 _MATRICES = ("precoder", "offset", "equalizer")
-_FIGURES = ("mse", "stream_mse", "objective", "dimming")
+_FIGURES = ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate")
 _TEXT = "jtod_design"  # in .npz and .mat, the JSON of all but the matrices
 
 
@@ -77,11 +77,12 @@ def _design(content: dict[str, Any]) -> Design:
         raise InputError("this is not a jtod design")
     if (version := checks.integer("format_version", content["format_version"], 1)) > VERSION:
         raise InputError(f"format version {version} is newer than this jtod reads; upgrade jtod")
+    content = {"own_objective": {}, "variables": {}, **content} if version < 2 else content
     values = {field.name: content[field.name] for field in dataclasses.fields(Design)}
     values["scenario"] = _scenario(content["scenario"])
     for name in ("history", "history_seconds"):
         values[name] = np.array(values[name], dtype=float)
-    for name in ("slacks", "prices"):
+    for name in ("slacks", "prices", "variables"):
         values[name] = {key: np.array(value, dtype=float) for key, value in values[name].items()}
     return Design(**values)
 

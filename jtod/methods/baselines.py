@@ -1,10 +1,10 @@
 """Scaled zero forcing and SVD, with the offset spread evenly within each colour."""
 
 import numpy as np
-import scipy.linalg
 
 from jtod.errors import InfeasibleError, InputError
 from jtod.inputs.checks import Array
+from jtod.linalg import independent_rows
 from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
@@ -17,24 +17,25 @@ def lit_channel(scenario: Scenario) -> Array:
     return scenario.channel * (lighting.even_offset(scenario) > 0)
 
 
-def independent_rows(M: Array, count: int) -> Array:
-    """The rows of the identity that pick `count` strong, well separated rows of `M`."""
-    if count == len(M):
-        return np.eye(count)
-    order = scipy.linalg.qr(M.T, mode="r", pivoting=True, check_finite=False)[1]
-    return np.eye(len(M))[np.sort(order[:count])]
-
-
 def zero_forcing(scenario: Scenario) -> Design:
-    """P = μ H⁺ and G = I / μ, on as many detectors as there are streams.
+    """P = μ H⁺ and G = I / μ.
 
-    Uplink users cannot cooperate, so there the receiver inverts: P = μ I and G = H⁺ / μ.
+    Uplink users cannot cooperate, so there the receiver inverts: P = μ I and G = H⁺ / μ. With fewer
+    streams than detectors, either end may invert, and the receiver uses every detector.
     """
-    H = lit_channel(scenario)
+    H, K = lit_channel(scenario), scenario.stream_count
     if scenario.link == "uplink":
-        return _scaled(scenario, np.eye(H.shape[1]), np.linalg.pinv(H, _RANK_CUTOFF))
-    G = independent_rows(H, scenario.stream_count)
-    return _scaled(scenario, np.linalg.pinv(G @ H, _RANK_CUTOFF), G)
+        return _scaled(scenario, np.eye(K), np.linalg.pinv(H, _RANK_CUTOFF))
+    P = np.linalg.pinv(independent_rows(H, K) @ H, _RANK_CUTOFF)
+    if len(H) == K:
+        return _scaled(scenario, P, np.eye(K))
+    # Weighting by the noise makes it the best of the receivers with G H P = I.
+    weight = (1 + scenario.shot_factor * H @ lighting.even_offset(scenario)) ** -0.5
+    designs = [
+        _scaled(scenario, one, np.linalg.pinv(weight[:, None] * H @ one, _RANK_CUTOFF) * weight)
+        for one in (P, independent_rows(H.T, K).T)
+    ]
+    return min(designs, key=lambda design: design.mse)
 
 
 def svd(scenario: Scenario) -> Design:
@@ -48,15 +49,15 @@ def svd(scenario: Scenario) -> Design:
 
 
 def _scaled(scenario: Scenario, P: Array, G: Array) -> Design:
-    room = b = lighting.even_offset(scenario)
-    P = P * (b > 0)[:, None]
-    if scenario.led_peak is not None:
-        room = np.minimum(b, scenario.per_emitter("led_peak", scenario.led_peak) - b)
+    b = lighting.even_offset(scenario)
+    P, room = P * (b > 0)[:, None], lighting.headroom(scenario, b)
     swing = lighting.swing(scenario, P)
     used = swing > 0
     mu = (room[used] / swing[used]).min() if used.any() else 1.0
     if mu <= 0 or room.min() < 0:
-        raise InfeasibleError("the baseline's even offset leaves no room under led_peak")
+        raise InfeasibleError(
+            "the baseline's offset leaves no room over led_floor and under led_peak"
+        )
     return Design(scenario, mu * P, b, G / mu)
 
 

@@ -6,7 +6,8 @@ from itertools import islice
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.methods.baselines import independent_rows, lit_channel
+from jtod.linalg import independent_rows
+from jtod.methods.baselines import lit_channel
 from jtod.model import lighting, mse
 from jtod.model.scenario import Scenario
 

@@ -12,7 +12,7 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
-from jtod.model import lighting, mse, objectives
+from jtod.model import goals, lighting, mse
 from jtod.model.scenario import Scenario
 from jtod.model.worst_case import robust_equalizer, worst_case
 
@@ -48,9 +48,11 @@ class Design:
         solver_iterations: The solvers' own iterations, over those problems.
         seconds: The time spent, of which `compile_seconds` in CVXPY and `solver_seconds` solving.
         penalty: The value of the user's penalty.
+        own_objective: The value of the user's own objective, under "minimize" or "maximize".
+        variables: The values of the user's own CVXPY variables, by name.
         residuals: By constraint, its violation relative to its natural size; 0 when it is met.
         slacks: By constraint, its right side minus its left, in the user's units.
-        prices: By constraint, how far the objective falls per unit that it is loosened.
+        prices: By constraint, how far the objective improves per unit that it is loosened.
             Empty unless the run converged.
         settings: The arguments that `solve` was given.
         versions: The versions of the packages that computed the design.
@@ -72,6 +74,8 @@ class Design:
     compile_seconds: float = 0.0
     solver_seconds: float = 0.0
     penalty: float = 0.0
+    own_objective: Mapping[str, float] = field(default_factory=dict)
+    variables: Mapping[str, Array] = field(default_factory=dict)
     residuals: Mapping[str, float] = field(default_factory=dict)
     slacks: Mapping[str, Array] = field(default_factory=dict)
     prices: Mapping[str, Array] = field(default_factory=dict)
@@ -92,8 +96,9 @@ class Design:
             if s.link == link and np.count_nonzero(M) > np.count_nonzero(M.diagonal()):
                 raise InputError(f"the {name} of the {link} must be diagonal")
         if self.status == "given" and not self.residuals:
-            object.__setattr__(self, "residuals", lighting.residuals(s, P, b))
-            object.__setattr__(self, "slacks", lighting.slacks(s, P, b))
+            residuals, slacks = lighting.report(s, P, b)
+            object.__setattr__(self, "residuals", residuals)
+            object.__setattr__(self, "slacks", slacks)
 
     def _keep(self, name: str, value: Any, shape: tuple[int, ...], low: float) -> Array:
         values = checks.array(name, value, low)
@@ -129,17 +134,42 @@ class Design:
         """The covariance of ŝ - s."""
         return mse.error_covariance(self.scenario, self.precoder, self.offset, self.equalizer)
 
+    @cached_property
+    def sinr(self) -> Array:
+        """Each stream's SINR, as a ratio; under uncertainty, the one that its worst MSE ensures."""
+        if self.scenario.robust:
+            return np.maximum(self.scenario.symbol_variance / errors(self) - 1, 0)
+        return mse.sinr(self.scenario, self.precoder, self.offset, self.equalizer)
+
+    @cached_property
+    def stream_rate(self) -> Array:
+        """½ log₂(1 + `sinr` / Γ), in bits per symbol."""
+        return goals.bits(streams(self.scenario), self.sinr)
+
+    @property
+    def rate(self) -> float:
+        """The sum of `stream_rate`."""
+        return float(self.stream_rate.sum())
+
+    @property
+    def maximizes(self) -> bool:
+        """Whether a larger `objective` is the better."""
+        if self.own_objective:
+            return "maximize" in self.own_objective
+        return self.scenario.maximize is not None
+
     @property
     def objective(self) -> float:
-        """The value of the scenario's goal, plus the penalty."""
+        """The value of the scenario's goal or of the user's own, made worse by the penalty."""
         if self.scenario.minimize == "dimming":
             return self.dimming
-        return objectives.value(self) + self.penalty
+        values = list(self.own_objective.values()) or [goal_value(self, streams(self.scenario))]
+        return values[0] + (-self.penalty if self.maximizes else self.penalty)
 
     @property
     def dimming(self) -> float:
         """The power emitted, as a fraction of `total_power`."""
-        return float(self.offset.sum() / self.scenario.total_power)
+        return float(self.offset.sum() / lighting.full_power(self.scenario))
 
     @property
     def swing(self) -> Array:
@@ -161,15 +191,13 @@ class Design:
         if self.status in STOPPED_SHORT:
             why = STOPPED_SHORT[self.status]
             notes.append(f"the run stopped short because {why}; the design may not be the best")
-        if dead := self.dead_streams:
-            count, which = self.scenario.stream_count, ", ".join(str(k + 1) for k in dead)
-            if self.scenario.link != "p2p":
-                remedy = "serve fewer users, or set minimize = 'max_mse'"
-                notes.append(f"{len(dead)} of {count} users are abandoned (no. {which}); {remedy}")
-            else:
-                alive = count - len(dead)
-                remedy = f"try fewer streams: streams = {alive}" if alive else "the SNR is too low"
-                notes.append(f"{len(dead)} of {count} streams are dead (no. {which}); {remedy}")
+        if self.dead_streams:
+            notes.append(_dead_note(self))
+        if (dark := np.flatnonzero(self.swing > self.offset + 1e-7 * self.offset.mean())).size:
+            notes.append(
+                f"some symbols drive emitters below zero (no. {_listed(dark)}); error rates clip"
+                " the light there, but the MSE, the SINR and the rates do not"
+            )
         return notes
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -186,8 +214,10 @@ class Design:
         rows: list[tuple[str, object]] = [("link", f"{s.link}: {sizes}"), ("status", self.status)]
         if self.method:
             rows.append(("method", f"{self.method} ({effort}{self.seconds:.2f} s)"))
-        if s.minimize not in ("sum_mse", "dimming") or s.weights is not None or self.penalty:
-            rows.append(("objective", f"{self.objective:.6g} ({s.minimize})"))
+        goal = "your own" if self.own_objective else s.goal
+        if goal not in ("sum_mse", "dimming") or s.weights is not None or self.penalty:
+            rows.append(("objective", f"{self.objective:.6g} ({goal})"))
+        rows += [("sum rate", self.rate), (f"rate per {noun}", self.stream_rate)]
         rows += [("sum MSE", self.mse), (f"MSE per {noun}", self.stream_mse)]
         if s.robust:
             rows += [("worst-case MSE", self.worst_case_mse), ("  per user", self.worst_stream_mse)]
@@ -214,3 +244,50 @@ class Design:
 
     def _repr_html_(self) -> str:
         return html_table("Design", [*self._summary(), *(("warning", w) for w in self.warnings)])
+
+
+def streams(scenario: Scenario) -> goals.Streams:
+    """What the goals need to know of a scenario."""
+    given = 1 if scenario.weights is None else np.asarray(scenario.weights)
+    weights = given * np.ones(scenario.stream_count)
+    return goals.Streams(scenario.symbol_variance, scenario.snr_gap, weights)
+
+
+def errors(design: Design) -> Array:
+    """The MSE that counts for each stream: its worst case, under uncertainty. Never zero."""
+    return np.maximum(design.worst_stream_mse, mse.negligible(design.scenario))
+
+
+def goal_value(design: Design, counted: goals.Streams) -> float:
+    """The design's value on its scenario's goal."""
+    goal = goals.GOALS[design.scenario.goal]
+    if goal.mixes:
+        scores = goals.principal_axes(design.error_covariance)[0]
+    elif goal.score is goals.rate:
+        scores = design.stream_rate  # unlike the MSE, it is right for any equalizer
+    else:
+        scores = goal.score(counted, errors(design)).value
+    return float(goal.value(counted.weights, scores))
+
+
+def _dead_note(design: Design) -> str:
+    s, dead = design.scenario, design.dead_streams
+    count, which, goal = s.stream_count, _listed(dead), goals.GOALS[s.goal]
+    if s.link == "p2p":
+        alive = count - len(dead)
+        remedy = f"try fewer streams: streams = {alive}" if alive else "the SNR is too low"
+        return f"{len(dead)} of {count} streams are dead (no. {which}); {remedy}"
+    if not s.channel.any(1 if s.link == "downlink" else 0)[dead].any():
+        remedy = "their gains are all zero"
+    elif design.own_objective or design.status in ("given", "closed_form"):
+        remedy = "they get next to no signal"
+    elif goal.worst or (goal.maximized and goal.combine == "geometric"):
+        remedy = "the channel and the constraints leave them next to no signal"
+    else:
+        fair = "maximize = 'min_rate'" if goal.maximized else "minimize = 'max_mse'"
+        remedy = f"serve fewer users, or set {fair}"
+    return f"{len(dead)} of {count} users are abandoned (no. {which}); {remedy}"
+
+
+def _listed(indices: Any) -> str:
+    return ", ".join(str(k + 1) for k in indices)

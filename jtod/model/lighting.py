@@ -1,5 +1,7 @@
 """The stock lighting constraints in NumPy: the check that does not rely on CVXPY."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jtod.inputs.checks import Array
@@ -16,39 +18,78 @@ def by_color(scenario: Scenario, values: Array) -> Array:
     return values.reshape(*values.shape[:-1], len(scenario.color_shares), -1)
 
 
+def full_power(scenario: Scenario) -> float:
+    """P_T, or the sum of a fixed offset."""
+    return scenario.total_power or scenario.mean_offset * scenario.emitter_count
+
+
 def even_offset(scenario: Scenario) -> Array:
-    """Each colour's share of the power, spread evenly over its emitters."""
+    """The fixed offset, or else each colour's share of the power, spread evenly."""
+    if scenario.offset is not None:
+        return scenario.per_emitter("offset", scenario.offset)
     colors = len(scenario.color_shares)
     shares = np.repeat(scenario.color_shares, scenario.emitter_count // colors)
     return scenario.mean_offset * colors * shares
 
 
-def slacks(scenario: Scenario, P: Array, b: Array) -> dict[str, Array]:
-    """The right side minus the left of each stock constraint."""
-    reach = swing(scenario, P)
-    power = scenario.dimming * scenario.total_power
-    result = {"nonnegative": b - reach, "power": np.asarray(power - b.sum())}
-    if len(scenario.color_shares) > 1:
-        # The last colour follows from the others.
-        result["color"] = (scenario.color_shares * b.sum() - by_color(scenario, b).sum(1))[:-1]
-    if scenario.led_peak is not None:
-        result["peak"] = scenario.per_emitter("led_peak", scenario.led_peak) - b - reach
-    return result
+def headroom(scenario: Scenario, b: Array) -> Array:
+    """The swing that each emitter's linear range leaves at the offset `b`."""
+    below = b - scenario.per_emitter("led_floor", scenario.led_floor)
+    if scenario.led_peak is None:
+        return below
+    return np.minimum(below, scenario.per_emitter("led_peak", scenario.led_peak) - b)
 
 
-def residuals(scenario: Scenario, P: Array, b: Array) -> dict[str, float]:
-    """How far each stock constraint is broken, as a fraction of the mean offset."""
-    return {
-        name: float(max(0, (abs(slack) if name in ("power", "color") else -slack).max()))
-        / scenario.mean_offset
-        for name, slack in slacks(scenario, P, b).items()
-    }
+class Rows(NamedTuple):
+    """The constraint `by_swing @ swing + by_offset @ b ≤ limit`, or `= limit`."""
+
+    by_swing: Array
+    by_offset: Array
+    limit: Array
+    equality: bool = False
+
+    def slack(self, swing: Array, b: Array) -> Array:
+        """The right side minus the left."""
+        return np.asarray(self.limit - self.by_swing @ swing - self.by_offset @ b)
+
+
+def stock_rows(scenario: Scenario) -> dict[str, Rows]:
+    """The constraints that a scenario's lighting keys put in force."""
+    s, N = scenario, scenario.emitter_count
+    each, zero = np.eye(N), np.zeros(N)
+    rows = {"nonnegative": Rows(each, -each, zero)}
+    if s.offset is not None:
+        rows["offset"] = Rows(0 * each, each, even_offset(s), True)
+    else:
+        rows["power"] = Rows(zero, zero + 1, np.asarray(s.dimming * full_power(s)), True)
+        if len(shares := s.color_shares) > 1:
+            # The last colour follows from the others.
+            excess = (np.repeat(np.eye(len(shares)), N // len(shares), 1) - shares[:, None])[:-1]
+            rows["color"] = Rows(0 * excess, excess, np.zeros(len(excess)), True)
+    if np.any(s.led_floor):
+        rows["floor"] = Rows(each, -each, -s.per_emitter("led_floor", s.led_floor))
+    if s.led_peak is not None:
+        rows["peak"] = Rows(each, each, s.per_emitter("led_peak", s.led_peak))
+    return rows
+
+
+def report(scenario: Scenario, P: Array, b: Array) -> tuple[dict[str, float], dict[str, Array]]:
+    """How far each stock constraint is broken, as a fraction of the mean offset, and its slack."""
+    residuals, slacks, reach = {}, {}, swing(scenario, P)
+    for name, rows in stock_rows(scenario).items():
+        slacks[name] = slack = rows.slack(reach, b)
+        excess = abs(slack) if rows.equality else -slack
+        residuals[name] = float(max(0, excess.max())) / scenario.mean_offset
+    return residuals, slacks
 
 
 def fill(scenario: Scenario, P: Array) -> tuple[Array, Array]:
     """The largest multiple of `P` that the power and colour allow, and offsets to carry it."""
     even = even_offset(scenario)
     P = P * (even > 0)[:, None]
+    if scenario.offset is not None:
+        load = (swing(scenario, P) / np.where(even > 0, even, 1)).max(-1)[..., None, None]
+        return P / np.where(load > 0, load, 1), np.broadcast_to(even, P.shape[:-1])
     needed = by_color(scenario, swing(scenario, P))
     allowed = by_color(scenario, even)[:, 0]
     load = (needed.mean(-1) / np.where(allowed > 0, allowed, 1)).max(-1)
@@ -59,10 +100,12 @@ def fill(scenario: Scenario, P: Array) -> tuple[Array, Array]:
 
 
 def trim(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
-    """Move a nearly feasible point exactly onto `nonnegative`, `power` and `color`."""
-    even = by_color(scenario, even_offset(scenario))
-    b = by_color(scenario, np.maximum(b, swing(scenario, P)))
-    have = b.sum(1, keepdims=True)
-    factor = even.sum(1, keepdims=True) / np.where(have > 0, have, 1)
-    rows = np.broadcast_to(np.minimum(factor, 1), b.shape).reshape(-1, 1)
-    return P * rows, np.where(have > 0, b * factor, even).ravel()
+    """Move a nearly feasible point exactly onto the stock constraints."""
+    even, reach = even_offset(scenario), swing(scenario, P)
+    if scenario.offset is None:
+        even, b = by_color(scenario, even), by_color(scenario, np.maximum(b, reach))
+        have = b.sum(1, keepdims=True)
+        factor = even.sum(1, keepdims=True) / np.where(have > 0, have, 1)
+        even = np.where(have > 0, b * factor, even).ravel()
+    room = np.maximum(headroom(scenario, even), 0)
+    return P * np.divide(room, reach, out=np.ones(len(P)), where=reach > room)[:, None], even

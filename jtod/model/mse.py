@@ -43,6 +43,15 @@ def error_covariance(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
     return scenario.symbol_variance * R @ R.mT + (G * n[..., None, :]) @ G.mT
 
 
+def sinr(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
+    """SINR_k = r A_kk² / (r Σ_{j≠k} A_kj² + Σ_i G_ki² n_i), with A = G H P, for any equalizer."""
+    A = G @ (scenario.channel @ P)
+    own = A.diagonal(0, -2, -1) ** 2
+    rest = _row_errors(scenario, A * (1 - np.eye(A.shape[-1])), b, G)
+    # Without noise it is infinite, which JSON cannot hold and rounding cannot show.
+    return scenario.symbol_variance * own / (rest + negligible(scenario) * own + 1e-300)
+
+
 def wiener(scenario: Scenario, P: Array, b: Array) -> Array:
     """The equalizer with the least MSE: diagonal on a downlink, otherwise full."""
     return _wiener(scenario, P, b)[0]

@@ -77,7 +77,7 @@ GOALS = {
 
 def value(design: Design) -> float:
     """The design's score on its scenario's goal, without any penalty."""
-    return GOALS[design.scenario.minimize].value(design)
+    return GOALS[design.scenario.goal].value(design)
 
 
 def scale(design: Design) -> float:

@@ -1,5 +1,6 @@
 """What a design is for: the channel, the signal, the noise, the lighting and the goal."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -12,11 +13,20 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import html_table
-from jtod.inputs.values import Values, fields, table_of
+from jtod.inputs.values import Values, fields, plain, table_of
+from jtod.model.goals import GOALS
 from jtod.optics.room import Room
 
 LINKS = ("p2p", "downlink", "uplink")
-GOALS = ("sum_mse", "max_mse", "geometric_mse", "determinant", "dimming")
+_SHARED_LIGHT = {"total_power": None, "dimming": 1.0, "color_ratio": None}
+_IN_PLACE_OF: dict[str, Mapping[str, Any]] = {
+    "gains": {"room": None},
+    "room": {"gains": None},
+    "offset": _SHARED_LIGHT,
+    "total_power": {"offset": None},
+    "minimize": {"maximize": None},
+    "maximize": {"minimize": None, "mse_target": None},
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,15 +43,20 @@ class Scenario(Values):
         uncertainty: Downlink only: the radius of each user's channel error as a fraction of its
             channel's norm, one number or one per user. Above 0 it asks for the robust design.
         pam_order: The number of PAM levels, M.
+        snr_gap: Γ, as a ratio. A stream's rate is ½ log₂(1 + SINR / Γ).
         thermal_variance: σ².
         shot_factor: ς². A detector that receives `y` has noise variance σ²(1 + ς² y).
         total_power: The sum of the offsets at full brightness, P_T.
         dimming: The fraction β of `total_power` to emit.
         color_ratio: Each colour's share of the light; equal by default.
-        led_peak: The highest intensity of an emitter: one number, one per LED or one per emitter.
+        offset: A fixed b, in place of the last three: one number, one per LED or one per emitter.
+        led_floor: The lowest intensity of an emitter, given likewise.
+        led_peak: The highest intensity of an emitter, given likewise.
         minimize: "sum_mse", "max_mse", "geometric_mse", "determinant" or "dimming".
-        weights: A positive weight per stream, for "sum_mse" and "max_mse".
+        maximize: "sum_rate", "min_rate" or "geometric_rate", in place of `minimize`.
+        weights: A positive weight per stream, for the rates, "sum_mse" and "max_mse".
         mse_target: The sum MSE that "dimming" must meet.
+        constraints: Shipped constraints by name: True, the one argument, or a dict of arguments.
 
     >>> scenario = Scenario(gains=[[1, 0.5]], crosstalk=0, thermal_variance=0.01, total_power=30)
     >>> scenario.channel.shape, scenario.replace(streams=2).stream_count
@@ -56,30 +71,41 @@ class Scenario(Values):
     responsivity: float = 1.0
     uncertainty: ArrayLike = 0.0
     pam_order: int = 4
+    snr_gap: float = 1.0
     thermal_variance: float
     shot_factor: float = 0.0
-    total_power: float
+    total_power: float | None = None
     dimming: float = 1.0
     color_ratio: ArrayLike | None = None
+    offset: ArrayLike | None = None
+    led_floor: ArrayLike = 0.0
     led_peak: ArrayLike | None = None
-    minimize: str = "sum_mse"
+    minimize: str | None = "sum_mse"
+    maximize: str | None = None
     weights: ArrayLike | None = None
     mse_target: float | None = None
+    constraints: Mapping[str, Any] | None = None
+
+    def __new__(cls, **values: Any) -> Self:
+        # Only here can a `minimize` that was typed be told from the default.
+        if values.get("minimize") is not None and values.get("maximize") is not None:
+            raise InputError("give minimize or maximize, not both")
+        return super().__new__(cls, **values)
 
     def __post_init__(self) -> None:
         self._clean(_CHECKS)
+        object.__setattr__(self, "minimize", None if self.maximize else self.minimize or "sum_mse")
         self._check_gains()
-        self._check_link()
         self._check_lighting()
+        self._check_link()
         self._check_goal()
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some values changed. New `gains` drop a room, and a new `room` the gains."""
-        return super().replace(
-            **{"gains": None, "room": None, **changes}
-            if {"gains", "room"} & set(changes)
-            else changes
-        )
+        """A copy with some values changed. A key drops those that it stands in for."""
+        dropped: dict[str, Any] = {}
+        for key, value in changes.items():
+            dropped |= {} if value is None else _IN_PLACE_OF.get(key, {})
+        return super().replace(**dropped | changes)
 
     @cached_property
     def channel(self) -> Array:
@@ -106,6 +132,8 @@ class Scenario(Values):
         """`color_ratio` normalised to sum to one; a single 1 for white LEDs."""
         equal = np.ones(len(self._color_mixing))
         ratio = equal if self.color_ratio is None else np.asarray(self.color_ratio)
+        if self.offset is not None:
+            ratio = self.per_emitter("offset", self.offset).reshape(len(equal), -1).sum(1)
         return checks.array("color_ratio", ratio / ratio.sum())
 
     @property
@@ -118,10 +146,17 @@ class Scenario(Values):
         """r = (M² - 1) / 3."""
         return (self.pam_order**2 - 1) / 3
 
-    @property
+    @cached_property
     def mean_offset(self) -> float:
         """β P_T per emitter: the unit that makes a design's variables of order one."""
+        if self.total_power is None:
+            return float(self.per_emitter("offset", np.asarray(self.offset)).mean())
         return self.dimming * self.total_power / self.emitter_count
+
+    @property
+    def goal(self) -> str:
+        """The name given to `maximize` or to `minimize`."""
+        return self.maximize or self.minimize or "sum_mse"
 
     @cached_property
     def robust(self) -> bool:
@@ -163,11 +198,8 @@ class Scenario(Values):
             raise InputError("gains is required, or a room in its place")
         colors = len(self._color_mixing)
         limits.check_shape("the channel", tuple(colors * side for side in np.shape(self.gains)))
-        strongest = float(self.channel.max())
-        if not strongest:
+        if not self.channel.any():
             raise InputError("gains are all zero: no light reaches any detector")
-        if not all(1e-60 < x < 1e60 for x in (strongest, self.dimming * self.total_power)):
-            raise InputError("gains and total_power must lie between 1e-60 and 1e60; change units")
 
     def _check_link(self) -> None:
         if self.streams is not None:
@@ -181,34 +213,47 @@ class Scenario(Values):
             raise InputError("uncertainty must be below 1, or the channel may vanish")
 
     def _check_lighting(self) -> None:
+        if self.offset is None and self.total_power is None:
+            raise InputError("total_power is required, or an offset in its place")
+        if self.offset is not None:
+            if clash := [k for k, v in _SHARED_LIGHT.items() if plain(getattr(self, k)) != v]:
+                raise InputError(f"offset fixes the light, so {clash[0]} cannot be set with it")
+            if not np.any(self.offset):
+                raise InputError("offset is zero for every LED")
+        power = self.mean_offset * self.emitter_count
+        if not all(1e-60 < x < 1e60 for x in (self.channel.max(), power)):
+            raise InputError("gains and total_power must lie between 1e-60 and 1e60; change units")
         if self.color_ratio is not None:
             colors = len(self._color_mixing)
             if self.crosstalk is None:
                 raise InputError("color_ratio needs coloured LEDs: set crosstalk, even to 0")
             if np.shape(self.color_ratio) != (colors,) or not np.any(self.color_ratio):
                 raise InputError(f"color_ratio must be {colors} numbers, not all zero")
-        if self.led_peak is not None:
-            self.per_emitter("led_peak", self.led_peak)
+        floor = self.per_emitter("led_floor", self.led_floor)
+        if self.led_peak is not None and any(self.per_emitter("led_peak", self.led_peak) < floor):
+            raise InputError("led_floor must not be above led_peak")
         if self.room is not None and self.room.efficacy is not None:
             checks.each(
                 "efficacy", np.asarray(self.room.efficacy), len(self.color_shares), "colour"
             )
 
     def _check_goal(self) -> None:
-        goal = f"minimize = {self.minimize!r}"
+        goal = f"{'maximize' if self.maximize else 'minimize'} = {self.goal!r}"
         if self.weights is not None:
-            if self.minimize not in ("sum_mse", "max_mse"):
-                raise InputError(f"weights are for sum_mse and max_mse, not for {goal}")
+            if not GOALS[self.goal].weighted:
+                names = ", ".join(name for name, one in GOALS.items() if one.weighted)
+                raise InputError(f"weights are for {names}, not for {goal}")
             checks.each("weights", np.asarray(self.weights), self.stream_count, "stream")
-        if self.minimize == "determinant" and self.link == "downlink":
+        if GOALS[self.goal].mixes and self.link == "downlink":
             raise InputError(f"{goal} needs a full equalizer; on a downlink use geometric_mse")
         if self.minimize != "dimming":
             if self.mse_target is not None:
                 raise InputError(f"mse_target is for minimize = 'dimming', not for {goal}")
         elif self.mse_target is None:
             raise InputError(f"{goal} needs mse_target")
-        elif self.dimming != 1:
-            raise InputError(f"dimming cannot be set with {goal}, which chooses it")
+        elif self.dimming != 1 or self.offset is not None:
+            key = "dimming" if self.offset is None else "offset"
+            raise InputError(f"{key} cannot be set with {goal}, which chooses it")
         elif self.mse_target >= (dark := self.stream_count * self.symbol_variance):
             raise InputError(f"mse_target must be below {dark:g}, the MSE with no light at all")
 
@@ -225,6 +270,25 @@ def _crosstalk(name: str, value: Any) -> Array | float:
     return mixing
 
 
+def _goal(name: str, value: Any) -> str | None:
+    """`name` is "minimize" or "maximize"."""
+    names = [key for key, goal in GOALS.items() if goal.maximized == (name == "maximize")]
+    if isinstance(value, str) and value in GOALS and value not in names:
+        other = "minimize" if name == "maximize" else "maximize"
+        raise InputError(f"{value} is a goal to {other}: write {other} = {value!r}")
+    return None if value is None else checks.choice(f"{name} goal", value, names)
+
+
+def _constraints(name: str, value: Any) -> dict[str, Any] | None:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a table of shipped constraints, not {value!r:.60}")
+    if value:
+        from jtod.constraints import from_table  # CVXPY is slow to import
+
+        from_table(value)
+    return plain(value) or None
+
+
 _CHECKS: dict[str, Any] = {
     "gains": checks.matrix,
     "room": table_of(Room),
@@ -234,13 +298,18 @@ _CHECKS: dict[str, Any] = {
     "responsivity": checks.positive,
     "uncertainty": checks.array,
     "pam_order": lambda name, value: checks.integer(name, value, 2, 2**16),
+    "snr_gap": lambda name, value: checks.number(name, value, 1, 1e12),
     "thermal_variance": lambda name, value: checks.number(name, value, high=1e120),
     "shot_factor": lambda name, value: checks.number(name, value, high=1e60),
     "total_power": checks.positive,
     "dimming": lambda name, value: checks.number(name, value, high=1, above=True),
     "color_ratio": checks.array,
+    "offset": checks.array,
+    "led_floor": checks.array,
     "led_peak": checks.positives,
-    "minimize": lambda name, value: checks.choice(f"{name} goal", value, GOALS),
+    "minimize": _goal,
+    "maximize": _goal,
     "weights": checks.positives,
     "mse_target": checks.positive,
+    "constraints": _constraints,
 }

@@ -35,6 +35,10 @@ def test_files_of_format_1_open_whole(suffix):
     written, now = json.loads((STORED / "design-1.json").read_text()), document(design)
     for key in ("mse", "stream_mse", "objective", "dimming", "worst_case_mse", "worst_stream_mse"):
         assert now[key] == pytest.approx(written.pop(key), rel=1e-9)
+    assert written.pop("format_version") == 1
+    assert design.scenario.to_dict() == jtod.Scenario(
+        **written.pop("scenario") | {"room": None}
+    ).to_dict() | {"room": design.scenario.room.to_dict()}
     assert written == {key: now[key] for key in written}
     assert design.scenario.room.reflections == 1
 
@@ -67,7 +71,7 @@ def test_figures_come_from_the_matrices_and_not_from_the_file(case5, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d | {"format_version": 2}, "upgrade jtod"),
+        (lambda d: d | {"format_version": 3}, "upgrade jtod"),
         (lambda d: d | {"offset": [1]}, "offset must have shape"),
         (lambda d: {k: v for k, v in d.items() if k != "scenario"}, "lacks 'scenario'"),
         (lambda d: [d], "not a whole jtod design"),

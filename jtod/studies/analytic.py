@@ -12,6 +12,7 @@ from jtod.model.design import Design
 from jtod.studies.receiver import Receiver
 
 _MOST_VECTORS = 2**16
+_MOST_CLIPPED = 8  # emitters whose clipping the sampling aims at
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def analytic_ser(
     if exact:
         symbols = all_vectors(levels, K)
         variance = receiver.detector_variance(symbols) @ receiver.unbiased.T**2
-        drift = symbols @ receiver.response.T - symbols
+        drift = receiver.output(symbols) - symbols
         rates = error_chance(symbols, drift, variance, levels[-1]).mean(0)
     else:
         tails = [[_tail(receiver, k, side, count, rng) for side in (1, -1)] for k in range(K)]
@@ -55,7 +56,7 @@ def all_vectors(levels: Array, streams: int) -> Array:
 
 def error_chance(sent: Array, drift: Array, variance: Array, peak: float) -> Array:
     """The chance that noise takes `sent + drift` past a threshold, which is 1 away."""
-    return sum(_crossing(sent, drift, variance, peak, side) for side in (1, -1))
+    return _crossing(sent, drift, variance, peak, 1) + _crossing(sent, drift, variance, peak, -1)
 
 
 def _crossing(sent: Array, drift: Array, variance: Array, peak: float, side: int) -> Any:
@@ -65,14 +66,47 @@ def _crossing(sent: Array, drift: Array, variance: Array, peak: float, side: int
 def _tail(receiver: Receiver, k: int, side: int, count: int, rng: np.random.Generator) -> float:
     """Stream k's chance of an error in one direction, by importance sampling.
 
-    A rare error needs rare interference, which uniform samples would miss. The symbols are tilted
-    as in the best Chernoff bound, whose exponent is linear in them.
+    A rare error needs rare interference, which uniform samples would miss. The output is linear
+    in the symbols for each set of dark emitters, so they come from a mixture with a tilt for each.
     """
-    scenario, levels, K = receiver.design.scenario, receiver.levels, len(receiver.unbiased)
-    drift, squares = receiver.response[k] - np.eye(K)[k], receiver.unbiased[k] ** 2
+    levels, K = receiver.levels, len(receiver.unbiased)
+    tilts = [_tilt(receiver, k, side, dark) for dark in _dark_sets(receiver, k, side)]
+    if receiver.clipping.size:  # errors that no set foresees are met by chance
+        tilts.append((-np.inf, np.full((K, len(levels)), -np.log(len(levels)))))
+    bounds = np.array([bound for bound, _ in tilts])
+    shares = np.exp(bounds - logsumexp(bounds)) + 1 / len(tilts)
+    counts = np.diff(np.round(count * shares.cumsum() / shares.sum()), prepend=0).astype(int)
+    parts = [(n, log_chance) for n, (_, log_chance) in zip(counts, tilts, strict=True) if n]
+    drawn = np.vstack([_draw(log_chance, n, rng) for n, log_chance in parts])
+    density = [np.log(n) + log_chance[np.arange(K), drawn].sum(1) for n, log_chance in parts]
+    weights = np.exp(-K * np.log(len(levels)) - np.logaddexp.reduce(density))
+    symbols = levels[drawn]
+    variance = receiver.detector_variance(symbols) @ receiver.unbiased[k] ** 2
+    if receiver.clipping.size:
+        output = receiver.signals(symbols) @ (receiver.unbiased[k] @ receiver.channel)
+    else:
+        output = symbols @ receiver.response[k]
+    sent = symbols[:, k]
+    return float(weights @ _crossing(sent, output - sent, variance, levels[-1], side))
+
+
+def _dark_sets(receiver: Receiver, k: int, side: int) -> list[list[int]]:
+    """No emitter, and those whose clipping pushes the furthest: alone, and together."""
+    design, at = receiver.design, receiver.clipping
+    push = (side * (receiver.unbiased[k] @ receiver.channel) * (design.swing - design.offset))[at]
+    worst = [int(at[i]) for i in np.argsort(-push)[:_MOST_CLIPPED] if push[i] > 0]
+    return [worst[:n] for n in range(len(worst) + 1)] + [[i] for i in worst[1:]]
+
+
+def _tilt(receiver: Receiver, k: int, side: int, dark: list[int]) -> tuple[float, Array]:
+    """The log of the best Chernoff bound, and the log of each symbol's chances under its tilt."""
+    design, levels, K = receiver.design, receiver.levels, len(receiver.unbiased)
+    heard, squares = (receiver.unbiased[k] @ receiver.channel)[dark], receiver.unbiased[k] ** 2
+    drift = receiver.response[k] - np.eye(K)[k] - heard @ design.precoder[dark]
+    margin = 1 + side * heard @ design.offset[dark]
     base = squares @ receiver.detector_variance(np.zeros(K))
-    shot = scenario.thermal_variance * scenario.shot_factor
-    growth = shot * squares @ receiver.channel @ receiver.design.precoder
+    shot = design.scenario.thermal_variance * design.scenario.shot_factor
+    growth = shot * squares @ receiver.channel @ design.precoder
     possible = np.zeros((K, len(levels)))
     possible[k, side * levels == levels[-1]] = -np.inf  # nothing lies beyond the outer level
 
@@ -80,15 +114,11 @@ def _tail(receiver: Receiver, k: int, side: int, count: int, rng: np.random.Gene
         return (t * side * drift + t * t * growth / 2)[..., None] * levels + possible
 
     t = np.append(0, np.geomspace(0.1, 1e4, 80))
-    bound = logsumexp(exponents(t[:, None]), axis=-1).sum(-1) - t + t * t * base / 2
+    bound = logsumexp(exponents(t[:, None]), axis=-1).sum(-1) - t * margin + t * t * base / 2
     tilted = exponents(t[bound.argmin()])
-    log_chance = tilted - logsumexp(tilted, axis=1, keepdims=True)
+    return bound.min(), tilted - logsumexp(tilted, axis=1, keepdims=True)
+
+
+def _draw(log_chance: Array, count: int, rng: np.random.Generator) -> np.ndarray:
     steps = np.exp(log_chance).cumsum(1)
-    drawn = np.column_stack([np.searchsorted(s, rng.random(count) * s[-1]) for s in steps])
-    weights = np.exp(-K * np.log(len(levels)) - log_chance[np.arange(K), drawn].sum(1))
-    symbols = levels[drawn]
-    variance = receiver.detector_variance(symbols) @ squares
-    return (
-        float(weights @ _crossing(symbols[:, k], symbols @ drift, variance, levels[-1], side))
-        / count
-    )
+    return np.column_stack([np.searchsorted(s, rng.random(count) * s[-1]) for s in steps])

@@ -22,8 +22,9 @@ def as_design(design: object) -> Design:
 
 @dataclass(frozen=True)
 class Receiver:
-    """A design on a true channel. The unbiased output is `response s + unbiased noise`.
+    """A design on a true channel. The unbiased output is `output(s) + unbiased noise`.
 
+    An emitter that is driven below zero stays dark: it sends x = max(P s + b, 0).
     The receiver removes the true offset, as AC coupling does, but knows only the estimate: its
     equalizer and the gain that it divides by are the designer's.
     """
@@ -55,13 +56,28 @@ class Receiver:
 
     @cached_property
     def response(self) -> Array:
-        """From symbols to the slicer's inputs, without noise."""
+        """From symbols to the slicer's inputs, without noise or clipping."""
         return self.unbiased @ self.channel @ self.design.precoder
+
+    @cached_property
+    def clipping(self) -> np.ndarray:
+        """The emitters that some symbols drive below zero, by more than rounding."""
+        return np.flatnonzero(self.design.swing > self.design.offset * (1 + 1e-9))
+
+    def signals(self, symbols: Array) -> Array:
+        """x - b, for each row of `symbols`."""
+        return np.maximum(symbols @ self.design.precoder.T, -self.design.offset)
+
+    def output(self, symbols: Array) -> Array:
+        """The slicer's inputs without noise, for each row of `symbols`."""
+        if not self.clipping.size:
+            return symbols @ self.response.T
+        return self.signals(symbols) @ self.channel.T @ self.unbiased.T
 
     def detector_variance(self, symbols: Array) -> Array:
         """σ²(1 + ς² H x), for each row of `symbols`."""
         s, H = self.design.scenario, self.channel
-        light = (symbols @ self.design.precoder.T + self.design.offset) @ H.T
+        light = (self.signals(symbols) + self.design.offset) @ H.T
         return s.thermal_variance * (1 + s.shot_factor * np.maximum(light, 0))
 
     def sinr(self) -> Array:

@@ -106,7 +106,7 @@ def _differing_bits(receiver: Receiver, count: int, rng: np.random.Generator) ->
     symbols = levels[sent]
     deviation = np.sqrt(receiver.detector_variance(symbols))
     noise = deviation * rng.standard_normal(deviation.shape)
-    output = symbols @ receiver.response.T + noise @ receiver.unbiased.T
+    output = receiver.output(symbols) + noise @ receiver.unbiased.T
     decided = np.clip((output + len(levels)) / 2, 0, len(levels) - 1).astype(np.uint16)
     difference = sent ^ decided
     difference = difference[difference.any(1)]

@@ -77,9 +77,10 @@ def _search(
 ) -> Array:
     """User k's worst channel error: a random search, since without noise there is no gradient."""
     design, g, s = receiver.design, receiver.unbiased[k, k], receiver.design.scenario
-    signals = symbols @ design.precoder.T
-    # Only the part of an error along the precoder or the offset does anything.
-    basis = np.linalg.qr(np.column_stack([design.precoder, design.offset]))[0].T
+    signals = receiver.signals(symbols)
+    # Only the part of an error along the precoder, the offset or a clipped emitter does anything.
+    clipped = np.eye(len(design.offset))[:, receiver.clipping]
+    basis = np.linalg.qr(np.column_stack([design.precoder, design.offset, clipped]))[0].T
 
     def worst_of(errors: Array, blur: float) -> Array:
         errors = radius * errors / np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)

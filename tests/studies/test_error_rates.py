@@ -105,3 +105,43 @@ def test_the_worst_ser_is_in_the_ball_and_above_random_channels(rng):
     for u in rng.standard_normal((200, 4, 4)):
         other = H + radii * u / np.linalg.norm(u, axis=1, keepdims=True)
         assert (jtod.analytic_ser(d, channel=other).stream_ser <= worst.stream_ser * 1.001).all()
+
+
+def overdriven(users, depth, variance):
+    """Zero forcing whose swing is `depth` times its offset."""
+    H = np.eye(users) + 0.3 * np.random.default_rng(1).random((users, users))
+    s = jtod.Scenario(gains=H, link="downlink", thermal_variance=variance, total_power=1)
+    P = np.linalg.inv(H)
+    return jtod.Design(s, P, 3 * abs(P).sum(1) / depth)
+
+
+def test_light_is_clipped_at_zero():
+    s = jtod.Scenario(gains=[[2]], thermal_variance=0.2, shot_factor=1, total_power=1)
+    d = jtod.Design(s, [[1]], [2.2])
+    light = np.array([0, 1.2, 3.2, 5.2])  # the lowest level asks for -0.8
+    heard, deviation = light - 2.2, np.sqrt(0.2 * (1 + 2 * light)) / 2
+    up, down = (
+        norm.sf([-2, 0, 2], heard[:3], deviation[:3]),
+        norm.cdf([-2, 0, 2], heard[1:], deviation[1:]),
+    )
+    exact = (up.sum() + down.sum()) / 4
+    assert jtod.analytic_ser(d).ser == pytest.approx(exact)
+    assert within(jtod.simulate(d, 100_000, confidence=0.999).ser_interval, exact)
+
+
+@pytest.mark.parametrize(("depth", "variance"), [(2, 0.05), (1.3, 0.01), (1.2, 1e-3)])
+def test_sampled_vectors_find_the_errors_that_clipping_causes(depth, variance, monkeypatch):
+    d = overdriven(7, depth, variance)
+    full = jtod.analytic_ser(d).ser
+    assert full > 100 * jtod.analytic_ser(jtod.Design(d.scenario, d.precoder, 9 * d.offset)).ser
+    monkeypatch.setattr(analytic, "_MOST_VECTORS", 1)
+    assert jtod.analytic_ser(d).ser == pytest.approx(full, rel=0.1, abs=0)
+
+
+def test_the_worst_ser_of_a_clipped_design_is_above_random_channels(rng):
+    d = overdriven(3, 1.3, 0.02)
+    worst, H = jtod.worst_ser(d, 0.05), d.scenario.channel
+    radii = 0.05 * np.linalg.norm(H, axis=1, keepdims=True)
+    for u in rng.standard_normal((200, 3, 3)):
+        other = H + radii * u / np.linalg.norm(u, axis=1, keepdims=True)
+        assert (jtod.analytic_ser(d, channel=other).stream_ser <= worst.stream_ser * 1.001).all()

@@ -3,7 +3,10 @@
 import hashlib
 import inspect
 import json
+import sys
+from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from types import CodeType
 from typing import Any
 
@@ -44,3 +47,56 @@ def _essence(value: Any, depth: int = 0) -> Any:
     if isinstance(value := plain(value) if hasattr(value, "tolist") else value, list | tuple):
         return [inner(item) for item in value]
     return float(value) if type(value) is int and abs(value) < 2**53 else value
+
+
+def reach(value: Any, seen: frozenset[int] = frozenset()) -> Any:
+    """For `digest`: a user's function, with the helpers, objects and data that it refers to."""
+    if id(value) in seen:
+        return "again"
+    inner = partial(reach, seen=seen | {id(value)})
+    if inspect.ismodule(value):
+        return value.__name__
+    if isinstance(value, partial):
+        return digest(inner([value.func, value.args, value.keywords]))
+    if inspect.ismethod(value):
+        return digest(inner([value.__func__, value.__self__]))
+    if isinstance(value, Mapping):
+        return {str(key): inner(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, set | frozenset):  # their order differs from one process to the next
+        return sorted(digest(inner(item)) for item in value)
+    if isinstance(value, CodeType):
+        return digest([value.co_code.hex(), value.co_names, inner(value.co_consts)])
+    if isinstance(value, Values | Design):
+        return digest(value)
+    if hasattr(value, "is_dcp"):  # a CVXPY expression's own name holds a serial number
+        return digest([type(value).__name__, getattr(value, "value", None)])
+    if hasattr(value, "to_numpy"):  # pandas prints only part of a table
+        return digest(value.to_numpy())
+    named = inspect.isroutine(value) or inspect.isclass(value)
+    if not _is_users(value if named else type(value)):
+        text = getattr(value, "__qualname__", type(value).__name__)
+        return text if named or " at 0x" in repr(value) else value
+    if inspect.isfunction(value):
+        names = _names(value.__code__)
+        used = {key: item for key, item in value.__globals__.items() if key in names}
+        used |= inspect.getclosurevars(value).nonlocals
+        return digest(inner([value.__code__, value.__defaults__, value.__kwdefaults__, used]))
+    members = getattr(value, "__dict__", {})
+    own = {k: v for k, v in members.items() if k == "__call__" or not k.startswith("__")}
+    return digest(inner([own, None if named else type(value)]))
+
+
+def _names(code: CodeType) -> set[str]:
+    nested = [_names(part) for part in code.co_consts if isinstance(part, CodeType)]
+    return set(code.co_names).union(*nested)
+
+
+def _is_users(definition: Any) -> bool:
+    """Whether a function or class comes from neither Python nor an installed package."""
+    name = getattr(definition, "__module__", None) or "builtins"
+    if name.partition(".")[0] in {"jtod", *sys.stdlib_module_names} - {"__main__"}:
+        return False
+    file = getattr(sys.modules.get(name), "__file__", None) or ""
+    return not {"site-packages", "dist-packages"} & set(Path(file).parts) or name == "__main__"

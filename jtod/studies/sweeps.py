@@ -1,43 +1,51 @@
 """Design a grid of scenarios with several methods, in parallel, and resumably."""
 
-import itertools
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from numbers import Real
+from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from jtod import limits
 from jtod.errors import DesignWarning, InputError, JtodError
 from jtod.files import disk
-from jtod.files.journal import Journal
 from jtod.files.tables import write_csv
 from jtod.inputs import checks
-from jtod.inputs.values import plain
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
-from jtod.optimize import request, solve, versions
-from jtod.studies import fingerprint
+from jtod.optimize import solve
 from jtod.studies.analytic import analytic_ser
+from jtod.studies.grid import Grid, Point
+from jtod.studies.leaves import Leaves
+from jtod.studies.resuming import open_journal
+from jtod.studies.schemes import Scheme, method_name, schemes_of
 from jtod.studies.simulation import simulate
-from jtod.studies.workers import as_finished
+from jtod.studies.workers import as_finished, exiting_on_sigterm
 
-_FIGURES = ["objective", "mse", "worst_case_mse", "dimming_level", "ser"]
-_SIMULATED = ["simulated_ser", "simulated_ser_low", "simulated_ser_high", "simulated_ber"]
-_COUNTS = ["dead_streams", "convex_solves"]
+__all__ = ["figures", "method_name", "quiet_solve", "reason", "sweep"]
+
+Metrics = Mapping[str, Callable[[Design], float]]
+Measures = dict[tuple[str, ...], Callable[[Design], Sequence[Any]]]
+
+_SIMULATED = ("simulated_ser", "simulated_ser_low", "simulated_ser_high", "simulated_ber")
+_DIED = {"status": "failed", "error": "the worker died, perhaps for lack of memory"}
 
 
 def sweep(
     scenario: Scenario,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, Any] | None = None,
     methods: Any = "auto",
     *,
+    placements: int | None = None,
+    users: int | None = None,
+    metrics: Metrics | None = None,
     out: disk.PathLike | None = None,
     symbols: int | None = None,
     workers: int | None = None,
@@ -51,9 +59,15 @@ def sweep(
 
     Args:
         scenario: The values that do not vary.
-        vary: For any scenario keys, `gains` and `room` included, a list of values, or a dict of
-            them by label. In the table, a value that is no single number or word is its index.
-        methods: One method or a list, as for `solve`.
+        vary: For any scenario keys, nested ones such as "room.leds.semi_angle" included, a list of
+            values, or a dict of them by label. In the table, a value that is no single number or
+            word is its index.
+        methods: One method or a list, as for `solve`; or schemes by name. A scheme is a method, or
+            a dict of "method", scenario keys and options of `solve`.
+        placements: Repeat everything for this many random placements of the room's users, which
+            `seed` fixes. They are its detectors, or on an uplink its LEDs.
+        users: How many users to place; by default as many as the room has. It can be varied.
+        metrics: Further columns by name, each a function from a `Design` to a number.
         out: A CSV file for the table. Finished points go to a journal beside it, and the same
             call resumes from there.
         symbols: Also simulate this many symbol vectors at each point.
@@ -62,64 +76,45 @@ def sweep(
         progress: Show a bar on standard error during a long run.
         **options: Passed to `solve`.
     """
-    methods = list(methods) if isinstance(methods, list | tuple) else [methods]
-    if not methods:
-        raise InputError("methods is empty")
-    for method in methods:
-        request(scenario, method, **options)  # refuse now what would fail at every point
+    schemes = schemes_of(scenario, methods, options)
     symbols = None if symbols is None else checks.integer("symbols", symbols, 1)
     workers = None if workers is None else checks.integer("workers", workers, 1)
     if workers and scheduler:
         raise InputError("give workers or a scheduler, not both")
-    axes = _axes(vary)
-    count = len(methods) * math.prod(map(len, axes.values()))
-    checks.integer("the number of points", count, 1, limits.SWEEP_POINTS)
-    grid = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
-    changes = [{key: value for key, (_, value) in point.items()} for point in grid]
-    labels = [
-        {**{key: label for key, (label, _) in point.items()}, "method": method_name(method)}
-        for point, method in itertools.product(grid, methods)
-    ]
+    grid = Grid(scenario, vary, schemes, placements, users, int(options.get("seed", 0)))
+    columns = [*grid.columns, "status", *figures(bool(symbols))]
+    metrics = _checked_metrics(metrics, [*columns, "placement", "error"])
     path = None if out is None else disk.check_writable(out, [".csv"])
-    journal = None
-    if path is not None:
-        settings = {"scenario": scenario, "vary": list(axes.items()), "methods": methods}
-        settings |= {"symbols": symbols, **_comparable(options, scenario, changes)}
-        digests = {key: fingerprint.digest(v) for key, v in settings.items() if v is not None}
-        journal = Journal(path, digests, versions())
-    rows = dict(journal.rows) if journal else {}
-    jobs = [
-        partial(_point, index, scenario, change, method, symbols, options)
-        for index, (change, method) in enumerate(itertools.product(changes, methods))
-        if index not in rows
-    ]
-    bar = tqdm(total=len(labels), initial=len(rows), unit="point", delay=1, disable=not progress)
-    try:
-        with bar, closing(as_finished(jobs, workers, scheduler)) as results:
-            for index, row in results:
-                if journal:
-                    journal.add(index, row)
-                rows[index] = row
-                bar.update()
-    finally:
-        columns = ["status", *figures(bool(symbols)), "error"]
-        records = [labels[index] | rows[index] for index in sorted(rows)]
-        table = pd.DataFrame(records, columns=[*labels[0], *columns])
-        if path is not None:
-            write_csv(table, path)
+    leaves = [Leaves(scheme.options, grid.scenarios(i)) for i, scheme in enumerate(schemes)]
+    named, extras = isinstance(methods, Mapping), {"symbols": symbols}
+    journal = path and open_journal(path, grid, named, metrics, extras)
+    rows = {n: row for n, row in journal.rows.items() if n < len(grid)} if journal else {}
+
+    def job(number: int) -> Callable[[], dict[str, Any]]:
+        which = number % len(schemes)
+        return partial(_row, grid.point(number), schemes[which], leaves[which], symbols, metrics)
+
+    jobs = ((number, job(number)) for number in range(len(grid)) if number not in rows)
+    bar = tqdm(total=len(grid), initial=len(rows), unit="point", delay=1, disable=not progress)
+    with exiting_on_sigterm():
+        try:
+            with bar, closing(as_finished(jobs, workers, scheduler)) as results:
+                for number, row in results:
+                    rows[number] = row or _DIED
+                    if journal and row:  # a death may be the machine's fault, so it is tried again
+                        journal.add(number, row)
+                    bar.update()
+        finally:
+            records = [grid.labels(number) | rows[number] for number in sorted(rows)]
+            table = pd.DataFrame(records, columns=[*columns, *metrics, "error"])
+            if path is not None:
+                write_csv(table, path)
     return table
 
 
 def figures(simulated: bool) -> list[str]:
     """The names of the table's numeric results."""
-    return [*_FIGURES, *(_SIMULATED if simulated else []), *_COUNTS]
-
-
-def method_name(method: Any) -> str:
-    """A method's name, or its factories'."""
-    if isinstance(method, list | tuple):
-        return "+".join(map(method_name, method))
-    return method if isinstance(method, str) else getattr(method, "__name__", "custom")
+    return [name for names in _measures(simulated, 0) for name in names]
 
 
 def quiet_solve(scenario: Scenario, method: Any, **options: Any) -> Design:
@@ -137,73 +132,56 @@ def reason(error: Exception) -> str:
     return str(error) if isinstance(error, JtodError) else f"{type(error).__name__}: {error}"
 
 
-def _point(
-    index: int,
-    scenario: Scenario,
-    changes: dict[str, Any],
-    method: Any,
-    symbols: int | None,
-    options: dict[str, Any],
-) -> tuple[int, dict[str, Any]]:
-    seed = options.get("seed", 0)
+def _measures(symbols: int | None, seed: int) -> Measures:
+    """The table's columns, in groups, each with the function that gives its values."""
+
+    def simulated(design: Design) -> list[Any]:
+        rates = simulate(design, symbols or 0, seed=seed)
+        return [rates.ser, *rates.ser_interval, rates.ber]
+
+    return {
+        ("objective", "mse", "worst_case_mse"): attrgetter("objective", "mse", "worst_case_mse"),
+        ("dimming_level", "ser"): lambda d: [d.dimming, analytic_ser(d, seed=seed).ser],
+        **({_SIMULATED: simulated} if symbols else {}),
+        ("dead_streams", "convex_solves"): lambda d: [len(d.dead_streams), d.convex_solves],
+    }
+
+
+def _row(
+    point: Point, scheme: Scheme, leaves: Leaves, symbols: int | None, metrics: Metrics
+) -> dict[str, Any]:
     try:
         # One thread everywhere, so that rounding does not depend on the number of workers.
-        with threadpool_limits(1):
-            d = quiet_solve(scenario.replace(**changes), method, **options)
-            row: dict[str, Any] = {
-                "objective": d.objective,
-                "mse": d.mse,
-                "worst_case_mse": d.worst_case_mse,
-                "dimming_level": d.dimming,
-                "ser": analytic_ser(d, seed=seed).ser,
-                "dead_streams": len(d.dead_streams),
-                "convex_solves": d.convex_solves,
-            }
-            if symbols:
-                rates = simulate(d, symbols, seed=seed)
-                row |= zip(_SIMULATED, [rates.ser, *rates.ser_interval, rates.ber], strict=True)
+        with threadpool_limits(1), leaves.reset(scenario := point.scenario()):
+            design = quiet_solve(scenario, scheme.method, **scheme.options)
+            row = {"status": design.status}
+            for names, measure in _measures(symbols, scheme.options.get("seed", 0)).items():
+                row |= zip(names, measure(design), strict=True)
+            return row | _own_columns(design, metrics)
     except Exception as error:
-        return index, {"status": "failed", "error": reason(error)}
-    return index, {"status": d.status, **row, "error": ""}
+        return {"status": "failed", "error": reason(error)}
 
 
-def _axes(vary: Mapping[str, Any]) -> dict[str, list[tuple[Any, Any]]]:
-    """For each key, its (label, value) pairs."""
-    if not isinstance(vary, Mapping):
-        raise InputError("vary must be a dict of scenario keys and lists of values")
-    axes = {}
-    for key, values in vary.items():
-        checks.choice("scenario key", key, Scenario.__dataclass_fields__)
-        if isinstance(values, Mapping):
-            axes[key] = [(plain(label), value) for label, value in values.items()]
-        elif isinstance(values, Sequence | Iterator) or getattr(values, "shape", None):
-            items = [] if isinstance(values, str) else list(values)
-            simple = all(isinstance(value, Real | str | None) for value in items)
-            axes[key] = [(plain(v) if simple else i, v) for i, v in enumerate(items)]
-        if not axes.get(key):
-            raise InputError(f"vary[{key!r}] must be a list of values, with at least one")
-    return axes
+def _own_columns(design: Design, metrics: Metrics) -> dict[str, Any]:
+    """The metrics and the `error`. One that fails is blank, and costs the row nothing else."""
+    row, errors = dict.fromkeys(metrics, math.nan), []
+    for name, metric in metrics.items():
+        try:
+            value = np.asarray(metric(design))
+            if value.size != 1 or not isinstance(value.item(), Real):
+                raise InputError(f"it must give one real number, not {value.tolist()!r:.60}")
+            row[name] = float(value.item())
+        except Exception as error:
+            errors.append(f"metric {name!r}: {reason(error)}")
+    return {**row, "error": "; ".join(errors)}
 
 
-def _comparable(
-    options: dict[str, Any], scenario: Scenario, changes: list[dict[str, Any]]
-) -> dict[str, Any]:
-    """The options that differ from the defaults, with functions replaced by what they say."""
-
-    def scenarios() -> Iterator[Scenario]:
-        for change in changes:
-            with suppress(InputError):
-                yield scenario.replace(**change)
-
-    def said(function: Any) -> Any:
-        if function is None:
-            return None
-        from jtod.convex.behaviour import behaviour  # CVXPY is slow to import
-
-        return behaviour(function, scenarios())
-
-    defaults = solve.__kwdefaults__ or {}
-    result = {key: value for key, value in options.items() if value != defaults[key]}
-    if "constraints" in result:
-        result["constraints"] = {name: said(f) for name, f in result["constraints"].items()}
-    return result | {"penalty": said(result.get("penalty"))}
+def _checked_metrics(metrics: Any, taken: list[str]) -> Metrics:
+    if not isinstance(metrics, Mapping | None):
+        raise InputError("metrics must be a dict of names and functions: {name: lambda d: ...}")
+    for name, metric in (metrics or {}).items():
+        if not isinstance(name, str) or not callable(metric):
+            raise InputError(f"metric {name!r} must have a text name and be a function of a design")
+        if name in taken:
+            raise InputError(f"the table has a column {name!r} already; rename the metric")
+    return dict(metrics or {})

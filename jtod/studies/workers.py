@@ -1,37 +1,173 @@
 """Run independent jobs on this machine's cores or on a Dask cluster."""
 
-from collections.abc import Callable, Generator, Sequence
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent import futures
+from contextlib import closing, contextmanager, suppress
+from importlib import import_module
 from importlib.util import find_spec
+from itertools import islice
+from multiprocessing import Pipe
 from typing import Any
 
+import cloudpickle
 import joblib
+from joblib.externals.loky import ProcessPoolExecutor
+from joblib.externals.loky.process_executor import TerminatedWorkerError
+from tqdm import tqdm
 
 from jtod.errors import InputError
 
+Jobs = Iterable[tuple[int, Callable[[], Any]]]
+Results = Generator[tuple[int, Any], None, None]
+
 _CONNECT_SECONDS = 15
+_QUEUED = 5000  # jobs that a scheduler holds at one time
+_NUMBERING = "cvxpy.lin_ops.lin_utils"
 
 
-def as_finished(
-    jobs: Sequence[Callable[[], Any]], workers: int | None, scheduler: str | None
-) -> Generator[Any, None, None]:
-    """The jobs' results, each as soon as it is ready. Both back ends can carry lambdas."""
-    if not jobs:
-        return
-    if scheduler is None:
-        count = min(workers or joblib.cpu_count(), len(jobs))
-        # One job per batch, so that no finished result waits in a worker for the others.
-        pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
-        yield from pool(joblib.delayed(job)() for job in jobs)
+def as_finished(jobs: Jobs, workers: int | None, scheduler: str | None) -> Results:
+    """Each job's number and result as soon as it is ready. The result is None if its worker died.
+
+    Jobs are taken only as they are needed, and may hold lambdas.
+    """
+    if scheduler is not None:
+        return _on_cluster(iter(jobs), scheduler)
+    if (count := workers or joblib.cpu_count()) > 1:
+        return _on_cores(iter(jobs), count)
+    return ((number, job()) for number, job in jobs)
+
+
+@contextmanager
+def exiting_on_sigterm() -> Iterator[None]:
+    """Make SIGTERM unwind the stack, as Ctrl-C does, unless the program handles it itself."""
+
+    def stop(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_IGN)  # a second one must not cut the cleaning up short
+        raise SystemExit(128 + number)
+
+    ours = threading.current_thread() is threading.main_thread()
+    if ours := ours and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _packed(job: Callable[[], Any]) -> tuple[bytes, int]:
+    """The job, and a number above those of the CVXPY leaves in it."""
+    try:
+        data = cloudpickle.dumps(job)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(f"a setting cannot go to a worker ({error}); use one worker") from error
+    return data, sys.modules[_NUMBERING].ID_COUNTER.count if _NUMBERING in sys.modules else 0
+
+
+def _run(data: bytes, first_free: int) -> Any:
+    if first_free:  # CVXPY tells leaves apart by a number, which each process counts up from 1
+        counter = import_module(_NUMBERING).ID_COUNTER
+        if counter.count < first_free:
+            counter.count = first_free
+    return pickle.loads(data)()
+
+
+def _on_cores(jobs: Iterator[tuple[int, Any]], count: int) -> Results:
+    # A death breaks a whole pool, so each worker is a pool of its own, with one job at a time.
+    running: dict[futures.Future[Any], tuple[int, Any]] = {}
+    pools: list[Any] = []
+    lifeline, our_end = Pipe(duplex=False)
+
+    def start(pool: Any = None) -> None:
+        for number, job in islice(jobs, 1):
+            packed, future = _packed(job), None
+            while future is None:
+                if pool is None:
+                    pool = ProcessPoolExecutor(1, initializer=_follow, initargs=(lifeline,))
+                    pools.append(pool)
+                try:
+                    future = pool.submit(_run, *packed)
+                except TerminatedWorkerError:
+                    pool = None
+            running[future] = number, pool
+
+    try:
+        for _ in range(count):
+            start()
+        while running:
+            # Without a timeout, Windows would hold Ctrl-C back until a job ends.
+            for future in futures.wait(running, 1, futures.FIRST_COMPLETED).done:
+                number, pool = running.pop(future)
+                died = isinstance(future.exception(), TerminatedWorkerError)
+                yield number, None if died else future.result()
+                start(None if died else pool)
+    finally:
+        with lifeline, our_end:
+            for pool in pools:
+                pool.shutdown(kill_workers=bool(running))
+
+
+def _follow(lifeline: Any) -> None:
+    """End this worker with its parent, whose end of the pipe closes however it dies."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C ends
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_cluster(jobs: Iterator[tuple[int, Any]], scheduler: str) -> Results:
+    if not (first := list(islice(jobs, _QUEUED))):
         return
     if not find_spec("distributed"):
         raise InputError("a scheduler needs Dask: install jtod's 'cluster' extra")
-    from distributed import Client, as_completed
+    from distributed import Client, KilledWorker, as_completed
 
+    with _muted("distributed"):  # it logs tracebacks for what is reported here in a line
+        try:
+            client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from error
+        finished, numbers = as_completed(loop=client.loop), {}
+
+        def start(some: Jobs) -> None:
+            for number, job in some:
+                future = client.submit(_run, *_packed(job), pure=False)
+                numbers[future.key] = number
+                finished.add(future)
+
+        with closing(client):
+            try:
+                start(first)
+                for future in finished:
+                    result = None
+                    with suppress(KilledWorker):
+                        result = future.result()
+                    yield numbers.pop(future.key), result
+                    start(islice(jobs, 1))
+            except Exception as error:
+                lost = isinstance(error, futures.CancelledError | OSError)
+                if not lost and client.status == "running":
+                    raise
+                raise InputError(f"lost the Dask scheduler at {scheduler}") from error
+
+
+@contextmanager
+def _muted(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
     try:
-        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from error
-    with client:
-        futures = [client.submit(job, pure=False) for job in jobs]
-        for future in as_completed(futures, loop=client.loop):
-            yield future.result()
+        yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,153 @@
+"""The points of a sweep, by number: placements, then each varied key, then the schemes."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jtod import limits, rooms
+from jtod.errors import InputError
+from jtod.inputs import checks
+from jtod.inputs.values import plain
+from jtod.model.scenario import Scenario
+from jtod.studies.changes import changed, checked_key
+from jtod.studies.schemes import Scheme
+
+
+def _users_key(link: str) -> str:
+    return "room.leds.positions" if link == "uplink" else "room.detectors.positions"
+
+
+@dataclass(frozen=True)
+class Point:
+    """One row to compute. `draw` is the seed of its users' positions, and how many they are."""
+
+    base: Scenario
+    changes: dict[str, Any]
+    draw: tuple[int, int | None] | None
+
+    def scenario(self) -> Scenario:
+        """The base with the changes made, and the users placed in the room that results."""
+        if self.draw is None:
+            return changed(self.base, self.changes)
+        seed, users = self.draw
+        key = _users_key(self._now("link"))
+        if self._now("room") is None:
+            raise InputError("placements need a scenario with a room")
+        heights = checks.matrix(key, self._now(key))[:, -1]
+        if users not in (None, len(heights)):
+            if np.ptp(heights):
+                raise InputError("to change the number of users, give them all one height")
+            heights = np.full(users, heights[0])
+        at = rooms.random_users(self._now("room.size"), len(heights), seed=seed, height=0)
+        at = np.column_stack([at[:, :2], heights])
+        return changed(self.base, {**self.changes, key: at})
+
+    def _now(self, key: str) -> Any:
+        """A key's value after the changes, which may be valid only once the users have moved."""
+        value: Any = self.base
+        path = key.split(".")
+        for depth, name in enumerate(path, 1):
+            old = value.get(name) if isinstance(value, Mapping) else getattr(value, name, None)
+            value = self.changes.get(".".join(path[:depth]), old)
+        return value
+
+
+class Grid:
+    """Placements count slowest, so that a longer run starts with the points of a shorter one."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        vary: Any,
+        schemes: list[Scheme],
+        placements: int | None,
+        users: int | None,
+        seed: int,
+    ) -> None:
+        self.scenario, self.schemes, self.seed = scenario, schemes, seed
+        self.axes = _axes({} if vary is None else vary)
+        self.placements = (
+            None if placements is None else checks.integer("placements", placements, 1)
+        )
+        self.users = None if users is None else _users(users)
+        self._sides = [self.placements or 1, *map(len, self.axes.values()), len(schemes)]
+        checks.integer("the number of points", math.prod(self._sides), 1, limits.SWEEP_POINTS)
+        self.columns = [*self.axes, *(["placement"] if self.placements else []), "method"]
+        self._check_clashes()
+
+    def __len__(self) -> int:
+        return math.prod(self._sides)
+
+    def labels(self, number: int) -> dict[str, Any]:
+        """How the table names a point."""
+        placement, values, scheme = self._at(number)
+        labels = {key: label for key, (label, _) in values.items()}
+        return labels | {"placement": placement, "method": scheme.name}
+
+    def point(self, number: int) -> Point:
+        """What to design there."""
+        placement, values, scheme = self._at(number)
+        changes = {key: value for key, (_, value) in values.items()} | scheme.changes
+        draw = self.seed * 2**32 + placement, changes.pop("users", self.users)
+        return Point(self.scenario, changes, draw if self.placements else None)
+
+    def scenarios(self, scheme: int) -> Iterator[Scenario]:
+        """The valid scenarios of one scheme, in order."""
+        for number in range(scheme, len(self), len(self.schemes)):
+            with suppress(InputError):
+                yield self.point(number).scenario()
+
+    def _at(self, number: int) -> tuple[int, dict[str, tuple[Any, Any]], Scheme]:
+        placement, *places, scheme = map(int, np.unravel_index(number, self._sides))
+        values = {key: axis[i] for (key, axis), i in zip(self.axes.items(), places, strict=True)}
+        return placement, values, self.schemes[scheme]
+
+    def _check_clashes(self) -> None:
+        for scheme in self.schemes:
+            for key in scheme.changes.keys() & self.axes.keys():
+                raise InputError(f"{key} is varied, so scheme {scheme.name!r} cannot set it")
+        keys = {*self.axes, *(key for scheme in self.schemes for key in scheme.changes)}
+        if self.users and "users" in keys:
+            raise InputError("users is varied, so it cannot be given as well")
+        if not self.placements and (self.users or "users" in keys):
+            raise InputError("users is the number to place at random, so it needs placements")
+        if self.placements and (fixed := keys & {"gains", _users_key(self.scenario.link)}):
+            raise InputError(f"placements move the users, so {min(fixed)} cannot be given")
+        if self.scenario.room is None and "room" not in keys:
+            needy = ["placements"] * bool(self.placements) + [k for k in keys if k[:5] == "room."]
+            if needy:
+                raise InputError(f"{needy[0]} needs a scenario with a room")
+
+
+def _users(count: Any) -> int:
+    return checks.integer("users", count, 1, limits.MATRIX_SIDE)
+
+
+def _axes(vary: Any) -> dict[str, list[tuple[Any, Any]]]:
+    """For each key, its (label, value) pairs."""
+    if not isinstance(vary, Mapping):
+        raise InputError("vary must be a dict of scenario keys and lists of values")
+    axes: dict[str, list[tuple[Any, Any]]] = {}
+    for given, values in vary.items():
+        if (key := given if given == "users" else checked_key(given)) in axes:
+            raise InputError(f"{key} is varied twice")
+        if isinstance(values, Mapping):
+            axes[key] = [(plain(label), value) for label, value in values.items()]
+        elif isinstance(values, Sequence | Iterator) or getattr(values, "shape", None):
+            most = limits.SWEEP_POINTS
+            items = [] if isinstance(values, str) else list(islice(values, most + 1))
+            if len(items) > most:
+                raise InputError(f"the number of points must be at most {most}; {key} has more")
+            simple = all(isinstance(value, Real | str | None) for value in items)
+            axes[key] = [(plain(v) if simple else i, v) for i, v in enumerate(items)]
+        if not axes.get(key):
+            raise InputError(f"vary[{key!r}] must be a list of values, with at least one")
+        if key == "users":
+            axes[key] = [(label, _users(count)) for label, count in axes[key]]
+    return axes

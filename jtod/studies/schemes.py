@@ -1,0 +1,77 @@
+"""What a sweep compares: methods, each with its own scenario changes and options of `solve`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jtod.errors import InputError
+from jtod.inputs import checks
+from jtod.model.scenario import Scenario
+from jtod.optimize import request, solve
+from jtod.studies.changes import checked_key
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """One line of a figure. `options` are all that `solve` gets, the sweep's own included."""
+
+    name: str
+    method: Any
+    options: dict[str, Any]
+    changes: dict[str, Any] = field(default_factory=dict)
+
+
+def method_name(method: Any) -> str:
+    """A method's name, or its factories'."""
+    if isinstance(method, list | tuple):
+        return "+".join(map(method_name, method))
+    return method if isinstance(method, str) else getattr(method, "__name__", "custom")
+
+
+def schemes_of(scenario: Scenario, methods: Any, options: dict[str, Any]) -> list[Scheme]:
+    """The schemes that a sweep's `methods` stand for."""
+    request(scenario, "auto", **options)
+    if isinstance(methods, Mapping):
+        schemes = [_named(scenario, str(name), one, options) for name, one in methods.items()]
+        # A misspelt method would otherwise be the default design under a baseline's name.
+        bare = [repr(s.name) for s in schemes if methods.get(s.name) == {} and s.method == "auto"]
+        if len(bare) > 1:
+            raise InputError(f"schemes {' and '.join(bare)} are the same; give each its method")
+    else:
+        listed = methods if isinstance(methods, list | tuple) else [methods]
+        schemes = [Scheme(method_name(method), method, options) for method in listed]
+    if not schemes:
+        raise InputError("methods is empty")
+    for scheme in schemes:
+        request(scenario, scheme.method, **scheme.options)  # refuse now what would always fail
+    return schemes
+
+
+def _named(scenario: Scenario, name: str, given: Any, shared: dict[str, Any]) -> Scheme:
+    if not isinstance(given, Mapping):
+        return Scheme(name, given, shared)
+    method = given.get("method", name if _is_method(scenario, name) else "auto")
+    known, options = solve.__kwdefaults__ or {}, dict(shared)
+    changes: dict[str, Any] = {}
+    for key, value in given.items():
+        if key == "constraints" and isinstance(value, Mapping):
+            # Functions are for `solve`, and plain values for the scenario's own table.
+            code = {n: f for n, f in value.items() if f is None or callable(f)}
+            options[key] = {**(shared.get(key) or {}), **code} or None
+            changes |= {f"{key}.{n}": v for n, v in value.items() if n not in code}
+        elif key in known:
+            options[key] = value
+        elif key != "method":
+            if "." not in str(key):
+                keys = ["method", *known, *Scenario.__dataclass_fields__]
+                checks.choice(f"key of scheme {name!r}:", key, keys)
+            changes[checked_key(key)] = value
+    return Scheme(name, method, options, changes)
+
+
+def _is_method(scenario: Scenario, name: str) -> bool:
+    try:
+        request(scenario, name)
+    except InputError:
+        return False
+    return True

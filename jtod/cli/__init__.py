@@ -1,5 +1,6 @@
 """The `jtod` command."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -10,6 +11,9 @@ from jtod.errors import InputError, JtodError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for a result, 2 for bad input and 3 for no design."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy code page lacks most characters
+            stream.reconfigure(errors="backslashreplace")
     try:
         arguments = parser().parse_args(argv)
         from jtod.cli import commands  # after parsing, so that --help needs no NumPy

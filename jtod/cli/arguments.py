@@ -2,9 +2,9 @@
 
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
-from importlib import metadata
 from typing import Any, NoReturn
 
+import jtod
 from jtod.errors import InputError
 
 _METHODS = (
@@ -25,7 +25,7 @@ class _Parser(ArgumentParser):
 def parser() -> ArgumentParser:
     """The parser of every command."""
     top = _Parser(prog="jtod", description="Design visible light communication links.")
-    top.add_argument("--version", action="version", version=f"jtod {metadata.version('jtod')}")
+    top.add_argument("--version", action="version", version=f"jtod {jtod.__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, problems: str | None = None) -> ArgumentParser:

@@ -15,11 +15,14 @@ import numpy as np
 
 import jtod
 from jtod.cli import grids
+from jtod.cli.channel import channel
 from jtod.errors import DesignWarning, InfeasibleError, InputError
 from jtod.files import designs, disk
 from jtod.files.problem import shipped
 from jtod.inputs import checks
 from jtod.inputs.values import plain
+
+__all__ = ["channel", "compare", "problems", "ser", "solve", "sweep"]
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -102,12 +105,6 @@ def compare(arguments: Namespace) -> None:
         several = len(scenarios) > 1
         draw = jtod.plots.time_against_size if several else jtod.plots.objective_against_time
         _save_plot(picture, lambda ax: draw(result, ax))
-
-
-def channel(arguments: Namespace) -> None:
-    """Print the gains, before cross-talk and responsivity, with every digit."""
-    for row in np.asarray(jtod.load(arguments.problem).gains).tolist():
-        print(*row, sep=",")
 
 
 def problems(arguments: Namespace) -> None:

@@ -1,19 +1,44 @@
 """What the plots share."""
 
-from __future__ import annotations
+import re
+from contextlib import AbstractContextManager
+from typing import Any
 
-from typing import TYPE_CHECKING
-
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
 from jtod.errors import InputError
+from jtod.inputs import checks
 from jtod.inputs.checks import Array
 
-if TYPE_CHECKING:
-    pass
-
 MARKERS = "os^vDPX<>"
+DASHES: list[Any] = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
+
+
+def paper(width: float = 3.5, height: float | None = None) -> AbstractContextManager[None]:
+    """Within this block, figures fit a paper's column of `width` inches. Save them in it too.
+
+    The text is in an 8-point serif, which a PDF embeds as TrueType, as publishers ask.
+    """
+    width = checks.number("width", width, 1, 50)
+    height = min(0.75 * width, 4) if height is None else checks.number("height", height, 1, 50)
+    style: Any = {
+        "figure.figsize": (width, height),
+        "figure.constrained_layout.use": True,
+        "savefig.dpi": 300,
+        "font.family": ["STIXGeneral", "DejaVu Sans"],  # both come with Matplotlib
+        "mathtext.fontset": "stix",
+        "font.size": 8,
+        "axes.titlesize": 8,
+        "pdf.fonttype": 42,
+        "ps.fonttype": 42,
+        "lines.linewidth": 1.1,
+        "lines.markersize": 4,
+        "axes.linewidth": 0.6,
+        "grid.linewidth": 0.5,
+    }
+    return matplotlib.rc_context(style)
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -29,3 +54,18 @@ def axes(ax: Axes | None) -> Axes:
 def axis_scale(values: Array) -> str:
     values = values[np.isfinite(values)]
     return "log" if values.size and 0 < 20 * values.min() < values.max() else "linear"
+
+
+def as_typed(text: object) -> str:
+    """Text that Matplotlib will not take for a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """A legend that also has the lines whose labels begin with _, which Matplotlib leaves out."""
+    lines = [c for c in ax.lines if not re.fullmatch(r"_child\d+|_nolegend_", str(c.get_label()))]
+    handles = lines + [other for other in ax.get_legend_handles_labels()[0] if other not in lines]
+    if handles:
+        texts = ax.legend(handles, ["?"] * len(handles), **options).get_texts()
+        for text, handle in zip(texts, handles, strict=True):
+            text.set_text(handle.get_label())

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jtod.inputs import checks
-from jtod.plots.common import MARKERS, axes
+from jtod.plots.common import DASHES, MARKERS, as_typed, axes, legend
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,9 @@ def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Ax
     for index, design in comparison.designs.items():
         row = table.loc[index]
         excess = (design.history - best[row.problem]) / max(abs(best[row.problem]), 1e-300)
-        label = f"{row.problem if len(best) > 1 else ''} {row.method} {row.solver}".strip()
+        label = as_typed(
+            f"{row.problem if len(best) > 1 else ''} {row.method} {row.solver}".strip()
+        )
         style = {"markevery": [-1], **_style(table, row)}
         ax.step(
             design.history_seconds, np.maximum(excess, 1e-9), where="post", label=label, **style
@@ -44,22 +46,20 @@ def time_against_size(
     for (method, solver), rows in table[table.status != "failed"].groupby(["method", "solver"]):
         rows = rows.sort_values("variables")
         style = _style(table, rows.iloc[0])
-        ax.loglog(rows.variables, rows.seconds, label=f"{method} {solver}", **style)
+        ax.loglog(rows.variables, rows.seconds, label=as_typed(f"{method} {solver}"), **style)
     ax.set(xlabel="entries of the precoder and offset", ylabel=f"seconds per {level}")
     return _side_legend(ax)
 
 
 def _style(table: pd.DataFrame, row: Any) -> dict[str, Any]:
     """A colour for the solver and a dash and a marker for the method."""
-    dashes = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
     method = list(table[table.level == row.level].method.unique()).index(row.method)
     color = f"C{list(filter(None, table.solver.unique())).index(row.solver)}" if row.solver else "k"
     marker = {"marker": MARKERS[method % len(MARKERS)], "markersize": 4}
-    return {"color": color, "linestyle": dashes[method % len(dashes)], **marker}
+    return {"color": color, "linestyle": DASHES[method % len(DASHES)], **marker}
 
 
 def _side_legend(ax: Axes) -> Axes:
     ax.grid(alpha=0.3)
-    if ax.lines:
-        ax.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3.5)
+    legend(ax, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3.5)
     return ax

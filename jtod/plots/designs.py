@@ -1,19 +1,15 @@
 """Plots of one design."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.textpath import TextPath
 from matplotlib.ticker import MaxNLocator
 
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
-from jtod.plots.common import axes, axis_scale
-
-if TYPE_CHECKING:
-    pass
+from jtod.plots.common import as_typed, axes, axis_scale, legend
 
 _TOP_LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "small", "columnspacing": 0.8}
 
@@ -60,12 +56,22 @@ def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
 def convergence(design: Design, ax: Axes | None = None, **line: Any) -> Axes:
     """The best objective so far against the iteration. `line` goes to Matplotlib's `plot`."""
     ax = axes(ax)
-    ax.plot(design.history, **{"label": design.method, **line})
+    if (label := line.pop("label", design.method and as_typed(design.method))) is not None:
+        line["label"] = _drawable(str(label))
+    ax.plot(design.history, **line)
     drawn = np.concatenate([np.asarray(curve.get_ydata()) for curve in ax.lines])
     ax.set(xlabel="iteration", ylabel="objective", yscale=axis_scale(drawn))
-    if design.method or "label" in line:
-        ax.legend()
+    legend(ax)
     return _whole_ticks(ax)
+
+
+def _drawable(label: str) -> str:
+    """A label that is meant for Matplotlib keeps its formulas, if they are any."""
+    try:
+        TextPath((0, 0), label or "?")
+    except ValueError:
+        return as_typed(label)
+    return label
 
 
 def _noun(design: Design) -> str:

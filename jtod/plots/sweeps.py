@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 
 from jtod.inputs import checks
-from jtod.plots.common import MARKERS, axes, axis_scale
+from jtod.plots.common import MARKERS, as_typed, axes, axis_scale, legend
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,10 +47,12 @@ def sweep(
         curve = rows.groupby(x, sort=rows[x].dtype.kind in "if")[y].agg(
             lambda v: v.mean(skipna=False)
         )
+        if rows[x].dtype.kind not in "if":
+            curve.index = curve.index.map(as_typed)
         pairs = zip(others, values, strict=True)
         label = ", ".join(str(v) if key == "method" else f"{key} = {v}" for key, v in pairs)
         marker = MARKERS[len(ax.lines) % len(MARKERS)]
-        ax.plot(curve, marker=marker, fillstyle="none", label=label.replace("$", r"\$"))
+        ax.plot(curve, marker=marker, fillstyle="none", label=as_typed(label) or None)
     if table[x].dtype.kind in "if" and axis_scale(table[x].to_numpy()) == "log":
         ax.set_xscale("log")
     rate = y.endswith(("ser", "ber")) and (table[y] > 0).any()
@@ -60,6 +62,5 @@ def sweep(
         ax.set_ylim(1e-12, 1)
     ax.set(xlabel=x.replace("_", " "), ylabel=_NAMES.get(y, y.replace("_", " ")))
     ax.grid(alpha=0.3)
-    if others:
-        ax.legend()
+    legend(ax)
     return ax

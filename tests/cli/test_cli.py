@@ -156,3 +156,18 @@ def test_help_imports_nothing_heavy():
     assert "solve" in done.stdout
     assert "jtod.cli" in done.stderr
     assert not any(name in done.stderr for name in ("cvxpy", "matplotlib", "numpy"))
+
+
+@pytest.mark.parametrize("page", ["ascii", "cp1251"])
+def test_output_survives_a_legacy_code_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), page))
+    (tmp_path / "σ.csv").write_text("1,0\n0,1\n")
+    assert main(["problems", "office"]) == 0
+    assert main(["sweep", "case5", "--vary=gains=σ.csv", "--workers=1", "--out=t.csv"]) == 0
+    assert main(["solve", "ü.toml"]) == 2
+    sys.stderr.flush()
+    assert rb"\u03c3.csv" in sys.stdout.buffer.getvalue()
+    assert rb"\xfc.toml" in sys.stderr.buffer.getvalue()
+    assert list(pd.read_csv("t.csv").gains) == ["σ.csv"]

@@ -1,3 +1,7 @@
+import io
+import re
+
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -49,3 +53,25 @@ def test_a_sweep_has_a_line_per_method_and_no_mean_hides_a_failure(case5, ax):
     np.testing.assert_allclose(lines[0].get_ydata(), [table.mse[[0, 2]].mean(), np.nan])
     with pytest.raises(InputError, match="unknown column"):
         plots.sweep(table, y="snr", ax=ax)
+
+
+def drawn_text(ax):
+    """The pieces of text in the picture; a formula would come apart into its letters."""
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(svg := io.StringIO(), format="svg")
+    return re.findall(r">([^<]*)</text>", svg.getvalue())
+
+
+@pytest.mark.parametrize("label", ["a$_$", "_base", "$5 to $9", r"a\$b"])
+def test_labels_are_drawn_as_typed(case5, label):
+    table = jtod.sweep(case5, {"dimming": {label: 1}}, {label: "zf"}, workers=1)
+    assert drawn_text(plots.sweep(table, ax=Figure().subplots())).count(label) == 2
+    comparison = jtod.compare({label: case5, "other": case5}, ["auto"])
+    assert f"{label} auto" in drawn_text(
+        plots.objective_against_time(comparison, Figure().subplots())
+    )
+
+
+@pytest.mark.parametrize("label", ["a$_$", "_base"])
+def test_a_convergence_label_that_is_no_formula_is_drawn_as_typed(design, ax, label):
+    assert label in drawn_text(plots.convergence(design, ax, label=label))

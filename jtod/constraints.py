@@ -234,9 +234,8 @@ def from_table(table: Mapping[str, Any]) -> dict[str, Constraint | None]:
         if flag and not value:
             functions.update({} if name in _REPLACES else {name: None})
             continue
-        args, options = (
-            ((), value) if isinstance(value, Mapping) else (() if flag else (value,), {})
-        )
+        options = value if isinstance(value, Mapping) else {}
+        args = () if flag or options is value else (value,)
         try:
             inspect.signature(make).bind(*args, **options)
         except TypeError as error:

@@ -55,9 +55,7 @@ def _scaled(scenario: Scenario, P: Array, G: Array) -> Design:
     used = swing > 0
     mu = (room[used] / swing[used]).min() if used.any() else 1.0
     if mu <= 0 or room.min() < 0:
-        raise InfeasibleError(
-            "the baseline's offset leaves no room over led_floor and under led_peak"
-        )
+        raise InfeasibleError("the baseline's offset leaves no room from led_floor to led_peak")
     return Design(scenario, mu * P, b, G / mu)
 
 

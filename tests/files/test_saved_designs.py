@@ -28,6 +28,13 @@ def test_a_design_round_trips_exactly(name, suffix, tmp_path):
     assert os.listdir(tmp_path) == [f"d{suffix}"]
 
 
+def shared_keys(now, written):
+    """`now` without the keys that were added after `written` was."""
+    if not isinstance(written, dict):
+        return now
+    return {key: shared_keys(now[key], value) for key, value in written.items()}
+
+
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_files_of_format_1_open_whole(suffix):
     """These files were written by a release. Never write them again."""
@@ -36,10 +43,7 @@ def test_files_of_format_1_open_whole(suffix):
     for key in ("mse", "stream_mse", "objective", "dimming", "worst_case_mse", "worst_stream_mse"):
         assert now[key] == pytest.approx(written.pop(key), rel=1e-9)
     assert written.pop("format_version") == 1
-    assert design.scenario.to_dict() == jtod.Scenario(
-        **written.pop("scenario") | {"room": None}
-    ).to_dict() | {"room": design.scenario.room.to_dict()}
-    assert written == {key: now[key] for key in written}
+    assert written == shared_keys(now, written)
     assert design.scenario.room.reflections == 1
 
 

@@ -32,30 +32,24 @@ def parser() -> ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         about = "a problem file, or the name of a shipped problem"
         sub.add_argument("problem", metavar="PROBLEM", nargs=problems, help=about)
+        if problems != "?":
+            change = "change a key of the problem, such as room.leds.semi_angle=30. Repeatable"
+            sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=change)
         return sub
 
     solve = command("solve", "design a link")
     _add_design(solve)
     solve.add_argument("--out", metavar="FILE", help="save the design as .json, .npz or .mat")
+    solve.add_argument("--plot", metavar="FILE", help="draw the design to .png, .pdf or .svg")
 
     ser = command("ser", "design a link and simulate its error rates")
     _add_design(ser)
     ser.add_argument("--symbols", type=_count, default=10**6, metavar="N", help="vectors to send")
     ser.add_argument("--max-errors", type=_count, metavar="N", help="stop at this many errors")
 
-    sweep = command("sweep", "design over a grid of values or channels")
-    grid = "a,b,c or lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT; for gains, files. Repeatable"
-    sweep.add_argument("--vary", action="append", required=True, metavar="KEY=VALUES", help=grid)
-    sweep.add_argument("--methods", type=_names, default=["auto"], metavar="M,M", help=_METHODS)
-    _add_search(sweep)
-    sweep.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
-    sweep.add_argument("--symbols", type=_count, metavar="N", help="also simulate N vectors")
-    sweep.add_argument("--workers", type=_count, metavar="N", help="default: one per core")
-    sweep.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    sweep.add_argument("--out", metavar="CSV", help="write the table here; run again to resume")
-    sweep.add_argument("--plot", metavar="FILE", help="plot to .png, .pdf or .svg")
-    sweep.add_argument("--y", default="ser", metavar="COLUMN", help="what to plot (default: ser)")
-    sweep.add_argument("--average", metavar="KEY", help="plot the mean over this varied key")
+    sweep = command("sweep", "design over a grid of values, channels or placements of the users")
+    _add_sweep(sweep)
+    _add_sweep_plot(sweep.add_argument_group("plot"))
 
     compare = command("compare", "compare methods and solvers", "+")
     compare.add_argument("--methods", type=_names, metavar="M,M", help="default: all that apply")
@@ -77,6 +71,39 @@ def _add_design(sub: ArgumentParser) -> None:
     sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
     _add_search(sub)
     sub.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _add_sweep(sub: ArgumentParser) -> None:
+    many: dict[str, Any] = {"action": "append", "default": []}
+    grid = "a,b,c or lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT; for gains, files. Repeatable"
+    sub.add_argument("--vary", **many, metavar="KEY=VALUES", help=grid)
+    sub.add_argument("--placements", type=_count, metavar="N", help="place the users N times")
+    sub.add_argument("--users", type=_count, metavar="N", help="default: as many as the room has")
+    sub.add_argument("--methods", type=_names, metavar="M,M", help=f"{_METHODS} (default: auto)")
+    scheme = "a name, then its own method, keys of the problem and options. Repeatable"
+    sub.add_argument("--scheme", **many, nargs="+", metavar=("NAME", "KEY=VALUE"), help=scheme)
+    metric = "add a column, from a function of the design. Repeatable"
+    sub.add_argument("--metric", **many, metavar="FILE.py:FUNCTION", help=metric)
+    _add_search(sub)
+    sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
+    sub.add_argument("--symbols", type=_count, metavar="N", help="also simulate N vectors")
+    sub.add_argument("--workers", type=_count, metavar="N", help="default: one per core")
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    sub.add_argument("--out", metavar="CSV", help="write the table here; run again to resume")
+
+
+def _add_sweep_plot(group: Any) -> None:
+    group.add_argument("--plot", metavar="FILE", help="plot to .png, .pdf or .svg")
+    group.add_argument("--y", metavar="COLUMN", help="default: ser, or a rate if one is maximized")
+    group.add_argument("--average", metavar="KEY", help="plot the mean over this varied key")
+    kind = group.add_mutually_exclusive_group()
+    kind.add_argument("--cdf", action="store_true", help="plot the distribution, not the mean")
+    for side in ("below", "above"):
+        outage = f"plot the outage: how often the column is {side} this"
+        kind.add_argument(f"--{side}", type=float, metavar="VALUE", help=outage)
+    end = "for a metric's distribution, in which failed points are the worst"
+    group.add_argument("--higher-is-better", dest="higher", action=BooleanOptionalAction, help=end)
+    group.add_argument("--width", type=float, default=3.5, metavar="INCHES", help="default: 3.5")
 
 
 def _add_search(sub: ArgumentParser) -> None:

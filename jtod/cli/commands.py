@@ -1,22 +1,19 @@
 """One function for each command: call the library and print."""
 
 import dataclasses
-import io
 import json
 import math
-import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jtod
-from jtod.cli import grids
-from jtod.cli.channel import channel
-from jtod.errors import DesignWarning, InfeasibleError, InputError
+from jtod.cli import channel as reading
+from jtod.cli import pictures, values
+from jtod.cli.running import options, printed_warnings
+from jtod.cli.sweep import sweep
+from jtod.errors import InputError
 from jtod.files import designs, disk
 from jtod.files.problem import shipped
 from jtod.inputs import checks
@@ -24,11 +21,10 @@ from jtod.inputs.values import plain
 
 __all__ = ["channel", "compare", "problems", "ser", "solve", "sweep"]
 
-_PICTURES = (".png", ".pdf", ".svg")
-
 
 def solve(arguments: Namespace) -> None:
-    """Design a link, print it and save it."""
+    """Design a link, print it, save it and draw it."""
+    picture = pictures.checked(arguments.plot)
     out = arguments.out and disk.check_writable(arguments.out, designs.SUFFIXES)
     if out and out.exists() and out.stat().st_size:
         try:
@@ -43,6 +39,8 @@ def solve(arguments: Namespace) -> None:
             design.save(out)
     finally:
         print(json.dumps(designs.document(design)) if arguments.json else design)
+    if picture:
+        pictures.save_design(picture, design)
 
 
 def ser(arguments: Namespace) -> None:
@@ -51,8 +49,8 @@ def ser(arguments: Namespace) -> None:
     design = _design(arguments)
     if design.status == "interrupted":
         raise KeyboardInterrupt
-    options = {key: getattr(arguments, key) for key in ("seed", "max_errors", "progress")}
-    rates = jtod.simulate(design, arguments.symbols, **options)
+    given = {key: getattr(arguments, key) for key in ("seed", "max_errors", "progress")}
+    rates = jtod.simulate(design, arguments.symbols, **given)
     analytic = jtod.analytic_ser(design, seed=arguments.seed).ser
     if arguments.json:
         sinr = [value if math.isfinite(value) else None for value in rates.sinr]  # JSON has no inf
@@ -70,41 +68,27 @@ def ser(arguments: Namespace) -> None:
             print(f"{k + 1:6}  {decibels:9.2f}  {text}")
 
 
-def sweep(arguments: Namespace) -> None:
-    """Run a sweep and print its table."""
-    from jtod.studies.sweeps import figures
-
-    picture = arguments.plot and disk.check_writable(arguments.plot, _PICTURES)
-    scenario, vary = jtod.load(arguments.problem), grids.parse(arguments.vary, arguments.problem)
-    checks.choice("column", arguments.y, figures(bool(arguments.symbols)))
-    if arguments.average is not None:
-        checks.choice("varied key", arguments.average, vary)
-    keys = ("solver", "out", "symbols", "workers", "scheduler")
-    table = jtod.sweep(scenario, vary, arguments.methods, **_options(arguments, *keys))
-    shown = table.drop(columns=[] if table.error.any() else ["error"])
-    print(shown.to_string(index=False, float_format="{:.6g}".format, na_rep=""))
-    if (failed := table.status == "failed").all():
-        raise InfeasibleError(f"every point failed; the first with: {table.error[0]}")
-    if failed.any():
-        _warn(f"{failed.sum()} of {len(table)} points failed")
-    if picture:
-        y, average = arguments.y, arguments.average
-        _save_plot(picture, lambda ax: jtod.plots.sweep(table, None, y, ax, average=average))
-
-
 def compare(arguments: Namespace) -> None:
     """Compare methods and solvers, and print the table."""
-    picture = arguments.plot and disk.check_writable(arguments.plot, _PICTURES)
+    picture = pictures.checked(arguments.plot)
     out = arguments.out and disk.check_writable(arguments.out, [".csv"])
-    scenarios = {name: jtod.load(name) for name in arguments.problem}
-    result = jtod.compare(scenarios, arguments.methods, arguments.solvers, **_options(arguments))
+    scenarios = {name: values.scenario(name, arguments.set) for name in arguments.problem}
+    result = jtod.compare(scenarios, arguments.methods, arguments.solvers, **options(arguments))
     print(result)
     if out:
         result.save(out)
     if picture:
         several = len(scenarios) > 1
         draw = jtod.plots.time_against_size if several else jtod.plots.objective_against_time
-        _save_plot(picture, lambda ax: draw(result, ax))
+        pictures.save(picture, [lambda ax: draw(result, ax)], pictures.PAGE)
+
+
+def channel(arguments: Namespace) -> None:
+    """Print the gains of a problem, or those that `--set` leads to."""
+    if not arguments.set:
+        return reading.channel(arguments)
+    for row in np.asarray(values.scenario(arguments.problem, arguments.set).gains).tolist():
+        print(*row, sep=",")
 
 
 def problems(arguments: Namespace) -> None:
@@ -117,33 +101,12 @@ def problems(arguments: Namespace) -> None:
         print(f"{name:10}{text.splitlines()[0].removeprefix('# ')}")
 
 
-def _options(arguments: Namespace, *more: str) -> dict[str, Any]:
-    keys = ("starts", "seed", "max_iterations", "time_limit", "progress", *more)
-    return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
-
-
 def _design(arguments: Namespace) -> jtod.Design:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DesignWarning)  # printed below, without a source line
-        design = jtod.solve(jtod.load(arguments.problem), **_options(arguments, "method", "solver"))
-    for message in design.warnings:
-        _warn(message)
-    return design
-
-
-def _warn(message: str) -> None:
-    print(f"jtod: warning: {message}", file=sys.stderr)
+    with printed_warnings():
+        scenario = values.scenario(arguments.problem, arguments.set)
+        return jtod.solve(scenario, **options(arguments, "method", "solver"))
 
 
 def _rate(rate: float, interval: Any) -> str:
     low, high = interval
     return f"{rate:.3g} ({low:.3g} to {high:.3g})" if rate else f"below {high:.3g} (no errors)"
-
-
-def _save_plot(path: Path, draw: Callable[[Any], object]) -> None:
-    from matplotlib.figure import Figure
-
-    figure, data = Figure((7.5, 4.8), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
-    figure.savefig(data, format=path.suffix[1:].lower(), dpi=200)
-    disk.write_bytes(path, data.getvalue())

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.rcsetup import cycler
 
 from jtod.errors import InputError
 from jtod.inputs import checks
@@ -14,6 +15,8 @@ from jtod.inputs.checks import Array
 
 MARKERS = "os^vDPX<>"
 DASHES: list[Any] = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
+# Okabe and Ito's, which the colour-blind can tell apart.
+_COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777"]
 
 
 def paper(width: float = 3.5, height: float | None = None) -> AbstractContextManager[None]:
@@ -27,6 +30,7 @@ def paper(width: float = 3.5, height: float | None = None) -> AbstractContextMan
         "figure.figsize": (width, height),
         "figure.constrained_layout.use": True,
         "savefig.dpi": 300,
+        "axes.prop_cycle": cycler(color=_COLORS),
         "font.family": ["STIXGeneral", "DejaVu Sans"],  # both come with Matplotlib
         "mathtext.fontset": "stix",
         "font.size": 8,

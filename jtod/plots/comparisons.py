@@ -17,21 +17,26 @@ if TYPE_CHECKING:
 
 
 def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """How far each whole design is above the best for its problem, as its run goes on."""
+    """How far each whole design is from the best for its problem, as its run goes on."""
     ax, table = axes(ax), comparison.table
-    best = table[table.level == "design"].groupby("problem").objective.min()
+    signs = {index: -1 if design.maximizes else 1 for index, design in comparison.designs.items()}
+    runs = table.loc[list(signs)]
+    best = (runs.objective * list(signs.values())).groupby(runs.problem).min()
     for index, design in comparison.designs.items():
         row = table.loc[index]
-        excess = (design.history - best[row.problem]) / max(abs(best[row.problem]), 1e-300)
-        label = as_typed(
-            f"{row.problem if len(best) > 1 else ''} {row.method} {row.solver}".strip()
-        )
+        lowest = best[row.problem]
+        excess = (signs[index] * design.history - lowest) / max(abs(lowest), 1e-300)
+        problem = row.problem if table.problem.nunique() > 1 else ""
+        label = as_typed(f"{problem} {row.method} {row.solver}".strip())
         style = {"markevery": [-1], **_style(table, row)}
         ax.step(
             design.history_seconds, np.maximum(excess, 1e-9), where="post", label=label, **style
         )
     ax.set(
-        xlabel="seconds", ylabel="objective above the best, relative", xscale="log", yscale="log"
+        xlabel="seconds",
+        ylabel="distance from the best objective, relative",
+        xscale="log",
+        yscale="log",
     )
     return _side_legend(ax)
 

@@ -25,7 +25,7 @@ def equalizer(design: Design, ax: Axes | None = None) -> Axes:
 
 
 def offsets(design: Design, ax: Axes | None = None) -> Axes:
-    """Each emitter's offset, the range that it swings over, and its peak limit."""
+    """Each emitter's offset, the range that it swings over, and its floor and peak."""
     ax, s = axes(ax), design.scenario
     x = np.arange(1, s.emitter_count + 1)
     rgb = np.repeat(["tab:red", "tab:green", "tab:blue"], s.emitter_count // 3)
@@ -35,8 +35,10 @@ def offsets(design: Design, ax: Axes | None = None) -> Axes:
     ax.plot(x, design.offset, "ko", markersize=4, label="offset")
     if s.led_peak is not None:
         ax.hlines(s.per_emitter("led_peak", s.led_peak), x - 0.5, x + 0.5, "k", "--", label="peak")
-    ax.set(xlabel="emitter", ylabel="intensity", ylim=(0, 1.2 * ax.get_ylim()[1]))
-    ax.legend(ncols=3, **_TOP_LEGEND)
+    if (floor := s.per_emitter("led_floor", s.led_floor)).any():
+        ax.hlines(floor, x - 0.5, x + 0.5, "k", ":", label="floor")
+    ax.set(xlabel="emitter", ylabel="intensity", ylim=(min(low.min(), 0), 1.2 * ax.get_ylim()[1]))
+    ax.legend(ncols=4, **_TOP_LEGEND)
     return _whole_ticks(ax)
 
 
@@ -53,6 +55,15 @@ def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
     return _whole_ticks(ax)
 
 
+def rates(design: Design, ax: Axes | None = None) -> Axes:
+    """Each stream's rate; under uncertainty, the guaranteed one."""
+    ax = axes(ax)
+    ax.bar(np.arange(1, design.scenario.stream_count + 1), design.stream_rate)
+    kind = "guaranteed rate" if design.scenario.robust else "rate"
+    ax.set(xlabel=_noun(design), ylabel=f"{kind} (bit/symbol)")
+    return _whole_ticks(ax)
+
+
 def convergence(design: Design, ax: Axes | None = None, **line: Any) -> Axes:
     """The best objective so far against the iteration. `line` goes to Matplotlib's `plot`."""
     ax = axes(ax)
@@ -60,7 +71,8 @@ def convergence(design: Design, ax: Axes | None = None, **line: Any) -> Axes:
         line["label"] = _drawable(str(label))
     ax.plot(design.history, **line)
     drawn = np.concatenate([np.asarray(curve.get_ydata()) for curve in ax.lines])
-    ax.set(xlabel="iteration", ylabel="objective", yscale=axis_scale(drawn))
+    scale = "linear" if design.maximizes else axis_scale(drawn)
+    ax.set(xlabel="iteration", ylabel="objective", yscale=scale)
     legend(ax)
     return _whole_ticks(ax)
 

@@ -75,17 +75,27 @@ def reach(value: Any, seen: frozenset[int] = frozenset()) -> Any:
     if hasattr(value, "to_numpy"):  # pandas prints only part of a table
         return digest(value.to_numpy())
     named = inspect.isroutine(value) or inspect.isclass(value)
-    if not _is_users(value if named else type(value)):
-        text = getattr(value, "__qualname__", type(value).__name__)
-        return text if named or " at 0x" in repr(value) else value
+    if named and not _is_users(getattr(value, "__module__", None)):
+        return getattr(value, "__qualname__", "")
     if inspect.isfunction(value):
-        names = _names(value.__code__)
-        used = {key: item for key, item in value.__globals__.items() if key in names}
-        used |= inspect.getclosurevars(value).nonlocals
-        return digest(inner([value.__code__, value.__defaults__, value.__kwdefaults__, used]))
+        code = [value.__code__, value.__defaults__, value.__kwdefaults__]
+        return digest(inner([code, _used(value)]))
+    if not named and not _is_users(type(value).__module__) and " at 0x" not in repr(value):
+        return value
     members = getattr(value, "__dict__", {})
-    own = {k: v for k, v in members.items() if k == "__call__" or not k.startswith("__")}
+    own = {k: v for k, v in members.items() if k[:2] != "__" or k in ("__call__", "__wrapped__")}
     return digest(inner([own, None if named else type(value)]))
+
+
+def _used(function: Any) -> dict[str, Any]:
+    """What a function takes from its closure, its module, and the user's other modules."""
+    names = _names(function.__code__)
+    used = {key: item for key, item in function.__globals__.items() if key in names}
+    used |= inspect.getclosurevars(function).nonlocals
+    for key, item in used.items():
+        if inspect.ismodule(item) and _is_users(item.__name__):
+            used[key] = {name: vars(item)[name] for name in names & vars(item).keys()}
+    return used
 
 
 def _names(code: CodeType) -> set[str]:
@@ -93,10 +103,11 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*nested)
 
 
-def _is_users(definition: Any) -> bool:
-    """Whether a function or class comes from neither Python nor an installed package."""
-    name = getattr(definition, "__module__", None) or "builtins"
-    if name.partition(".")[0] in {"jtod", *sys.stdlib_module_names} - {"__main__"}:
+def _is_users(module: str | None) -> bool:
+    """Whether a module is part of neither Python nor an installed package."""
+    if module == "__main__":
+        return True
+    if not module or module.partition(".")[0] in {"jtod", *sys.stdlib_module_names}:
         return False
-    file = getattr(sys.modules.get(name), "__file__", None) or ""
-    return not {"site-packages", "dist-packages"} & set(Path(file).parts) or name == "__main__"
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return not {"site-packages", "dist-packages"} & set(Path(file).parts)

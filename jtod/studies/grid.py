@@ -80,6 +80,7 @@ class Grid:
         checks.integer("the number of points", math.prod(self._sides), 1, limits.SWEEP_POINTS)
         self.columns = [*self.axes, *(["placement"] if self.placements else []), "method"]
         self._check_clashes()
+        self._check_schemes()
 
     def __len__(self) -> int:
         return math.prod(self._sides)
@@ -107,6 +108,16 @@ class Grid:
         placement, *places, scheme = map(int, np.unravel_index(number, self._sides))
         values = {key: axis[i] for (key, axis), i in zip(self.axes.items(), places, strict=True)}
         return placement, values, self.schemes[scheme]
+
+    def _check_schemes(self) -> None:
+        """A bad value is a failed row, but a misspelt nested key would leave nothing else."""
+        nested = any("." in key for key in self.axes)
+        for i, scheme in enumerate(self.schemes):
+            if (nested or scheme.changes or self.placements) and not next(self.scenarios(i), None):
+                try:
+                    self.point(i).scenario()
+                except InputError as error:
+                    raise InputError(f"no point of {scheme.name!r} is valid: {error}") from None
 
     def _check_clashes(self) -> None:
         for scheme in self.schemes:

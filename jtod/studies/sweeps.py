@@ -143,6 +143,7 @@ def _measures(symbols: int | None, seed: int) -> Measures:
         ("objective", "mse", "worst_case_mse"): attrgetter("objective", "mse", "worst_case_mse"),
         ("dimming_level", "ser"): lambda d: [d.dimming, analytic_ser(d, seed=seed).ser],
         **({_SIMULATED: simulated} if symbols else {}),
+        ("rate", "min_rate"): lambda d: [d.rate, float(d.stream_rate.min())],
         ("dead_streams", "convex_solves"): lambda d: [len(d.dead_streams), d.convex_solves],
     }
 

@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -83,6 +84,16 @@ def test_a_bad_file_gives_one_line_and_status_2(run, tmp_path, old, new, message
         ("ser case5 --symbols 0", "symbols must be"),
         ("sweep case5 --vary dimming", "KEY=VALUES"),
         ("sweep case5 --vary dimming=1 --plot p.gif", "must end in"),
+        ("sweep case5", "needs --vary"),
+        ("sweep case5 --vary dimming=1 --below 2", "need --placements"),
+        ("sweep case5 --vary dimming=1 --metric gone.py:f", "No such file"),
+        ("sweep case5 --scheme dimming=1", "a name of its own"),
+        ("solve case5 --plot p.gif", "must end in"),
+        ("solve case5 --set dimming", "KEY=VALUE"),
+        ("solve case5 --set lighting.dimmin=1", "did you mean 'dimming'"),
+        ("solve case5 --set led_peak=[1,", "not a TOML value"),
+        ("solve case5 --set room.reflections=1", "with a room"),
+        ("solve case5 --set transpose=true", "gains=FILE"),
         ("compare case5 --solvers NOPE", "NOPE"),
         ("", "COMMAND"),
     ],
@@ -171,3 +182,53 @@ def test_output_survives_a_legacy_code_page(page, tmp_path, monkeypatch):
     assert rb"\u03c3.csv" in sys.stdout.buffer.getvalue()
     assert rb"\xfc.toml" in sys.stderr.buffer.getvalue()
     assert list(pd.read_csv("t.csv").gains) == ["σ.csv"]
+
+
+def test_set_changes_nested_keys_with_toml_values(run):
+    changes = (
+        "room.leds.semi_angle=30 lighting.led_peak=none room.size=[6,5,3] goal.minimize=max_mse"
+    )
+    flags = " --set ".join(["", *changes.split()])
+    assert run(f"solve office {flags} --method zf --out d.json --plot d.png")[0] == 0
+    office, saved = jtod.load("office"), jtod.load_design("d.json").scenario
+    room = office.room.replace(size=[6, 5, 3], leds=office.room.leds.replace(semi_angle=30))
+    assert (saved.led_peak, saved.minimize) == (None, "max_mse")
+    np.testing.assert_array_equal(saved.gains, room.gains)
+    assert Path("d.png").stat().st_size > 1000
+
+
+def test_every_command_takes_set(run, tmp_path):
+    (tmp_path / "h.csv").write_text("1,0.5\n0,1\n")
+    flags = "--set channel.gains=h.csv --set transpose=true"
+    assert run(f"channel case5 {flags}")[1].split() == ["1.0,0.0", "0.5,1.0"]
+    mse = jtod.solve(jtod.load("case5").replace(gains=[[1, 0], [0.5, 1]]), "zf").mse
+    for line in (
+        "ser {} --method zf --symbols 9 --json",
+        "compare {} --methods zf",
+        "sweep {} --scheme zf --workers 1",
+    ):
+        assert str(mse)[:6] in run(line.format(f"case5 {flags}"))[1]
+
+
+def test_a_study_from_the_command_line_is_the_librarys(run, tmp_path):
+    (tmp_path / "mine.py").write_text("import numpy\ndef top(d): return numpy.max(d.swing)")
+    line = (
+        "sweep office --set room.reflections=0 --placements 3 --users 2 --methods zf --workers 1"
+        " --vary room.size=[5,5,3],[6,6,3] --scheme dim method=zf dimming=0.5"
+        " --metric mine.py:top --out t.csv --y top --plot p.svg"
+    )
+    for flags, text in {"": "size", "--cdf": "cumulative", "--above 2": "outage"}.items():
+        status, out, _ = run(f"{line} {flags}")
+        assert (status, text in Path("p.svg").read_text("utf-8")) == (0, True)
+    office = jtod.load("office")
+    table = jtod.sweep(
+        office.replace(room=office.room.replace(reflections=0)),
+        {"room.size": [[5, 5, 3], [6, 6, 3]]},
+        {"zf": "zf", "dim": {"method": "zf", "dimming": 0.5}},
+        placements=3,
+        users=2,
+        metrics={"top": lambda d: d.swing.max()},
+        workers=1,
+    )
+    np.testing.assert_allclose(pd.read_csv("t.csv")[["rate", "top"]], table[["rate", "top"]])
+    assert f"{table.rate[::4].mean():.6g}" in out.splitlines()[2]

@@ -1,13 +1,18 @@
 import io
 import re
+from dataclasses import replace
+from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import jtod
 from jtod import InputError, plots
+from jtod.plots import common, designs, sweeps
 
 
 @pytest.fixture
@@ -75,3 +80,84 @@ def test_labels_are_drawn_as_typed(case5, label):
 @pytest.mark.parametrize("label", ["a$_$", "_base"])
 def test_a_convergence_label_that_is_no_formula_is_drawn_as_typed(design, ax, label):
     assert label in drawn_text(plots.convergence(design, ax, label=label))
+
+
+@pytest.fixture
+def draws():
+    """Four placements at two powers; one point failed."""
+    rate = [1, 2, 3, 6, 4, np.nan, 5, 8]
+    keys = {"power": np.repeat([1, 2], 4), "placement": [0, 1, 2, 3] * 2, "method": "a"}
+    status = np.where(np.isnan(rate), "failed", "converged")
+    return pd.DataFrame({**keys, "status": status, "rate": rate, "mse": rate, "own": rate})
+
+
+@pytest.mark.parametrize(
+    ("band", "ends"),
+    [("confidence", stats.t.interval(0.95, 3, 13, stats.sem([1, 2, 3, 6]))), ((0, 50), (11, 12.5))],
+)
+def test_a_mean_has_its_band_and_a_gap_where_a_point_failed(draws, ax, band, ends):
+    plots.sweep(draws.assign(rate=draws.rate + 10), y="rate", ax=ax, band=band)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), [13, np.nan])
+    np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 1], ends)
+    assert "gaps: 1 of 8 points failed" in drawn_text(ax)
+
+
+@pytest.mark.parametrize(("y", "first"), [("rate", 1), ("mse", 0)])
+def test_a_distribution_has_its_failures_at_the_bad_end(draws, ax, y, first):
+    line = sweeps.distribution(draws, y, ax).lines[1]
+    assert list(line.get_xdata()) == [4, 4, 5, 8]
+    assert list(4 * line.get_ydata()) == list(range(first, first + 4))
+    assert line.get_label() == "power = 2, a (1 of 4 failed)"
+    with pytest.raises(InputError, match="higher_is_better"):
+        sweeps.distribution(draws, "own", ax)
+
+
+@pytest.mark.parametrize(("threshold", "counts"), [({"below": 3}, [2, 1]), ({"above": 4}, [1, 3])])
+def test_a_failure_is_an_outage(draws, ax, threshold, counts):
+    assert (
+        list(4 * sweeps.outage(draws, y="rate", ax=ax, **threshold).lines[0].get_ydata()) == counts
+    )
+    for ends, count in zip(ax.collections[0].get_segments(), counts, strict=True):
+        np.testing.assert_allclose(ends[:, 1], stats.binomtest(count, 4).proportion_ci())
+
+
+def test_a_value_that_was_never_recorded_is_not_guessed(draws, ax):
+    old = draws.assign(status="converged")
+    assert "gaps: 1 of 8 points have no value" in drawn_text(plots.sweep(old, y="rate", ax=ax))
+    with pytest.raises(InputError, match="a design but no rate"):
+        sweeps.outage(old, y="rate", ax=ax, below=1)
+    with pytest.raises(InputError, match="a design but no rate"):
+        sweeps.distribution(old, ax=ax)
+
+
+def test_a_varied_none_keeps_its_point(case5, ax):
+    table = jtod.sweep(case5, {"led_peak": [8, None]}, "zf", workers=1)
+    np.testing.assert_array_equal(
+        plots.sweep(table, y="mse", ax=ax).lines[0].get_ydata(), table.mse
+    )
+
+
+def test_a_papers_figure_is_a_column_wide_with_truetype_fonts(draws):
+    with common.paper():
+        ax = sweeps.distribution(draws, ax=Figure().subplots())
+        ax.figure.savefig(pdf := io.BytesIO(), format="pdf")
+    assert b"/MediaBox [ 0 0 252 189 ]" in pdf.getvalue()
+    assert (b"/FontFile2" in pdf.getvalue(), b"/Type3" in pdf.getvalue()) == (True, False)
+    assert ax.lines[0].get_linestyle() != ax.lines[1].get_linestyle()
+
+
+def test_rates_and_the_floor(case5, ax):
+    d = jtod.solve(case5.replace(led_floor=1), "zf")
+    assert [bar.get_height() for bar in designs.rates(d, ax).patches] == list(d.stream_rate)
+    (floor,) = plots.offsets(d, Figure().subplots()).collections
+    assert (floor.get_label(), floor.get_segments()[0][0, 1]) == ("floor", 1)
+
+
+def test_a_maximized_goal_closes_on_the_highest_objective(case5, ax):
+    d = replace(jtod.solve(case5, "zf"), scenario=case5.replace(maximize="sum_rate"))
+    runs = {0: [1.0, 3], 1: [2.0, 4]}
+    found = {i: replace(d, history=np.array(h), history_seconds=[1, 2]) for i, h in runs.items()}
+    keys = {"problem": "p", "level": "design", "method": ["a", "b"], "solver": ""}
+    comparison = SimpleNamespace(table=pd.DataFrame({**keys, "objective": [3, 4]}), designs=found)
+    drawn = [line.get_ydata() for line in plots.objective_against_time(comparison, ax).lines]
+    np.testing.assert_allclose(drawn, [[0.75, 0.25], [0.5, 0]], atol=1e-8)

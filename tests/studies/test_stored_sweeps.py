@@ -22,6 +22,9 @@ def resume(tmp_path):
         assert 0 < len(old) < len(table)
         for entry in old:
             assert table.loc[entry["point"]].dropna().to_dict().items() >= entry["row"].items()
+        known = table[["rate", "min_rate"]].notna().all(axis=1)
+        assert not known[: len(old)].any()
+        assert known.iloc[-1]
         return table
 
     return run

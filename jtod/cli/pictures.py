@@ -1,0 +1,43 @@
+"""The figures of `--plot`, at the sizes and in the fonts of a paper."""
+
+import io
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jtod
+from jtod.files import disk
+
+PAGE = 7.16  # inches, across two columns
+
+
+def checked(path: str | None) -> Path | None:
+    """Raise now what saving a figure there would raise later."""
+    return disk.check_writable(path, (".png", ".pdf", ".svg")) if path else None
+
+
+def save(
+    path: Path, panels: list[Callable[[Any], object]], width: float, height: float | None = None
+) -> None:
+    """Draw each panel on axes of its own, two to a row."""
+    from matplotlib.figure import Figure
+
+    from jtod.plots.common import paper
+
+    with paper(width, height):
+        figure, data, columns = Figure(), io.BytesIO(), min(len(panels), 2)
+        for place, draw in enumerate(panels, 1):
+            draw(figure.add_subplot(-(-len(panels) // columns), columns, place))
+        figure.savefig(data, format=path.suffix[1:].lower())
+    disk.write_bytes(path, data.getvalue())
+
+
+def save_design(path: Path, design: "jtod.Design") -> None:
+    """Its precoder, offsets and rates, and its room's illuminance or else its equalizer."""
+    from jtod.plots.designs import rates
+
+    plots, room = jtod.plots, design.scenario.room
+    lit = room is not None and room.efficacy is not None
+    panels = [plots.precoder, plots.illuminance if lit else plots.equalizer, plots.offsets, rates]
+    save(path, [partial(draw, design) for draw in panels], PAGE, 5)

@@ -1,0 +1,79 @@
+"""The `sweep` command."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jtod
+from jtod.cli import pictures, values
+from jtod.cli.running import options, printed_warnings, warn
+from jtod.errors import InfeasibleError, InputError
+from jtod.inputs import checks
+from jtod.model.design import STOPPED_SHORT
+
+
+def sweep(arguments: Namespace) -> None:
+    """Run a sweep, print its table or its means over the placements, and plot it."""
+    from jtod.studies.sweeps import figures
+
+    problem, picture = arguments.problem, pictures.checked(arguments.plot)
+    if not (arguments.vary or arguments.placements is not None or arguments.scheme):
+        raise InputError("a sweep needs --vary, --placements or --scheme (see jtod sweep --help)")
+    scenario, vary = values.scenario(problem, arguments.set), values.vary(arguments.vary, problem)
+    methods = values.methods(arguments.methods, arguments.scheme, problem)
+    metrics = values.metrics(arguments.metric)
+    y = arguments.y or {None: "ser", "min_rate": "min_rate"}.get(scenario.maximize, "rate")
+    checks.choice("column", y, [*figures(bool(arguments.symbols)), *metrics])
+    draw = _drawing(arguments, list(vary), y)
+    keys = ("solver", "placements", "users", "out", "symbols", "workers", "scheduler")
+    with printed_warnings():
+        table = jtod.sweep(scenario, vary, methods, metrics=metrics, **options(arguments, *keys))
+    shown = table.drop(columns=[] if table.error.any() else ["error"])
+    if arguments.placements:
+        print(f"Means over {arguments.placements} placements; blank where any has no value")
+        shown = _means(table, [*vary, "method"])
+    print(shown.to_string(index=False, float_format="{:.6g}".format, na_rep=""))
+    if (failed := table.status == "failed").all():
+        raise InfeasibleError(f"every point failed; the first with: {table.error[0]}")
+    for rows, what in ((failed, "failed"), (~failed & (table.error != ""), "lack a metric")):
+        if rows.any():
+            first = table.error[rows].iloc[0]
+            warn(f"{rows.sum()} of {len(table)} points {what}; the first with: {first}")
+    if short := table.status.isin(list(STOPPED_SHORT)).sum():
+        warn(f"{short} of {len(table)} designs stopped short, and may not be the best")
+    if picture:
+        pictures.save(picture, [lambda ax: draw(table, ax)], arguments.width)
+
+
+def _means(table: Any, keys: list[str]) -> Any:
+    numbers = list(table.drop(columns=[*keys, "placement", "status", "error"]).columns)
+    groups = table.assign(failed=table.status == "failed").groupby(keys, sort=False, dropna=False)
+    means = dict.fromkeys(numbers, lambda column: np.mean(column.to_numpy(float)))
+    return groups.agg({"failed": "sum", **means}).reset_index()
+
+
+def _drawing(arguments: Namespace, varied: list[str], y: str) -> Callable[[Any, Any], object]:
+    """The plot that the flags ask for. They are checked now, before the long run."""
+    over, below, above = arguments.average, arguments.below, arguments.above
+    checks.number("width", arguments.width, 1, 50)
+    if over is not None:
+        checks.choice("varied key", over, [*varied, *(["placement"] * bool(arguments.placements))])
+    thresholds = [
+        checks.number("the threshold", v, -np.inf) for v in (below, above) if v is not None
+    ]
+    if (arguments.cdf or thresholds) and not (arguments.placements or over):
+        raise InputError("--cdf, --below and --above need --placements or --average")
+    cdf = arguments.cdf or (arguments.placements and not varied)
+
+    def draw(table: Any, ax: Any) -> object:
+        from jtod.plots import sweeps
+
+        if thresholds:
+            return sweeps.outage(table, None, y, ax, below=below, above=above, over=over)
+        if cdf:
+            return sweeps.distribution(table, y, ax, over=over, higher_is_better=arguments.higher)
+        return sweeps.sweep(table, None, y, ax, average=over)
+
+    return draw

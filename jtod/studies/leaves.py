@@ -1,13 +1,15 @@
 """The user's own CVXPY variables and parameters, whose values each point of a sweep starts from."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from copy import copy
+from threading import RLock
 from typing import Any
 
 from jtod.model.scenario import Scenario
 
 FUNCTIONS = ("penalty", "objective")  # with `constraints`, the options that are functions of x
+_IN_USE = RLock()  # the threads of a Dask worker share the leaves of a module
 
 
 def functions(options: Mapping[str, Any]) -> list[Callable[[Any], Any]]:
@@ -27,16 +29,17 @@ class Leaves:
     @contextmanager
     def reset(self, scenario: Scenario) -> Iterator[None]:
         """Start from the values, and afterwards undo what solving `scenario` does to them."""
-        # A worker imports a function of a module afresh, without what was assigned since.
-        if len(found := self._found(self.scenario)) == len(self.values):
-            for leaf, value in zip(found, self.values, strict=True):
-                leaf.save_value(copy(value))
-        before = [(leaf, copy(leaf.value)) for leaf in self._found(scenario)]
-        try:
-            yield
-        finally:
-            for leaf, value in before:
-                leaf.save_value(value)
+        with _IN_USE if self.values else nullcontext():
+            # A worker imports a function of a module afresh, without what was assigned since.
+            if len(found := self._found(self.scenario)) == len(self.values):
+                for leaf, value in zip(found, self.values, strict=True):
+                    leaf.save_value(copy(value))
+            before = [(leaf, copy(leaf.value)) for leaf in self._found(scenario)]
+            try:
+                yield
+            finally:
+                for leaf, value in before:
+                    leaf.save_value(value)
 
     def _found(self, scenario: Scenario | None) -> list[Any]:
         """The leaves that outlive a call: those that two calls have in common."""

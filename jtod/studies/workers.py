@@ -163,11 +163,13 @@ def _on_cluster(jobs: Iterator[tuple[int, Any]], scheduler: str) -> Results:
 
 
 @contextmanager
-def _muted(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    level = logger.level
-    logger.setLevel(logging.CRITICAL + 1)
+def _muted(package: str) -> Iterator[None]:
+    names = [name for name in [*logging.root.manager.loggerDict] if name.split(".")[0] == package]
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)

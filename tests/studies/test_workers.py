@@ -1,5 +1,6 @@
 """A sweep among processes that die, are killed, or number their leaves alike."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -84,7 +85,7 @@ def test_a_signal_ends_the_workers_and_keeps_the_finished_points(tmp_path, name,
         assert len(pd.read_csv(out)) == journal.read_text().count("\n") - 1 > 0
 
 
-def test_a_lost_scheduler_is_one_error_and_the_table_is_kept(tmp_path, monkeypatch):
+def test_a_lost_scheduler_is_one_error_and_the_table_is_kept(tmp_path, monkeypatch, caplog):
     from distributed import LocalCluster
 
     def close_after_a_point():
@@ -93,12 +94,14 @@ def test_a_lost_scheduler_is_one_error_and_the_table_is_kept(tmp_path, monkeypat
         cluster.close()
 
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 2)
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [caplog.handler])
     journal, vary = tmp_path / "t.csv.journal", {"dimming": np.linspace(0.1, 1, 100)}
     with LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster:
         where = {"scheduler": cluster.scheduler_address, "out": tmp_path / "t.csv"}
         (closer := threading.Thread(target=close_after_a_point, daemon=True)).start()
         with pytest.raises(jtod.InputError, match="lost the Dask scheduler"):
             jtod.sweep(SMALL, vary, "zf", symbols=10**6, **where)
+        assert not [r for r in caplog.records if r.name == "distributed.client" and r.exc_info]
         closer.join()
     assert set(pd.read_csv(tmp_path / "t.csv").status) == {"closed_form"}
 

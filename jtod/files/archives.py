@@ -3,11 +3,12 @@
 import io
 import math
 import os
+import re
 import subprocess
 import sys
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,7 +19,7 @@ import numpy as np
 from jtod import limits
 from jtod.errors import InputError
 from jtod.files import disk
-from jtod.files.cells import LOOKALIKES, Row
+from jtod.files.cells import LOOKALIKES, Row, Sheet, Stored, Uncomputed
 
 _MATLAB_SECONDS = 60
 
@@ -65,23 +66,35 @@ def npz(data: bytes) -> dict[str, np.ndarray | None]:
 
 def mat(data: bytes) -> dict[str, np.ndarray | None]:
     """The arrays in a MATLAB file, with those in structs and cells named as MATLAB would."""
-    if b"\x89HDF" in (data[:4], data[512:516]) and not find_spec("h5py"):
-        raise InputError("a MATLAB 7.3 file needs h5py: install jtod's 'hdf5' extra")
+    return next(mats([data]))
+
+
+def mats(files: Sequence[bytes]) -> Iterator[dict[str, np.ndarray | None]]:
+    """The arrays in each of several MATLAB files."""
     # The compiled readers can crash or hang on a damaged file, so they get their own process.
     command = [sys.executable, "-P", str(Path(__file__).with_name("matlab_child.py"))]
     command += map(str, (limits.FILE_BYTES, limits.PROBLEM_BYTES))
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
-    with _parsing("MATLAB"):
-        child = subprocess.run(
-            command, input=data, capture_output=True, timeout=_MATLAB_SECONDS, env=environment
-        )
-        if child.returncode:
+    while files:
+        framed = b"".join(len(data).to_bytes(8) + data for data in files)
+        with _parsing("MATLAB"):
+            child = subprocess.run(
+                command, input=framed, capture_output=True, timeout=_MATLAB_SECONDS, env=environment
+            )
+        answers, done = io.BytesIO(child.stdout), 0
+        while size := answers.read(8):
+            yield npz(answers.read(int.from_bytes(size)))
+            done += 1
+        files = files[done:]
+        if files and (child.returncode or not done):
+            if b"\x89HDF" in (files[0][:4], files[0][512:516]) and not find_spec("h5py"):
+                raise InputError("a MATLAB 7.3 file needs h5py: install jtod's 'hdf5' extra")
             said = child.stderr.decode(errors="replace").strip().splitlines()
-            raise ValueError(said[-1] if said else "it is damaged")
-    return npz(child.stdout)
+            with _parsing("MATLAB"):
+                raise ValueError(said[-1] if said else "it is damaged")
 
 
-def xlsx(data: bytes) -> dict[str, list[Row]]:
+def xlsx(data: bytes) -> dict[str, Sheet]:
     """The cells of each sheet that is not empty."""
     if not find_spec("openpyxl"):
         raise InputError("an .xlsx file needs openpyxl: install jtod's 'excel' extra")
@@ -92,18 +105,32 @@ def xlsx(data: bytes) -> dict[str, list[Row]]:
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=cached).worksheets
             for cached in (True, False)
         )
-        sheets = {v.title: list(_rows(v, f)) for v, f in zip(values, formulas, strict=True)}
-    return {name: rows for name, rows in sheets.items() if rows}
+        # Libraries that compute nothing save 0 for each formula, and ask Excel to recalculate.
+        blanks = (None, 0) if _awaits_calculation(data) else (None,)
+        sheets = {v.title: list(_rows(v, f, blanks)) for v, f in zip(values, formulas, strict=True)}
+    return {name: Sheet(rows) for name, rows in sheets.items() if rows}
 
 
-def _rows(values: Any, formulas: Any) -> Iterator[Row]:
+def _awaits_calculation(data: bytes) -> bool:
+    # openpyxl reports its own default where the file says nothing.
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        books = [archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")]
+    return bool(re.search(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"', b"".join(books)))
+
+
+def _rows(values: Any, formulas: Any, blanks: tuple[int | None, ...]) -> Iterator[Row]:
+    def text(value: Any, written: Any) -> str:
+        if value in blanks and written.data_type == "f":
+            return Uncomputed("0")
+        if type(value) in (int, float):
+            return Stored(value)
+        return "" if value is None else str(value).translate(LOOKALIKES).strip()
+
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some writers state a wrong size
     count = 0
-    for line, (row, written) in enumerate(zip(values.values, formulas.values, strict=True), 1):
-        if any(v is None and str(w).startswith("=") for v, w in zip(row, written, strict=True)):
-            raise InputError(f"row {line} has a formula with no saved result; save it from Excel")
-        texts = ["" if v is None else str(v).translate(LOOKALIKES).strip() for v in row]
+    for line, (row, written) in enumerate(zip(values.values, formulas.rows, strict=True), 1):
+        texts = [text(*cell) for cell in zip(row, written, strict=True)]
         if any(texts):
             if (count := count + 1) > 2 * limits.MATRIX_SIDE:
                 limits.check_shape(f"sheet {values.title!r}", (count, len(texts)))

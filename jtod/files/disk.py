@@ -72,7 +72,10 @@ def decode(data: bytes) -> str:
             ) from None
         # Every legacy code page agrees on digits and punctuation, and only those carry values.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return re.sub("\r+\n?|[\x85\u2028\u2029]", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\r" in text:  # a plain search is many times quicker than a pattern
+        text = re.sub("\r\r*\n?", "\n", text)
+    return text if text.isascii() else re.sub("[\x85\u2028\u2029]", "\n", text)
 
 
 def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:

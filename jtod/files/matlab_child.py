@@ -1,6 +1,7 @@
-"""A filter from a MATLAB file on standard input to a .npz of its arrays on standard output.
+"""A filter from MATLAB files on standard input to a .npz of each on standard output.
 
-It runs as a script in a process of its own. Its arguments limit the content and the memory.
+Each file follows its size, in eight bytes. The filter runs as a script in a process of its own.
+Its arguments limit the content and the memory.
 """
 
 import contextlib
@@ -107,7 +108,16 @@ def main(content_bytes: int, memory_bytes: int) -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_AS, (memory_bytes, memory_bytes))
-    data, allowance, packed = sys.stdin.buffer.read(), _Allowance(content_bytes), io.BytesIO()
+    source, sink, written = sys.stdin.buffer, sys.stdout.buffer, 0
+    # Past the limit it stops early, and is started again on the rest.
+    while written <= content_bytes and (size := source.read(8)):
+        packed = _packed(source.read(int.from_bytes(size)), _Allowance(content_bytes))
+        written += sink.write(len(packed).to_bytes(8) + packed)
+        sink.flush()
+
+
+def _packed(data: bytes, allowance: _Allowance) -> bytes:
+    packed = io.BytesIO()
     if b"\x89HDF" in (data[:4], data[512:516]):
         import h5py
 
@@ -118,7 +128,7 @@ def main(content_bytes: int, memory_bytes: int) -> None:
         for name, value in arrays:
             with archive.open(f"{name}.npy", "w") as member:
                 np.save(member, value, allow_pickle=False)
-    sys.stdout.buffer.write(packed.getvalue())
+    return packed.getvalue()
 
 
 if __name__ == "__main__":

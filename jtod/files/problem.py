@@ -12,7 +12,16 @@ from jtod.files.channel import is_pasted, read_channel
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 
-_READER_KEYS = ("variable", "transpose", "header", "row_labels", "decimal")
+_READER_KEYS = (
+    "variable",
+    "transpose",
+    "header",
+    "row_labels",
+    "decimal",
+    "scale",
+    "lines",
+    "columns",
+)
 _SECTIONS = {
     "": ("link", "streams", "room", "constraints", "color"),
     "channel": ("gains", "crosstalk", "responsivity", "uncertainty", *_READER_KEYS),

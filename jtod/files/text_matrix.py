@@ -1,95 +1,132 @@
-"""Matrices in text: delimited tables, and MATLAB or Python literals. Nothing is evaluated."""
+"""Matrices in text: delimited tables, and what MATLAB displays."""
 
 import csv
-import math
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.files import cells
-from jtod.files.cells import Layout, Row
+from jtod.files import cells, literals, octave, strays
+from jtod.files.cells import FLOAT, Options, Row, Sheet, note
 from jtod.inputs.checks import Array
 
+Lines = list[tuple[int, str]]
+
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_FLOAT = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
-_LITERAL_START = re.compile(rf"\s*(\w+\s*=\s*)?({_FLOAT}\s*\*\s*)?\[[\s\[]*[-+.\d]")
-_LITERAL = re.compile(
-    rf"(?:(?P<name>\w+)\s*=\s*)?(?:(?P<before>{_FLOAT})\s*\*\s*)?"
-    r"\[(?P<body>(?:[^\[\]]|\[[^\[\]]*\])*+)\](?P<turn>\.?')?"
-    rf"(?:[ \t]*\*\s*(?P<after>{_FLOAT}))?[ \t]*(?:[;\n]\s*|\Z)"
-)
-# MATLAB prints a common factor above a matrix of small numbers.
-_COMMON_FACTOR = re.compile(rf"^[ \t]*({_FLOAT})[ \t]*\*[ \t]*$", re.M)
+# MATLAB prints a common factor above a matrix of small numbers, and wraps a wide one.
+_COMMON_FACTOR = re.compile(rf"\s*(\w+\s*=\s*)?({FLOAT})\s*\*\s*")
+_COLUMNS = re.compile(r"\s*Columns? (\d{1,9})(?: (?:through|to|and) (\d{1,9}))?:?\s*")
+_NUMBERED_ROW = re.compile(r'\s*#(\d+ | ?\d+[\t,;|])[\s,;|"]*[\d.]')
 
 
-def is_literal(text: str) -> bool:
-    """Whether the text is a matrix in brackets."""
-    return bool(_LITERAL_START.match(_code(text)[:1000]))
-
-
-def matrices(text: str, layout: Layout) -> dict[str, Array]:
+def matrices(text: str, options: Options) -> Mapping[str, Array | Sheet]:
     """The matrices in `text`, by name. One without a name has the name ""."""
-    text = text.translate(cells.LOOKALIKES)
-    if is_literal(text):
-        return _literals(_code(text).strip())
-    if len(re.findall(r"^# name:", text, re.M)) > 1:
-        raise InputError("this Octave text file holds several variables; save it with -v7")
-    factors = _COMMON_FACTOR.findall(text)
-    if len(factors) > 1:
-        raise InputError("found several common factors; give one matrix")
-    table = _table(_COMMON_FACTOR.sub("", text), layout)
-    return {"": _times(table, *factors)}
+    if not text.isascii():
+        text = text.translate(cells.LOOKALIKES)
+    if (count := text.count("\n")) > 100 * limits.MATRIX_SIDE:
+        limits.check_shape("the table", (count, 1))
+    if text.startswith("%%MatrixMarket"):
+        raise InputError("this is a Matrix Market file; save the full matrix as CSV or .mat")
+    if (script := literals.is_script(text)) or octave.is_octave(text):
+        if options.lines or options.columns:
+            raise InputError("lines and columns are for tables, not for scripts or Octave's files")
+        return literals.matrices(text, options) if script else octave.matrices(text)
+    lines = text.split("\n")
+    plain = _plain(lines, options)
+    return {"": _sheet(list(enumerate(lines, 1)), options) if plain is None else plain}
 
 
-def _code(text: str) -> str:
-    return re.sub(r"\.\.\.[ \t]*\n", " ", re.sub(r"[%#].*", "", text))
+def _plain(lines: list[str], options: Options) -> Array | None:
+    """The quick way, for nothing but numbers of which none could be an index or a position."""
+    lines = lines if lines[-1] else lines[:-1]
+    if not lines or options.shapes_table or not all(lines):
+        return None
+    delimiter = next((mark for mark in ",\t" if mark in lines[0]), None)
+    if not 2 < len(lines[0].split(delimiter, limits.MATRIX_SIDE)) <= limits.MATRIX_SIDE:
+        return None
+    try:
+        values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    if len(values) < len(lines) or not np.isfinite(values).all():
+        return None
+    if strays.leading(values) or strays.leading(values.T):
+        return None
+    note(f"numbers: lines 1 to {len(values)}, columns 1 to {values.shape[1]}")
+    return values
 
 
-def _times(matrix: Array, *factors: str | None) -> Array:
-    with np.errstate(all="ignore"):  # what is not finite is refused later, by name
-        return matrix * math.prod(map(float, filter(None, factors)))
-
-
-def _literals(code: str) -> dict[str, Array]:
-    found: dict[str, Array] = {}
-    position = 0
-    while position < len(code):
-        if not (match := _LITERAL.match(code, position)):
-            near = " ".join(code[position : position + 40].split())
-            raise InputError(f"cannot read {near!r}: expected a matrix like [1 0.5; 0.25 1]")
-        body, name = match["body"], match["name"] or ""
-        inner = re.findall(r"\[([^\]]*)\]", body)
-        if name in found or (inner and re.sub(r"\[[^\]]*\]|[\s,;]", "", body)):
-            raise InputError("expected one plain matrix for each name")
-        lines = [line.strip().removesuffix(",") for line in inner or re.split(r"[;\n]", body)]
-        rows = [Row(i, re.split(r"\s*,\s*|\s+", line)) for i, line in enumerate(lines, 1) if line]
-        matrix = _times(cells.numbers(rows), match["before"], match["after"])
-        found[name], position = matrix.T if match["turn"] else matrix, match.end()
-    return found
-
-
-def _table(text: str, layout: Layout) -> Array:
-    lines = [(i, _uncommented(line)) for i, line in enumerate(text.split("\n"), 1)]
-    lines = [(i, line) for i, line in lines if line.strip()]
-    if len(lines) > 100 * limits.MATRIX_SIDE:
-        limits.check_shape("the table", (len(lines), 1))
+def _sheet(lines: Lines, options: Options) -> Sheet:
+    lines, comments = _uncommented(lines)
+    lines, factor = _without_factor(lines)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.I)):
         delimiter, lines = declared[1], lines[1:]
     else:
+        lines = _unwrapped(lines)
         sample = [line for _, line in lines[:50] + lines[50:][-50:]]
-        delimiter = max(_DELIMITERS, key=lambda d: _fit(sample, d, layout))
+        delimiter = max(_DELIMITERS, key=lambda d: _fit(sample, d, options))
     rows = [Row(i, _split(line, delimiter)) for i, line in lines]
-    if layout.decimal is None:
+    if options.decimal is None:
         _check_commas([line for _, line in lines], delimiter)
-    return cells.matrix(rows, layout, unsure_marks=".," if delimiter == ";" else ",")
+    remarks = [Row(i, _split(comment[:100_000], delimiter)) for i, comment in comments]
+    return Sheet(rows, remarks, delimiter, factor)
 
 
-def _uncommented(line: str) -> str:
-    if line.lstrip().startswith(("#", "%")) and not cells.MISSING.match(line.lstrip()):
-        return ""
-    return re.sub(r"(?<=\d)[ \t]+[#%] .*", "", line)
+def _uncommented(lines: Lines) -> tuple[Lines, Lines]:
+    """The lines that are not blank, and the comments."""
+    # Among rows of bare numbers, "#1,2" is a row that was commented out. Elsewhere #1 is a label.
+    labelled = not any(re.match(r"\s*[\d.]", line) for _, line in lines)
+    kept, comments = [], []
+    for i, line in lines:
+        mark = None
+        if "#" in line or "%" in line:
+            data = cells.MISSING.match(line.lstrip()) or (labelled and _NUMBERED_ROW.match(line))
+            # In "6 % 2 %" the signs are units.
+            mark = None if data else re.match(r"\s*[#%]+", line)
+            mark = mark or re.search(r"(?<=\d)[ \t]+(#|%(?![\d\s.,;%]*%\s*$)) ", line)
+        if mark:
+            comments.append((i, line[mark.end() :]))
+            line = line[: mark.start()]
+        if line.strip():
+            kept.append((i, line))
+    return kept, comments
+
+
+def _without_factor(lines: Lines) -> tuple[Lines, float]:
+    factors = {i: m for i, line in lines if "*" in line and (m := _COMMON_FACTOR.fullmatch(line))}
+    if not factors:
+        return lines, 1.0
+    if len(factors) > 1:
+        raise InputError(f"line {max(factors)} has a second common factor; give one matrix")
+    [(line, match)] = factors.items()
+    name, factor = match.groups()
+    rest = [(i, name if i == line else text) for i, text in lines if i != line or name]
+    if len({i < line for i, text in rest if re.match(r"\s*\d", text)}) > 1:
+        raise InputError(f"the common factor on line {line} is among the rows; give one matrix")
+    note(f"factor: line {line}: {factor}")
+    return rest, float(factor)
+
+
+def _unwrapped(lines: Lines) -> Lines:
+    """The blocks under "Columns 1 through 6", "Column 7" and so on, set side by side."""
+    heads = [(k, m) for k, (_, line) in enumerate(lines) if (m := _COLUMNS.fullmatch(line))]
+    if len(heads) < 2 and not any(int(head[1]) > 1 for _, head in heads):
+        return lines
+    first, width = heads[0][0], 0
+    height = heads[1][0] - first - 1 if len(heads) > 1 else 0
+    joined = [(i, "") for i, _ in lines[first + 1 : first + 1 + height]]
+    for number, (k, head) in enumerate(heads):
+        block, last = lines[k + 1 : k + 1 + height], int(head[2] or head[1])
+        placed = k == first + number * (height + 1) and int(head[1]) == width + 1
+        if not placed or [len(line.split()) for _, line in block] != [last - width] * height:
+            raise InputError(
+                f"line {lines[k][0]} ({head[0].strip()!r}): a part of this display is missing"
+            )
+        joined = [(i, f"{a} {b}") for (i, a), (_, b) in zip(joined, block, strict=True)]
+        width = last
+    return lines[:first] + joined + lines[heads[-1][0] + 1 + height :]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -97,6 +134,8 @@ def _split(line: str, delimiter: str) -> list[str]:
         limits.check_shape("the table", (1, line.count(delimiter) + 1))
     if delimiter == " ":
         line = " ".join(line.split())
+    if not ('"' in line or "'" in line):
+        return list(map(str.strip, line.split(delimiter)))
     try:
         parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except (csv.Error, ValueError) as error:
@@ -105,12 +144,12 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [re.sub(r"^=\"(.*)\"$|^'([^']*)'?$", r"\1\2", part.strip()) for part in parts]
 
 
-def _fit(lines: list[str], delimiter: str, layout: Layout) -> tuple[int, int, int]:
+def _fit(lines: list[str], delimiter: str, options: Options) -> tuple[int, int, int]:
     """How many lines this delimiter cuts into several numbers, into one, and at all."""
-    if delimiter == layout.decimal and not any('"' in line for line in lines):
+    if delimiter == options.decimal and not any('"' in line for line in lines):
         return -1, 0, 0
     counts = []
-    for parts in (_split(line, delimiter) for line in lines):
+    for parts in (_split(line, delimiter)[:100] for line in lines):
         filled = [part for part in parts if part]
         values = filled[cells.label_count(filled) :]
         clean = all(cells.is_number(v) or cells.MISSING.fullmatch(v) for v in values)
@@ -126,7 +165,10 @@ def _check_commas(lines: list[str], delimiter: str) -> None:
     one_row = len(data) == 1 and delimiter == ";" and re.fullmatch(r"([1-9],\d;)+\d,\d;?", data[0])
     paired = delimiter == "," and all(re.fullmatch(rf"\d+|{pair}", line) for line in data)
     telling = any(re.search(r",0\d|[eE]", line) for line in data)
-    if data and (one_row or (paired and (telling or all(x.startswith("0,") for x in data)))):
+    times = len(data) > 2 and strays.counts_up([line.partition(",")[0] for line in data])
+    if data and (
+        one_row or (paired and not times and (telling or all(x.startswith("0,") for x in data)))
+    ):
         raise InputError(
             f"the commas in {data[0][:30]!r} may be decimal marks or separators:"
             " set decimal = ',' or decimal = '.', or put a MATLAB matrix in [ ]"

@@ -1,0 +1,95 @@
+"""What a file holds, by name: arrays and sheets. Its first bytes say more than its suffix."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jtod import limits
+from jtod.errors import InputError
+from jtod.files import archives, disk, text_matrix
+from jtod.files.cells import Options, Sheet, is_number
+
+Value = np.ndarray | Sheet | None  # None stands for pickled objects
+Contents = Mapping[str, Value]
+
+_NUMPY, _ZIP, _OLD_EXCEL = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MOST_LISTED = 30
+_BATCH = 1000  # files, which one process reads well within its time limit
+
+
+def of_files(paths: Sequence[Path], options: Options) -> Iterator[tuple[Contents, bool]]:
+    """The contents of each file, and whether it is MATLAB's. Those share a process."""
+    batch: list[tuple[Path, bytes]] = []
+    size = 0
+    for count, path in enumerate(paths, 1):
+        with disk.naming(path):
+            batch.append((path, disk.read_bytes(path)))
+        size += len(batch[-1][1])
+        if count == len(paths) or len(batch) == _BATCH or size > limits.FILE_BYTES:
+            mats = archives.mats([data for path, data in batch if _is_matlab(path, data)])
+            for path, data in batch:
+                with disk.naming(path):
+                    matlab = _is_matlab(path, data)
+                    found = next(mats) if matlab else _parsed(data, options)
+                    binary = matlab or data.startswith((_NUMPY, _ZIP))
+                    tabular = any(isinstance(value, Sheet) for value in found.values())
+                    if options.shapes_table and binary and not tabular:
+                        raise InputError(
+                            "header, row_labels, decimal, lines and columns are for text and"
+                            " .xlsx files"
+                        )
+                yield found, matlab
+            batch, size = [], 0
+
+
+def _is_matlab(path: Path, data: bytes) -> bool:
+    named = data.startswith((b"MATLAB", b"\x89HDF")) or path.suffix.lower() == ".mat"
+    return named and b"\0" in data[:128] and not data.startswith((_NUMPY, _ZIP, _OLD_EXCEL))
+
+
+def _parsed(data: bytes, options: Options) -> Contents:
+    if data.startswith(_OLD_EXCEL):
+        raise InputError("this is an old or encrypted Excel file; save it as .xlsx or CSV")
+    if data.startswith(_NUMPY):
+        return {"": archives.npy(data)}
+    if data.startswith(_ZIP):
+        excel = "[Content_Types].xml" in archives.zip_names(data)
+        return archives.xlsx(data) if excel else archives.npz(data)
+    return text_matrix.matrices(disk.decode(data), options)
+
+
+def is_numeric(value: Value) -> bool:
+    """Whether there are numbers in it."""
+    if isinstance(value, Sheet):
+        return any(is_number(cell) for row in value.rows for cell in row.cells)
+    return value is not None and value.dtype.kind in "biufc" and value.size > 0
+
+
+def real(value: np.ndarray | None, what: str) -> np.ndarray:
+    """The array, if it holds real numbers."""
+    if value is None:
+        raise InputError(f"{what} holds pickled objects, which jtod never loads; save numbers")
+    if value.dtype.kind not in "biufc" or (value.dtype.kind == "c" and value.imag.any()):
+        raise InputError(f"{what} must hold real numbers, not {value.dtype}")
+    return value.real.view("u1") if value.dtype.kind == "b" else value.real
+
+
+def choose(found: Contents, variable: object) -> str:
+    """The name of the gains: `variable`, or else the only one that they can have."""
+    usable = [name for name, value in found.items() if is_numeric(value)]
+    larger = [name for name in usable if getattr(found[name], "size", 2) > 1]
+    candidates = larger or usable or list(found)
+    if variable is None and len(candidates) == 1:
+        return candidates[0]
+    if isinstance(variable, str) and variable in found:
+        return variable
+    if not candidates:
+        raise InputError("found no matrix of numbers")
+    if list(found) == [""]:
+        raise InputError(f"variable = {variable!r} cannot apply: this is one matrix, with no name")
+    shapes = {name: "x".join(map(str, getattr(found[name], "shape", ()))) for name in candidates}
+    listed = [f"{name} ({shape})" if shape else name for name, shape in shapes.items()]
+    more = ", ..." if len(listed) > _MOST_LISTED else ""
+    fault = "several arrays could be the gains" if variable is None else f"found no {variable!r}"
+    raise InputError(f"{fault}; set variable to one of: {', '.join(listed[:_MOST_LISTED])}{more}")

@@ -175,7 +175,7 @@ class Scenario(Values):
 
     def per_emitter(self, name: str, values: ArrayLike) -> Array:
         """One value per emitter, from one for all, one per LED or one per emitter."""
-        given, colors = np.asarray(values), len(self.color_shares)
+        given, colors = np.asarray(values), len(self._color_mixing)
         if given.shape == (self.emitter_count // colors,):
             return np.tile(given, colors)
         noun = f"LED ({self.emitter_count // colors}) or per emitter" if colors > 1 else "LED"

@@ -12,16 +12,17 @@ _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺–", "0123456789-+-",
 _POWER = r"(?:10 ?(?:\^|\*\*) ?\(?[+-]?\d+|(?:1(?:[.,]0*)?|10)[eE][+-]?\d+)"
 _VALUE = rf"[+-]?(?:{_POWER}|{FLOAT}(?: ?[x×*] ?{_POWER})?)"
 _ROUND = r"(?:1[,.]?00+(?:[,.]000)*|0[.,]0+1)(?![\d.])"
-_UNIT = r"(?:dB[mW]?|[mµμunp][WAV]|(?i:ppm|ppb))"
+_UNIT = r"(?:dB[mWroe]?|[mµμunp][WAV]|(?i:ppm|ppb))"
 _OTHER_UNIT = r"(?:[cmµμun]?m|[kMG]?Hz|[mµμun]?s|deg|lx|lux|lm|A\^?2)(?![a-zA-Z])"
 _GAINS = re.compile(r"gain|value|entries|number|data|unit|scal|mult|expon|^\W*[HG]?\W*$", re.I)
 
 _STATED = re.compile(
-    r"(?:scal(?:e|ed|ing)|multipl\w+|divide\w*|divisor|times|normali[sz]\w+|exponent"
+    r"(?:scal(?:e|ed|ing)|multipl\w+|divide\w*|divisor|times|normali[sz]\w+|exponent(?=[ :=]*-)"
     r"|units? of|units?(?= ?[:=])|(?:^|common |scal\w+[ _]?|by a )fa[ck]tor)"
     rf"(?: (?:by|with|to|of|is|all|the|a|values|gains|entries))*[ :=,;]*+"
     rf"(?!1(?:\.0*)?(?![\d.e^]))(?>{_VALUE})(?! ?(?:[%°]|W\b|{_OTHER_UNIT}))"
-    rf"|(?:[(\[] ?x|×|\*|(?:^|(?<=[a-z] ))x|/) ?{_ROUND}(?! ?[a-z/])",
+    rf"|(?:[(\[] ?x|×|\*|(?:^|(?<=[a-z] ))x|/) ?{_ROUND}(?! ?[a-z/])"
+    rf"|[(\[] ?[x×*] ?{FLOAT} ?[)\]]|(?:\(|\bin |\bper ){_ROUND}\)?$|\b[12]0[ *]*log",
     re.I,
 )
 # Settings of the experiment, which say nothing of the table: "area = 1e-4", "at 30 dB".
@@ -47,7 +48,7 @@ def check(text: str, place: str, options: Options, *, scaled: bool = False) -> N
     Numbers that were `scaled` by a factor written with them can still be decibels.
     """
     said = _scale(text) if options.scale is None else None
-    decibels = re.search("(?i)db|decib", said or "")
+    decibels = re.search("(?i)db|decib|log", said or "")
     if said and (decibels or not scaled):
         convert = "convert decibels to linear gains, or " if decibels else ""
         raise InputError(

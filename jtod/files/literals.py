@@ -25,7 +25,7 @@ _MATRIX = re.compile(
 _START = re.compile(rf"\s*{_TARGET}{_BEFORE}(?:{_CALL})?\[[\s\[]*[-+.\d]")
 _OPENING = re.compile(r"(?:^|[=*(])[ \t]*\[[\s\[]*+[-+.\d]", re.M)
 _TABLE_ROW = re.compile(r"^[^=\n]*?(?:(?:^|[,;\t|]|\d ) *\d+|\d[.eE][+-]?\d+)[ \t,;|]*$", re.M)
-_ASSIGNMENT = re.compile(r"([^=(]*(?:\(.*?\))?[^=(]*)=(?!=)(.*)", re.S)
+_ASSIGNMENT = re.compile(r"([^=(]*+(?:\(.*?\))?[^=(]*+)=(?!=)(.*)", re.S)
 _NO_CODE = "jtod runs no code; save the result, or give one matrix and its factor"
 _COMMENT = re.compile(r"^[ \t]*%\{[ \t]*\n(?s:.*?)^[ \t]*%\}|[%#].*", re.M)
 
@@ -96,7 +96,11 @@ def _pass_over(
     """Accept a statement that is no matrix, if it cannot change what the gains are."""
     expected = "expected a matrix like 1e-6 * [1 0.5; 0.25 1]"
     for name in filter(None, found):
-        if re.search(rf"(?<![\w.]){re.escape(name)} *([(\[].*[)\]] *)?[-+*/^.]*=(?!=)", statement):
+        word = re.escape(name)
+        assigned = rf"(?<![\w.]){word} *([(\[].*[)\]] *)?[-+*/^.]*=(?!=)"
+        if re.search(
+            rf"{assigned}|^{word}\.\w+\(|^(np|numpy)\.(?!save)\w+\(.*\b{word}\b", statement
+        ):
             raise InputError(_NO_CODE)
     if not (assignment := _ASSIGNMENT.fullmatch(statement)):
         if not re.match(r"[^\W\d]", statement) or (_OPENING.search(statement) and not found):

@@ -112,9 +112,12 @@ def check_named_blanks(names: list[str], rows: list[Row], written: int) -> None:
 
 
 def check_single(sheet: Sheet, rows: list[Row], labels: list[str]) -> None:
-    """Refuse rows that blank lines or comments part into what could be several matrices."""
+    """Refuse what gaps, comments or recurring labels show may be several matrices."""
     cuts = [i for i in range(1, len(rows)) if rows[i].line > rows[i - 1].line + 1]
-    if not cuts or len(set(labels)) == len(rows):
+    period = len(set(labels))
+    if 1 < period < len(labels) and labels[period:] == labels[:-period] and stem(labels[0]):
+        cuts = list(range(period, len(rows), period))
+    if not cuts or period == len(rows):
         return
     taken = {row.line for row in rows}
     inside = (c for c in sheet.comments if rows[0].line < c.line < rows[-1].line)

@@ -59,7 +59,7 @@ def _check_rows(found: Table) -> None:
     rows, options = found.rows, found.options
     if options.lines:
         return
-    doubtful = strays.named(found.labels, found.values)
+    doubtful = strays.named(found.labels, found.values, lead=10)
     if doubtful and (doubtful != [0] or options.header is not False):
         kept = [row.line for i, row in enumerate(rows) if i not in doubtful]
         label = found.labels[doubtful[0]]
@@ -92,7 +92,7 @@ def _check_columns(found: Table) -> None:
                 f"column {index + 1} has words where gains may belong: write 0 where no light"
                 " arrives, or set row_labels = true to drop it"
             )
-    doubtful = strays.named(names, found.values.T)
+    doubtful = strays.named(names, found.values.T, lead=1)
     if options.row_labels is None and not doubtful:
         if start > 1 and width == 1 and strays.is_grid(*(column(rows, start - i) for i in (1, 2))):
             raise InputError(

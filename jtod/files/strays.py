@@ -13,7 +13,10 @@ from jtod.inputs.checks import Array
 
 LED = r"(?:led|tx|source|emitter|transmitter|lamp|luminaire)"
 DETECTOR = r"(?:pd|rx|detector|photodiode|photodetector|receiver|user)"
-SUMMARY = re.compile(r"(grand |sub|row |column )?(total|sum|mean|average|avg)s?( gain)?:?", re.I)
+SUMMARY = re.compile(
+    r"(grand |sub|row |column )?(total|sum|mean|average|avg)s?([ _](gain|power|of .*|\(.*))?:?",
+    re.I,
+)
 _INDEX = re.compile(
     rf"({LED}|{DETECTOR}|row|col|column|link)?[ _]?(id|idx|index|no\.?|nr\.?|number|#)?"
     r"|unnamed: 0",
@@ -39,8 +42,12 @@ def is_quantity(name: str) -> bool:
     return bool(_QUANTITY.fullmatch(name))
 
 
-def named(names: list[str], lines: Array) -> list[int]:
-    """The lines whose names say that they are something else."""
+def named(names: list[str], lines: Array, lead: float) -> list[int]:
+    """The lines whose names say that they are something else.
+
+    Beside LED1, LED2, ... an unknown name counts only if the line is their sum, or is everywhere
+    `lead` times as large as any of them.
+    """
     if len(names) != len(lines):
         return []
     [(series, count)] = Counter(filter(None, map(stem, names))).most_common(1) or [("", 0)]
@@ -53,10 +60,11 @@ def named(names: list[str], lines: Array) -> list[int]:
             return _whole(line) and names.count(name) == 1
         if not member.any():
             return False
-        # Beside LED1, LED2, ... another name counts against a line only if its values do too.
         others = lines[member]
         summed = line.any() and np.allclose(line, others.sum(axis=0), rtol=1e-3, atol=0)
-        return bool(summed or line.max() > 100 * others.max() > 0)
+        ahead = len(line) > 1 and (line >= lead * others.max(axis=0)).all()
+        device = re.search(f"{LED}|{DETECTOR}|light|ref", name, re.I)
+        return bool(summed or (ahead and not device) or line.max() > 100 * others.max() > 0)
 
     found = [i for i, name in enumerate(names) if not member[i] and stray(name, lines[i])]
     return found if len(found) < len(names) else []

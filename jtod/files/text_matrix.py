@@ -68,6 +68,12 @@ def _sheet(lines: Lines, options: Options) -> Sheet:
         sample = [line for _, line in lines[:50] + lines[50:][-50:]]
         delimiter = max(_DELIMITERS, key=lambda d: _fit(sample, d, options))
     rows = [Row(i, _split(line, delimiter)) for i, line in lines]
+    # A separator at the end of each line is common, but a quoted empty cell was written on purpose.
+    if lines and not options.columns and all(x.endswith(f'{delimiter}""') for _, x in lines):
+        last = len(rows[-1].cells)
+        raise InputError(
+            f"column {last} is empty: write 0 if no light arrives, or set columns = [1, {last - 1}]"
+        )
     if options.decimal is None:
         _check_commas([line for _, line in lines], delimiter)
     remarks = [Row(i, _split(comment[:100_000], delimiter)) for i, comment in comments]

@@ -66,6 +66,7 @@ PLACES = ["@\n{}", "# @\n{}", "{}\n@\n"]
     [
         *("Channel gains (×10^-6)", "Gains ×10⁻⁶", "LED1 (x1e-6),LED2 (x1e-6)", "scale: 0.001"),
         *("in units of 1e-6", "Gains (x1000)", "normalised by 3.2e-5", "Path loss (dB)"),
+        *("Gains (x 2.5e-6)", "Gains (0.001)", "10log(H)"),
         *("gain_dB", "Gain (%)", "µW/W", r"$\times 10^{-6}$", "Room 5 x 5 x 3 m, gains x 1e-6"),
     ],
 )
@@ -84,6 +85,7 @@ def test_a_scale_in_any_caption_is_never_lost(caption):
         *("noise variance = 1e-12", "LED power 20 mW, dimming 50%", "Normalised gains"),
         *("DC gain (W/W)", "LED positions = [1.25 1.25 3]", "Tx power (dBm): 20", "Room 10 x 10"),
         *("linear gains, not dB", "reflection factor 0.8", "Measured by Ann, Bob", "信道增益"),
+        "Lambertian exponent 2",
     ],
 )
 def test_other_captions_are_only_captions(caption):
@@ -104,6 +106,9 @@ def test_other_captions_are_only_captions(caption):
         ("LED1,LED2,Summe\n6e-6,2e-6,8e-6\n1e-6,5e-6,6e-6\n", "column 3", H),
         ("PD1,6e-6,2e-6\nPD2,1e-6,5e-6\nAll,7e-6,7e-6\n", "line 3", H),
         ("0\n6e-6\n1e-6\n", "line 1", H[:, :1]),
+        ("seat,LED1,LED2\n3,0.6,0.2\n7,0.1,0.5\n", "column 1", [[0.6, 0.2], [0.1, 0.5]]),
+        ("PD1,6e-6,2e-6\nPD2,1e-6,5e-6\n" * 2, "line 3", H),
+        ('"6e-6","2e-6",""\n"1e-6","5e-6",""\n', "column 3 is empty", H),
         ("450,550\n" + BARE, "line 1", H),
         ("2,2\n" + BARE, "line 1", H),
         ("PD,LED1,LED2\nPD1,6e-6,2e-6\nPD2,blocked,blocked\n", "line 3", H[:1]),
@@ -134,6 +139,7 @@ def test_lines_and_columns_overrule_every_doubt():
         ("H = [6 2; 1 5];\nH = H * 1e-6;", "line 2: jtod runs no code"),
         ("H = [6 2; 1 5];\nif big, H(1, 1) = 9; end", "line 2: jtod runs no code"),
         ("H = [6 2; 1 5];\nG = H / 1e6;", "line 2: .* set variable"),
+        ("H = array([[6, 2], [1, 5]])\nnp.fill_diagonal(H, 0)", "line 2: jtod runs no code"),
         ("H = [6 2; 1 5] * s;\n", "s is not a plain number"),
         ("H = 10.^([6 2\n1 5\n] / 10);", "line 1"),
         ("H_dB = [52 57; 60 53]", "decibels"),

@@ -1,4 +1,4 @@
-"""Lay out a room, derive its receivers' noise, and map its illuminance."""
+"""Lay out a room, derive its receivers' noise, and map its light."""
 
 from typing import NamedTuple
 
@@ -10,17 +10,24 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
-from jtod.optics.room import Detectors, Leds, Reflectance, Room, room_size
+from jtod.model.mse import noise_variance
+from jtod.optics.blockers import Furniture, People
+from jtod.optics.devices import Detectors, Leds
+from jtod.optics.room import Reflectance, Room, coverage, room_size
 
 __all__ = [
     "Detectors",
+    "Furniture",
     "Leds",
+    "People",
     "Reflectance",
     "Room",
     "grid",
     "illuminance",
     "random_users",
+    "received_power",
     "receiver_noise",
+    "snr",
 ]
 
 _ELECTRON_CHARGE = 1.602176634e-19
@@ -32,6 +39,14 @@ class LuxMap(NamedTuple):
     x: Array
     y: Array
     lux: Array
+
+
+class FloorMap(NamedTuple):
+    """`values[j, i]` is what a detector gets at `x[i]`, `y[j]`."""
+
+    x: Array
+    y: Array
+    values: Array
 
 
 def grid(
@@ -81,7 +96,46 @@ def receiver_noise(
 
 def illuminance(design: Design) -> LuxMap:
     """The lux on the work plane, taking the design's offsets as optical watts."""
-    lux, room = design.scenario.lux_per_watt() @ design.offset, design.scenario.room
-    assert room is not None
-    x, y = room.lux_grid()
+    room = _room("illuminance", design)
+    lux, (x, y) = design.scenario.lux_per_watt() @ design.offset, room.lux_grid()
     return LuxMap(x, y, lux.reshape(len(y), len(x)))
+
+
+def received_power(design: Design, *, detector: int = 0, spacing: float | None = None) -> FloorMap:
+    """The mean optical power, of all colours, that a detector gets as it moves over the floor.
+
+    It keeps its height, direction and optics. `spacing` is the grid's widest step, in metres.
+    """
+    x, y, gains = coverage(_room("received_power", design), detector, spacing)
+    power = gains @ design.offset.reshape(-1, gains.shape[1]).sum(0)
+    return FloorMap(x, y, power.reshape(len(y), len(x)))
+
+
+def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> FloorMap:
+    """r ‖h P‖² / n, as a ratio, for a detector that moves as in `received_power`.
+
+    Every stream counts as signal, and the ratios of a detector's colours add.
+    """
+    x, y, gains = coverage(_room("snr", design), detector, spacing)
+    if not design.scenario.thermal_variance:
+        raise InputError("snr needs a thermal_variance above zero")
+    step = limits.MATRIX_SIDE // len(design.scenario.color_shares) - 1
+    ratios = [_snr(design, gains[first : first + step]) for first in range(0, len(gains), step)]
+    return FloorMap(x, y, np.concatenate(ratios).reshape(len(y), len(x)))
+
+
+def _snr(design: Design, gains: Array) -> Array:
+    # A first row with light, since a scenario refuses a dark channel; and nothing that is per user.
+    rows = np.vstack([np.max(np.asarray(design.scenario.gains), axis=0), gains])
+    unset = dict.fromkeys(("streams", "weights", "mse_target", "constraints"))
+    s = design.scenario.replace(gains=rows, link="p2p", uncertainty=0, minimize="sum_mse", **unset)
+    signal = s.symbol_variance * np.square(s.channel @ design.precoder).sum(1)
+    return (signal / noise_variance(s, design.offset)).reshape(-1, len(rows)).sum(0)[1:]
+
+
+def _room(what: str, design: Design) -> Room:
+    if not isinstance(design, Design):
+        raise InputError(f"{what} needs a jtod.Design, not {type(design).__name__}")
+    if design.scenario.room is None:
+        raise InputError(f"{what} needs a room, and this scenario has only gains")
+    return design.scenario.room

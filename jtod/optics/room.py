@@ -13,91 +13,13 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Values, fields, table_of
-from jtod.optics.radiosity import Surfaces, form_factors
+from jtod.optics import beams, light, work_plane
+from jtod.optics.blockers import Furniture, People, solids
+from jtod.optics.devices import Detectors, Leds, detector_beams, led_beams
+from jtod.optics.light import Interior
 
 _DEFAULT_PATCHES = 1500
-_LUX_POINTS = 20  # along each side of the work plane
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _Devices(Values):
-    positions: ArrayLike
-    directions: ArrayLike
-
-    def _clean_each(self, noun: str, rules: dict[str, Any]) -> None:
-        self._clean({"positions": _points, "directions": _directions, **rules})
-        count = len(self._at)
-        for name in rules:
-            checks.each(name, np.asarray(getattr(self, name)), count, noun)
-        if np.shape(self.directions) not in ((3,), (count, 3)):
-            raise InputError(f"directions must be one [x, y, z] or one per {noun} ({count})")
-
-    @property
-    def _at(self) -> Array:
-        return np.asarray(self.positions)
-
-    @property
-    def _axes(self) -> Array:
-        axes = np.broadcast_to(np.asarray(self.directions), self._at.shape)
-        return axes / np.linalg.norm(axes, axis=1, keepdims=True)
-
-    def _each(self, name: str, rows: slice, like: Array) -> Array:
-        values = np.broadcast_to(getattr(self, name), len(self._at))[rows]
-        return values.reshape(-1, *[1] * (like.ndim - 1))
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Leds(_Devices):
-    """Lambertian LEDs. Each value is one for all, or one per LED.
-
-    Attributes:
-        positions: An [x, y, z] per LED, in metres from a floor corner.
-        semi_angle: The angle off axis at which the intensity halves, in degrees.
-        directions: Where they point; down by default.
-    """
-
-    semi_angle: ArrayLike
-    directions: ArrayLike = (0, 0, -1)
-
-    def __post_init__(self) -> None:
-        self._clean_each("LED", {"semi_angle": partial(checks.array, low=0.1, high=89.9)})
-
-    def _intensity(self, cos: Array, rows: slice) -> Array:
-        """Watts per steradian, for one watt in all."""
-        order = -math.log(2) / np.log(np.cos(np.radians(self._each("semi_angle", rows, cos))))
-        return (order + 1) / (2 * np.pi) * np.maximum(cos, 0) ** order
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Detectors(_Devices):
-    """Photodetectors. Each value is one for all, or one per detector.
-
-    Attributes:
-        positions: An [x, y, z] per detector, in metres from a floor corner.
-        area: In square metres.
-        field_of_view: The half-angle, in degrees.
-        directions: Where they face; up by default.
-        filter_gain: The optical filter's transmission.
-        concentrator_gain: The concentrator's gain; n² / sin² of the field of view, if ideal.
-    """
-
-    area: ArrayLike
-    field_of_view: ArrayLike = 90.0
-    directions: ArrayLike = (0, 0, 1)
-    filter_gain: ArrayLike = 1.0
-    concentrator_gain: ArrayLike = 1.0
-
-    def __post_init__(self) -> None:
-        rules = dict.fromkeys(("area", "filter_gain", "concentrator_gain"), checks.positives)
-        view = partial(checks.array, high=90, above=True)
-        self._clean_each("detector", {**rules, "field_of_view": view})
-
-    def _aperture(self, cos: Array, rows: slice) -> Array:
-        """The area that collects light from a direction."""
-        each = partial(self._each, rows=rows, like=cos)
-        inside = cos >= np.cos(np.radians(each("field_of_view"))) - 1e-12
-        gain = each("area") * each("filter_gain") * each("concentrator_gain")
-        return gain * np.maximum(cos, 0) * inside
+_MAP_STEPS = 50  # along the longer side
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -114,7 +36,7 @@ class Reflectance(Values):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Room(Values):
-    """An empty box with matt surfaces. `leds`, `detectors` and `reflectance` may be dicts.
+    """A box with matt surfaces. A dict of its keys will do for each of the records in it.
 
     Attributes:
         size: Its length, width and height in metres.
@@ -122,9 +44,13 @@ class Room(Values):
         detectors: The `Detectors`.
         reflections: How many diffuse bounces to add to the line of sight.
         reflectance: The `Reflectance`, or one number for every surface. Needed with reflections.
-        patch_size: The longest side of a reflecting patch, in metres.
+        patch_size: The longest side of a patch, in metres, for the bounces after the first.
         efficacy: Lumens per optical watt, one number or one per colour. It enables illuminance.
         work_plane: The height at which illuminance is taken, in metres.
+        lux_spacing: The widest step of the illuminance grid; by default the beams decide.
+        lux_margin: The strip along the walls that the illuminance grid leaves out.
+        people: The `People`. They shade the detectors, but not the illuminance.
+        furniture: The `Furniture`, which does the same.
     """
 
     size: ArrayLike
@@ -135,71 +61,101 @@ class Room(Values):
     patch_size: float | None = None
     efficacy: ArrayLike | None = None
     work_plane: float = 0.85
+    lux_spacing: float | None = None
+    lux_margin: float = 0.0
+    people: People | None = None
+    furniture: Furniture | None = None
 
     def __post_init__(self) -> None:
         self._clean(_CHECKS)
+        self._check_positions()
         size = np.asarray(self.size)
-        for name, devices in (("leds", self.leds), ("detectors", self.detectors)):
-            if (outside := (devices._at > size * (1 + 1e-12)).any(1)).any():
-                where = devices._at[outside][0].tolist()
-                raise InputError(f"{name}: position {where} is outside the room {size.tolist()}")
-        if self.efficacy is not None and self.work_plane >= size[2]:
-            raise InputError(f"work_plane must be below the ceiling, at {size[2]:g}")
+        if self.efficacy is not None:
+            self._check_work_plane()
+        if 2 * self.lux_margin >= size[:2].min():
+            raise InputError(f"lux_margin must be below {size[:2].min() / 2:g}, or nothing is left")
         if not self.reflections:
             return
         if self.reflectance is None:
             raise InputError("reflections need a reflectance")
-        cuts = np.ceil(size / self._patch_size - 1e-9).clip(1, 1e9)
+        patch_size = interior(self).patch_size
+        cuts = np.ceil(size / patch_size - 1e-9).clip(1, 1e9)
         if (patches := 2 * cuts @ np.roll(cuts, 1)) > limits.ROOM_PATCHES:
             raise InputError(
-                f"patch_size = {self._patch_size:g} cuts the room into {patches:.0f} patches;"
+                f"patch_size = {patch_size:g} cuts the room into {patches:.0f} patches;"
                 f" the limit is {limits.ROOM_PATCHES}"
             )
 
     @cached_property
     def gains(self) -> Array:
         """The optical power at each detector (row) per unit emitted by each LED (column)."""
-        return checks.array("gains", self._gains_to(self.detectors))
+        detectors = detector_beams(self.detectors)
+        if beams.touch(led_beams(self.leds), detectors):
+            raise InputError("an LED and a detector are at the same position")
+        return checks.array("gains", light.gains(interior(self), self.leds, detectors, light.LINKS))
 
     def lux_grid(self) -> tuple[Array, Array]:
-        """The x and y of the work plane's points: the centres of a regular grid of cells."""
-        ticks = (np.arange(_LUX_POINTS) + 0.5) / _LUX_POINTS
-        length, width, _ = np.asarray(self.size)
-        return length * ticks, width * ticks
+        """The x and y of the work plane's points, which reach from one margin to the other."""
+        x, y = work_plane.grid(*self._lighting())
+        return x.copy(), y.copy()
 
     @cached_property
     def irradiance(self) -> Array:
         """W/m² at each point of the grid (row; x varies fastest), per watt of each LED."""
-        x, y = np.meshgrid(*self.lux_grid())
-        points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, self.work_plane)])
-        return self._gains_to(Detectors(positions=points, area=1))
+        return work_plane.irradiance(*self._lighting())
 
-    @property
-    def _patch_size(self) -> float:
+    def _lighting(self) -> tuple[Interior, Leds, float, float, float | None]:
+        """All that the illuminance depends on."""
+        self._check_work_plane()
+        empty = interior(self, furnished=False)
+        return empty, self.leds, self.work_plane, self.lux_margin, self.lux_spacing
+
+    def _check_work_plane(self) -> None:
+        if self.work_plane >= (ceiling := np.asarray(self.size)[2]):
+            raise InputError(f"work_plane must be below the ceiling, at {ceiling:g}")
+
+    def _check_positions(self) -> None:
         size = np.asarray(self.size)
-        return self.patch_size or math.sqrt(2 * size @ np.roll(size, 1) / _DEFAULT_PATCHES)
+        for name in ("leds", "detectors", "people", "furniture"):
+            if (things := getattr(self, name)) is None:
+                continue
+            at = things.positions
+            if (outside := (at > size[: at.shape[1]] * (1 + 1e-12)).any(1)).any():
+                where = at[outside][0].tolist()
+                raise InputError(f"{name}: position {where} is outside the room {size.tolist()}")
+        for name in ("people", "furniture"):
+            for solid in solids(getattr(self, name)):
+                if (np.subtract(solid.high, solid.low) > size * (1 + 1e-9)).any():
+                    raise InputError(f"{name}: one is larger than the room; lengths are in metres")
+                if solid.low[2] >= size[2]:
+                    raise InputError(f"{name}: elevation must be below the ceiling, at {size[2]:g}")
 
-    def _gains_to(self, detectors: Detectors) -> Array:
-        leds, everyone = self.leds, slice(None)
-        ray = detectors._at[None] - leds._at[:, None]
-        distance = np.linalg.norm(ray, axis=2)
-        if distance.min() < 1e-6:
-            raise InputError("an LED and a detector are at the same position")
-        sent = leds._intensity(np.vecdot(ray, leds._axes[:, None]) / distance, everyone)
-        caught = detectors._aperture((-np.vecdot(ray, detectors._axes) / distance).T, everyone)
-        direct = caught * (sent / distance**2).T
-        if not self.reflections or (rho := self.reflectance) is None:
-            return direct
-        geometry = tuple(np.asarray(self.size)), self._patch_size
-        surfaces = Surfaces(*geometry)
-        scatter = np.repeat([rho.walls] * 4 + [rho.floor, rho.ceiling], surfaces.counts)
-        leaving = total = scatter * surfaces.exposure(leds._at, leds._axes, leds._intensity)
-        for _ in range(self.reflections - 1):
-            leaving = scatter * (leaving @ form_factors(*geometry))
-            total = total + leaving
-        radiance = total / (np.pi * surfaces.areas)
-        view = surfaces.exposure(detectors._at, detectors._axes, detectors._aperture)
-        return direct + np.maximum(view @ radiance.T, 0)
+
+def interior(room: Room, *, furnished: bool = True) -> Interior:
+    """What light meets in a room: its surfaces and, if `furnished`, its people and furniture."""
+    size, rho = np.asarray(room.size), room.reflectance
+    return Interior(
+        size=tuple(size.tolist()),
+        reflections=room.reflections,
+        reflectance=(*[rho.walls] * 4, rho.floor, rho.ceiling) if rho else (),
+        patch_size=room.patch_size or math.sqrt(2 * size @ np.roll(size, 1) / _DEFAULT_PATCHES),
+        blockers=solids(room.people) + solids(room.furniture) if furnished else (),
+    )
+
+
+def coverage(room: Room, detector: int, spacing: float | None) -> tuple[Array, Array, Array]:
+    """A grid's x and y, and one detector's gains when moved to each point; x varies fastest."""
+    models, plan = detector_beams(room.detectors).split(1), np.asarray(room.size)[:2]
+    model = models[checks.integer("detector", detector, 0, len(models) - 1)]
+    height = model.positions[0, 2]
+    if spacing is None:
+        spot = work_plane.narrowest_spot(led_beams(room.leds), plan, height)
+        spacing = min(plan.max() / _MAP_STEPS, spot)
+    step = checks.number("spacing", spacing, 1e-9)
+    x, y = work_plane.regular(plan, 0, step, "pass a wider spacing")
+    points = beams.upward(x, y, height).positions
+    moved = beams.Beams(points, *(np.repeat(part, len(points), axis=0) for part in model[1:]))
+    return x, y, light.gains(interior(room), room.leds, moved, light.MAPS)
 
 
 def room_size(name: str, value: Any) -> Array:
@@ -208,21 +164,6 @@ def room_size(name: str, value: Any) -> Array:
     if size.shape != (3,):
         raise InputError(f"{name} must be [length, width, height] in metres")
     return size
-
-
-def _points(name: str, value: Any) -> Array:
-    points = checks.matrix(name, value)
-    if points.shape[1] != 3:
-        raise InputError(f"{name} must be a list of [x, y, z]")
-    limits.check_shape(name, points.shape)
-    return points
-
-
-def _directions(name: str, value: Any) -> Array:
-    axes = checks.array(name, value, -1e9, 1e9)
-    if axes.ndim == 0 or (np.linalg.norm(axes, axis=-1) < 1e-9).any():
-        raise InputError(f"{name} must be [x, y, z] vectors that are not zero")
-    return axes
 
 
 def _reflectance(name: str, value: Any) -> Reflectance:
@@ -240,4 +181,8 @@ _CHECKS: dict[str, Any] = {
     "patch_size": checks.positive,
     "efficacy": checks.positives,
     "work_plane": checks.number,
+    "lux_spacing": partial(checks.number, low=1e-6),
+    "lux_margin": checks.number,
+    "people": table_of(People),
+    "furniture": table_of(Furniture),
 }

@@ -23,9 +23,7 @@ def save(
     """Draw each panel on axes of its own, two to a row."""
     from matplotlib.figure import Figure
 
-    from jtod.plots.common import paper
-
-    with paper(width, height):
+    with jtod.plots.paper(width, height):
         figure, data, columns = Figure(), io.BytesIO(), min(len(panels), 2)
         for place, draw in enumerate(panels, 1):
             draw(figure.add_subplot(-(-len(panels) // columns), columns, place))
@@ -35,9 +33,8 @@ def save(
 
 def save_design(path: Path, design: "jtod.Design") -> None:
     """Its precoder, offsets and rates, and its room's illuminance or else its equalizer."""
-    from jtod.plots.designs import rates
-
     plots, room = jtod.plots, design.scenario.room
     lit = room is not None and room.efficacy is not None
-    panels = [plots.precoder, plots.illuminance if lit else plots.equalizer, plots.offsets, rates]
+    second = plots.illuminance if lit else plots.equalizer
+    panels = [plots.precoder, second, plots.offsets, plots.rates]
     save(path, [partial(draw, design) for draw in panels], PAGE, 5)

@@ -68,12 +68,11 @@ def _drawing(arguments: Namespace, varied: list[str], y: str) -> Callable[[Any, 
     cdf = arguments.cdf or (arguments.placements and not varied)
 
     def draw(table: Any, ax: Any) -> object:
-        from jtod.plots import sweeps
-
+        plots = jtod.plots
         if thresholds:
-            return sweeps.outage(table, None, y, ax, below=below, above=above, over=over)
+            return plots.outage(table, None, y, ax, below=below, above=above, over=over)
         if cdf:
-            return sweeps.distribution(table, y, ax, over=over, higher_is_better=arguments.higher)
-        return sweeps.sweep(table, None, y, ax, average=over)
+            return plots.distribution(table, y, ax, over=over, higher_is_better=arguments.higher)
+        return plots.sweep(table, None, y, ax, average=over)
 
     return draw

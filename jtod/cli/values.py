@@ -1,6 +1,6 @@
 """What the flags that hold keys and values mean: --set, --vary, --scheme and --metric."""
 
-import re
+import inspect
 import runpy
 import tomllib
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 from jtod.studies.changes import changed, checked_key
 
-_READER = re.compile(r"(channel\.)?(variable|transpose|header|row_labels|decimal)")
+_READER_KEYS = list(inspect.signature(read_channel).parameters)[1:]
 
 
 def scenario(problem: str, settings: list[str]) -> Scenario:
@@ -81,10 +81,10 @@ def _pairs(flag: str, specs: list[str], problem: str) -> dict[str, Any]:
         key, _, text = (part.strip() for part in spec.partition("="))
         if not key or not text:
             raise InputError(f"{flag} needs KEY=VALUE, not {spec!r}")
-        if match := _READER.fullmatch(key):
-            reading[match[2]] = _value(text)
+        if (bare := key.removeprefix("channel.")) in _READER_KEYS:
+            reading[bare] = _value(text)
         else:
-            pairs["gains" if key == "channel.gains" else key] = _value(text)
+            pairs[bare if bare == "gains" else key] = _value(text)
     if isinstance(file := pairs.get("gains"), str):
         pairs["gains"] = read_channel(file, **reader_options(problem) | reading)
     elif reading:

@@ -10,17 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from jtod import limits, rooms
+from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.values import plain
 from jtod.model.scenario import Scenario
 from jtod.studies.changes import changed, checked_key
+from jtod.studies.placements import placed, users_key
 from jtod.studies.schemes import Scheme
-
-
-def _users_key(link: str) -> str:
-    return "room.leds.positions" if link == "uplink" else "room.detectors.positions"
 
 
 @dataclass(frozen=True)
@@ -35,27 +32,10 @@ class Point:
         """The base with the changes made, and the users placed in the room that results."""
         if self.draw is None:
             return changed(self.base, self.changes)
-        seed, users = self.draw
-        key = _users_key(self._now("link"))
-        if self._now("room") is None:
-            raise InputError("placements need a scenario with a room")
-        heights = checks.matrix(key, self._now(key))[:, -1]
-        if users not in (None, len(heights)):
-            if np.ptp(heights):
-                raise InputError("to change the number of users, give them all one height")
-            heights = np.full(users, heights[0])
-        at = rooms.random_users(self._now("room.size"), len(heights), seed=seed, height=0)
-        at = np.column_stack([at[:, :2], heights])
-        return changed(self.base, {**self.changes, key: at})
-
-    def _now(self, key: str) -> Any:
-        """A key's value after the changes, which may be valid only once the users have moved."""
-        value: Any = self.base
-        path = key.split(".")
-        for depth, name in enumerate(path, 1):
-            old = value.get(name) if isinstance(value, Mapping) else getattr(value, name, None)
-            value = self.changes.get(".".join(path[:depth]), old)
-        return value
+        inside = {k: v for k, v in self.changes.items() if k.partition(".")[0] == "room"}
+        rest = {k: v for k, v in self.changes.items() if k not in inside}
+        room = placed(self.base.room, inside, rest.get("link", self.base.link), *self.draw)
+        return changed(self.base, {**rest, "room": room})
 
 
 class Grid:
@@ -128,7 +108,8 @@ class Grid:
             raise InputError("users is varied, so it cannot be given as well")
         if not self.placements and (self.users or "users" in keys):
             raise InputError("users is the number to place at random, so it needs placements")
-        if self.placements and (fixed := keys & {"gains", _users_key(self.scenario.link)}):
+        positions = f"room.{users_key(self.scenario.link)}.positions"
+        if self.placements and (fixed := keys & {"gains", positions}):
             raise InputError(f"placements move the users, so {min(fixed)} cannot be given")
         if self.scenario.room is None and "room" not in keys:
             needy = ["placements"] * bool(self.placements) + [k for k in keys if k[:5] == "room."]

@@ -12,7 +12,6 @@ from scipy import stats
 
 import jtod
 from jtod import InputError, plots
-from jtod.plots import common, designs, sweeps
 
 
 @pytest.fixture
@@ -104,18 +103,18 @@ def test_a_mean_has_its_band_and_a_gap_where_a_point_failed(draws, ax, band, end
 
 @pytest.mark.parametrize(("y", "first"), [("rate", 1), ("mse", 0)])
 def test_a_distribution_has_its_failures_at_the_bad_end(draws, ax, y, first):
-    line = sweeps.distribution(draws, y, ax).lines[1]
+    line = plots.distribution(draws, y, ax).lines[1]
     assert list(line.get_xdata()) == [4, 4, 5, 8]
     assert list(4 * line.get_ydata()) == list(range(first, first + 4))
     assert line.get_label() == "power = 2, a (1 of 4 failed)"
     with pytest.raises(InputError, match="higher_is_better"):
-        sweeps.distribution(draws, "own", ax)
+        plots.distribution(draws, "own", ax)
 
 
 @pytest.mark.parametrize(("threshold", "counts"), [({"below": 3}, [2, 1]), ({"above": 4}, [1, 3])])
 def test_a_failure_is_an_outage(draws, ax, threshold, counts):
     assert (
-        list(4 * sweeps.outage(draws, y="rate", ax=ax, **threshold).lines[0].get_ydata()) == counts
+        list(4 * plots.outage(draws, y="rate", ax=ax, **threshold).lines[0].get_ydata()) == counts
     )
     for ends, count in zip(ax.collections[0].get_segments(), counts, strict=True):
         np.testing.assert_allclose(ends[:, 1], stats.binomtest(count, 4).proportion_ci())
@@ -125,9 +124,9 @@ def test_a_value_that_was_never_recorded_is_not_guessed(draws, ax):
     old = draws.assign(status="converged")
     assert "gaps: 1 of 8 points have no value" in drawn_text(plots.sweep(old, y="rate", ax=ax))
     with pytest.raises(InputError, match="a design but no rate"):
-        sweeps.outage(old, y="rate", ax=ax, below=1)
+        plots.outage(old, y="rate", ax=ax, below=1)
     with pytest.raises(InputError, match="a design but no rate"):
-        sweeps.distribution(old, ax=ax)
+        plots.distribution(old, ax=ax)
 
 
 def test_a_varied_none_keeps_its_point(case5, ax):
@@ -138,8 +137,8 @@ def test_a_varied_none_keeps_its_point(case5, ax):
 
 
 def test_a_papers_figure_is_a_column_wide_with_truetype_fonts(draws):
-    with common.paper():
-        ax = sweeps.distribution(draws, ax=Figure().subplots())
+    with plots.paper():
+        ax = plots.distribution(draws, ax=Figure().subplots())
         ax.figure.savefig(pdf := io.BytesIO(), format="pdf")
     assert b"/MediaBox [ 0 0 252 189 ]" in pdf.getvalue()
     assert (b"/FontFile2" in pdf.getvalue(), b"/Type3" in pdf.getvalue()) == (True, False)
@@ -148,7 +147,7 @@ def test_a_papers_figure_is_a_column_wide_with_truetype_fonts(draws):
 
 def test_rates_and_the_floor(case5, ax):
     d = jtod.solve(case5.replace(led_floor=1), "zf")
-    assert [bar.get_height() for bar in designs.rates(d, ax).patches] == list(d.stream_rate)
+    assert [bar.get_height() for bar in plots.rates(d, ax).patches] == list(d.stream_rate)
     (floor,) = plots.offsets(d, Figure().subplots()).collections
     assert (floor.get_label(), floor.get_segments()[0][0, 1]) == ("floor", 1)
 

@@ -37,6 +37,16 @@ def test_each_row_is_the_design_for_its_draw_and_its_scheme(office):
         np.testing.assert_allclose([row.rate, row.min_rate, row.top], expected)
 
 
+def test_no_user_is_placed_inside_the_furniture(office):
+    cupboard = {"positions": [[1.5, 2.5]], "size": [3, 5, 2]}
+    schemes = {"zf": {}, "cupboard": {"method": "zf", "room.furniture": cupboard}}
+    first = {"x": lambda d: d.scenario.room.detectors.positions[0, 0]}
+    x = run(office, None, schemes, placements=12, metrics=first).x.to_numpy()
+    empty, furnished = x[::2], x[1::2]
+    assert empty.min() < 3 <= furnished.min()
+    np.testing.assert_array_equal(furnished[empty > 3], empty[empty > 3])
+
+
 def test_users_are_placed_in_the_room_as_changed(office):
     small = {"room.size": [1, 1, 3], "room.leds.positions": [[0.5, 0.5, 3]], "method": "zf"}
     reach = {"x": lambda d: d.scenario.room.detectors.positions[0, 0]}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.peers import Task, TooLarge, judge, textbook
-from jtod.methods.starts import initial
 from jtod.model.lighting import fill
+from jtod.search.starts import initial
 from jtod.studies.sweeps import quiet_solve
 
 NEAR = 1.001

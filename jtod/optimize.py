@@ -11,11 +11,12 @@ from typing import Any
 from jtod import __version__, limits
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
-from jtod.methods.dimming import least_dimming
-from jtod.methods.plan import METHODS, Plan
-from jtod.methods.run import Run
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
+from jtod.model.task import Point, Task
+from jtod.run import Run
+from jtod.search import routes
+from jtod.search.dimming import least_dimming
 
 _SETTINGS: dict[str, Callable[[str, Any], Any]] = {
     "solver": lambda _, name: _solver(name),
@@ -36,11 +37,13 @@ def solve(
     start: Any = None,
     constraints: Mapping[str, Callable[[Any], Any] | None] | None = None,
     penalty: Callable[[Any], Any] | None = None,
+    objective: Callable[[Any], Any] | None = None,
+    convexify: bool = False,
     max_iterations: int | None = None,
     time_limit: float | None = None,
     progress: bool = False,
 ) -> Design:
-    """Choose the precoder, offset and equalizer that minimise the scenario's goal.
+    """Choose the precoder, offset and equalizer that are best for the scenario's goal.
 
     Args:
         scenario: The link to design.
@@ -49,12 +52,16 @@ def solve(
             of factories to run in turn.
         solver: The CVXPY solver for the convex steps.
         starts: How many starting points to try. With more than one, neighbours of the best are
-            tried too. The default depends on the method, or is just those in `start`.
+            tried too. By default they are those in `start`, or as many as it takes to agree.
         seed: Fixes the random starts. The same seed gives the same design.
         start: A `Design` or a (precoder, offset) pair to start from, or a list of them.
         constraints: Functions of the variables `x`, by name, merged over the stock ones.
             None removes one.
-        penalty: A function of `x` that gives a convex term to add to the goal.
+        penalty: A function of `x` that gives a convex term to charge against the goal.
+        objective: A function of `x` that gives `cp.Minimize` or `cp.Maximize`, in place of the
+            scenario's goal. Like a constraint, it may hold CVXPY variables of your own: each one's
+            `value` is its first start, and afterwards belongs to the design.
+        convexify: Accept formulas that are not convex by CVXPY's rules, and solve them by models.
         max_iterations: The most iterations for each start.
         time_limit: The seconds after which the run ends with its best design so far.
             Ctrl-C does the same.
@@ -69,7 +76,7 @@ def solve(
     >>> round(solve(scenario).mse, 6)  # P = 1, so r / (1 + r)
     0.833333
     """
-    plan, run = request(
+    task, chosen, run = request(
         scenario,
         method,
         solver=solver,
@@ -77,22 +84,26 @@ def solve(
         seed=seed,
         constraints=constraints,
         penalty=penalty,
+        objective=objective,
+        convexify=convexify,
         max_iterations=max_iterations,
         time_limit=time_limit,
     )
     given = _starts(scenario, start)
-    _check_combination(plan, scenario, given)
+    _check_combination(task, chosen, given)
     with run.progress(progress):
         if scenario.minimize == "dimming":
-            design = least_dimming(plan, scenario, run, given)
+            design = least_dimming(task, chosen, run, given)
         else:
-            design = plan.design(scenario, run, given, run.starts)
+            design = routes.design(task, chosen, run, given, run.starts)
     settings = {
         "method": method if isinstance(method, str) else "custom",
         **{key: getattr(run, key) for key in _SETTINGS},
         "given_starts": len(given),
         "changed_constraints": list(constraints or ()),
         "penalty": penalty is not None,
+        "objective": objective is not None,
+        "convexify": convexify,
     }
     design = dataclasses.replace(
         design,
@@ -105,13 +116,14 @@ def solve(
         settings=settings,
         versions=dict(versions()),
     )
+    run.hand_back(design)
     for message in design.warnings:
         warnings.warn(message, DesignWarning, stacklevel=2)
     return design
 
 
-def request(scenario: Scenario, method: Any, **options: Any) -> tuple[Plan, Run]:
-    """Check `solve`'s arguments one by one, and sort them into what to run and how."""
+def request(scenario: Scenario, method: Any, **options: Any) -> tuple[Task, Any, Run]:
+    """Check `solve`'s arguments one by one, and sort them into the task, the method and the run."""
     if not isinstance(scenario, Scenario):
         kind = type(scenario).__name__
         raise InputError(f"scenario must be a jtod.Scenario (see jtod.load), not {kind}")
@@ -122,7 +134,10 @@ def request(scenario: Scenario, method: Any, **options: Any) -> tuple[Plan, Run]
         key: None if given[key] is None and defaults[key] is None else check(key, given[key])
         for key, check in _SETTINGS.items()
     }
-    return Plan(_method(method), given["constraints"], given["penalty"]), Run(**settings)
+    if not isinstance(given["convexify"], bool):
+        raise InputError(f"convexify must be True or False, not {given['convexify']!r:.60}")
+    terms = (given[key] for key in ("constraints", "penalty", "objective", "convexify"))
+    return Task(scenario, *terms), _method(method), Run(**settings)
 
 
 @cache
@@ -136,7 +151,7 @@ def _method(method: Any) -> Any:
     factories = list(method) if isinstance(method, list | tuple) else [method]
     if factories and all(map(callable, factories)):
         return factories
-    return checks.choice("method", method, METHODS)
+    return checks.choice("method", method, routes.METHODS)
 
 
 def _solver(solver: object) -> str:
@@ -147,20 +162,23 @@ def _solver(solver: object) -> str:
     return installed(solver)
 
 
-def _starts(scenario: Scenario, start: Any) -> list[Design]:
-    designs = []
+def _starts(scenario: Scenario, start: Any) -> list[Point]:
+    points = []
     for one in [] if start is None else start if isinstance(start, list) else [start]:
-        pair = (one.precoder, one.offset) if isinstance(one, Design) else one
+        pair, own = (
+            ((one.precoder, one.offset), one.variables) if isinstance(one, Design) else (one, {})
+        )
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise InputError("start must be a Design, a (precoder, offset) tuple or a list of them")
-        designs.append(Design(scenario, *pair))
-    return designs
+        points.append(Point.of(Design(scenario, *pair, variables=own)))
+    return points
 
 
-def _check_combination(plan: Plan, scenario: Scenario, given: list[Design]) -> None:
-    if plan.penalty is not None and scenario.minimize == "dimming":
-        raise InputError("a penalty cannot be added to minimize = 'dimming'; use a constraint")
-    unused = {"constraints": plan.constraints, "penalty": plan.penalty, "start": given}
-    for name, value in unused.items():
-        if plan.is_baseline and value:
-            raise InputError(f"method {plan.method!r} is a fixed formula, so it takes no {name}")
+def _check_combination(task: Task, method: Any, given: list[Point]) -> None:
+    costs: dict[str, Any] = {"penalty": task.penalty, "objective": task.objective}
+    for name, value in costs.items():
+        if value is not None and task.scenario.minimize == "dimming":
+            raise InputError(f"minimize = 'dimming' takes no {name}; use a constraint")
+    for name, value in {"constraints": task.constraints, **costs, "start": given}.items():
+        if routes.is_baseline(method) and value:
+            raise InputError(f"method {method!r} is a fixed formula, so it takes no {name}")

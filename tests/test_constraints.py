@@ -40,14 +40,6 @@ def test_quadratic_limits_do_not_depend_on_units(small, units):
     assert d.mse == pytest.approx(design(small, 1).mse, rel=1e-5)
 
 
-def test_the_fast_path_steps_aside_for_any_change(case5):
-    penalty = {"penalty": lambda x: 0.01 * x.offset[0]}
-    for options in ({"constraints": {"color": None}}, penalty):
-        assert jtod.solve(case5, starts=1, **options).method == "alternating"
-    for changes in ({"led_peak": 9}, {"minimize": "max_mse"}, {"weights": range(1, 7)}):
-        assert jtod.solve(case5.replace(**changes), starts=1).method == "alternating"
-
-
 def test_a_replaced_constraint_is_gone_from_the_repair_too(small):
     d = jtod.solve(small, starts=2, constraints={"nonnegative": lambda x: x.swing <= 2 * x.offset})
     np.testing.assert_allclose(d.swing, 2 * d.offset, atol=1e-6)
@@ -134,7 +126,7 @@ def test_a_loose_limit_has_slack_in_the_users_units_and_no_price(small):
         ({"peak": None}, "constraint to remove 'peak'"),
         ({"typo": lambda x: x.ofset <= 1}, "'typo' could not be built"),
         ({"truth": lambda x: True}, "'truth' must compare"),
-        ({"own": lambda x: x.offset <= cp.Variable()}, "variable of its own"),
+        ({"own": lambda x: x.offset <= cp.Variable(integer=True)}, "variable that is integer"),
         ({"nan": lambda x: x.offset <= np.inf}, "not finite"),
         ({"number": 3}, "be a function of x"),
         ({"mask": c.stream_mask(np.eye(3))}, "allowed must have shape"),

@@ -27,4 +27,4 @@ def test_every_released_call_still_means_the_same(current):
         by_position = [argument[0] for argument in old if argument[1] == "positional_or_keyword"]
         assert list(new)[: len(by_position)] == by_position, name
         added = set(new) - {argument[0] for argument in old}
-        assert all(new[key][2] != "required" for key in added), name
+        assert all(new[key][2] != "required" or "var_" in new[key][1] for key in added), name

@@ -1,5 +1,6 @@
-"""The feasible set of the constraints in force: check a design, repair it, or say why not."""
+"""A task's formulas in NumPy: score a design, check it, repair it, or say why none is feasible."""
 
+import dataclasses
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,127 +8,156 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.convex import solver as solvers
-from jtod.convex.scaling import evaluate
-from jtod.convex.step import Step
-from jtod.convex.terms import MSE_MARGIN, Constraints, Penalty
+from jtod.convex.convexify import AFFINE
+from jtod.convex.formulas import Formula
+from jtod.convex.terms import MARGIN, Terms
 from jtod.errors import InfeasibleError, UnboundedError
 from jtod.inputs.checks import Array
+from jtod.inputs.display import brief
 from jtod.model import lighting
 from jtod.model.design import Design
-from jtod.model.scenario import Scenario
+from jtod.model.linear import joined
+from jtod.model.task import Point, Task
 
-_FEASIBLE = 1e-9  # relative to each constraint's size
+_INSIDE = 0.01  # how far within its domain a repair tries to put a formula
 
 
 class Score(NamedTuple):
-    """A design's penalty, and how far it is from the limits on its MSE."""
+    """`cost` is minimised and includes `penalty`. `breach` is of the limits that steps model."""
 
+    cost: float
     penalty: float = 0.0
     breach: float = 0.0
     feasible: bool = True
 
 
 class Region:
-    """The constraints and the penalty, evaluated in NumPy. `log` collects the solves it needs."""
+    """The constraints, the penalty and the objective. `log` collects the solves that it needs."""
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        constraints: Constraints | None,
-        penalty: Penalty | None,
-        solver: str,
-        log: list[solvers.Outcome],
-    ) -> None:
-        self.scenario, self._solver, self._log = scenario, solver, log
-        self._step = step = Step(scenario, constraints, penalty)
-        terms = [term for group in step._terms.values() for term in group]
-        self._hard = [term for term in terms if not term.soft]
-        self._soft = [term for term in terms if term.soft]
-        self.limits_mse = bool(self._soft)
-        self._named = {
-            name: [c for c, term in zip(group, step._terms[name], strict=True) if not term.soft]
-            for name, group in step.constraints.items()
-        }
-        if {"nonnegative", "power"} & set(constraints or ()):
-            self._check_bounded()
+    def __init__(self, task: Task, solver: str, log: list[solvers.Outcome]) -> None:
+        self.task, self._solver, self._log = task, solver, log
+        self.terms = terms = Terms(task)
+        self._x = terms.x
+        self._hard = [term for term in terms.limits if not term.soft]
+        self._soft = [term for term in terms.limits if term.soft]
+        self.has_soft_limits = bool(self._soft)
+        groups = terms.constraints | {"the objective's domain": terms.costs}
+        self._edges = {name: self._convex_edges(group) for name, group in groups.items()}
 
-    def contains(self, P: Array, b: Array) -> bool:
-        """Whether (P, b) meets every constraint that does not depend on the MSE."""
-        self._step._x._assign(P, b)
-        return all(term.violation().max(initial=0) <= _FEASIBLE for term in self._hard)
+    def contains(self, point: Point | Design) -> bool:
+        """Whether the point is in every domain, and meets every limit that a step holds exactly."""
+        self._x.assign(point)
+        edges = (edge for group in self._edges.values() for edge in group)
+        known = (term for term in self.terms.costs if not term.soft)
+        return (
+            all(term.holds() for term in self._hard)
+            and all((edge.value <= 0).all() for edge in edges)
+            and all(np.isfinite(term.value()) for term in known)
+        )
 
     def score(self, design: Design) -> Score:
-        """What the penalty and the limits on the MSE make of `design`."""
-        step = self._step
-        if step._penalty is None and not self._soft:
-            return Score()
-        step._x._assign_design(design)
-        penalty = 0.0 if step._penalty is None else float(evaluate(step._penalty))
-        excess = np.concatenate([[-1.0], *(evaluate(term.excess).ravel() for term in self._soft)])
-        breach = float(np.maximum(excess + MSE_MARGIN, 0).sum())
-        return Score(np.inf if np.isnan(penalty) else penalty, breach, bool(excess.max() <= 0))
+        """The design's true cost, and how it fares on the limits that a step only models."""
+        terms = self.terms
+        self._x.assign_design(design)
+        penalty = 0.0 if terms.penalty is None else float(terms.penalty.value())
+        cost = self.task.cost(design) if terms.objective is None else float(terms.objective.value())
+        breach, feasible = 0.0, True
+        for term in self._soft:
+            excess = np.abs(term.value()) if term.need == AFFINE else term.value()
+            margin = 0 if term.need == AFFINE else MARGIN
+            breach += float(np.maximum(excess / term.size + margin, 0).sum())
+            feasible &= bool((excess <= term.tolerance).all())
+        return Score(cost + penalty, penalty, breach, feasible)
 
-    def repair(self, P: Array, b: Array) -> tuple[Array, Array] | None:
-        """A feasible point near (P, b), or None if the solvers find none."""
+    def unit(self, design: Design) -> float:
+        """The size against which a change of the cost at `design` is judged."""
+        self._x.assign_design(design)
+        return self.terms.unit(design)
+
+    def completed(self, point: Point, rng: np.random.Generator | None = None) -> Point:
+        """`point` with a value for each of the user's variables: a random one, given `rng`."""
+        own = {}
+        for name, one in self._x.own.items():
+            value = point.variables.get(name)
+            fits = value is not None and np.shape(value) == one.leaf.shape
+            own[name] = np.asarray(value) if fits else one.start if rng is None else one.draw(rng)
+        return point._replace(variables=own)
+
+    def repair(self, point: Point, inside: Point | None = None) -> Point | None:
+        """A feasible point near `point`, or None if the solvers find none.
+
+        A step's answer misses only by rounding, so it may also fall back towards `inside`.
+        """
+        s = self.task.scenario
         for zoom in (1.0, 1e6, None):
             # The stock repair is exact and free, but only a check shows that it applies.
-            trimmed = lighting.trim(self.scenario, P, b)
-            moved = lighting.swing(self.scenario, trimmed[0] - P) + np.abs(trimmed[1] - b)
-            near = moved.max() < 1e-6 * self.scenario.mean_offset
-            for point in [trimmed, (P, b)] if near else [(P, b)]:
-                if self.contains(*point):
-                    return point
-            if zoom is None:
-                break
+            P, b = lighting.trim(s, point.precoder, point.offset)
+            moved = lighting.swing(s, P - point.precoder) + np.abs(b - point.offset)
+            options = [Point(P, b, point.variables)] if moved.max() < 1e-6 * s.mean_offset else []
+            options += [
+                point,
+                *([point.towards(inside, t) for t in (1e-6, 1e-3)] if inside else []),
+            ]
+            if (found := next(filter(self.contains, options), None)) or zoom is None:
+                return found
             # A short distance, squared, is lost in the solver's tolerance unless it is magnified.
-            worst = max(term.violation().max(initial=0) for term in self._hard)
-            self._step.damping = 1e6 if worst < 1e-4 else zoom
-            problem = self._projection
-            self._step.update(Design(self.scenario, P, b))
-            outcome = solvers.solve(problem, self._solver if zoom == 1 else "CLARABEL", self._log)
-            if outcome.status != "solved":
-                self._check_feasible()
+            self._x.assign(point)
+            worst = max((_residual(term) for term in self._hard), default=0)
+            near = 0 < worst < 1e-4
+            if not self._project(point, 1e6 if near else zoom, self._solver if zoom == 1 else None):
+                self.check_feasible()
                 break
-            P, b = self._step._solution()
+            point = self._x.point()
         return None
 
     def report(self, design: Design) -> tuple[dict[str, float], dict[str, Array]]:
         """Each constraint's relative violation, and its slack in the user's units."""
-        self._step._x._assign_design(design)
-        groups = self._step._terms.items()
-        residuals = {
-            name: float(max((t.violation().max(initial=0) for t in terms), default=0))
-            for name, terms in groups
-        }
-        slacks = {name: joined([-evaluate(t.excess) * t.size for t in ts]) for name, ts in groups}
-        return residuals, slacks
+        self._x.assign_design(design)
+        groups = self.terms.constraints.items()
+        residuals = {name: max(map(_residual, terms), default=0.0) for name, terms in groups}
+        return residuals, {name: joined([-t.value() for t in terms]) for name, terms in groups}
+
+    def described(self, design: Design) -> Design:
+        """`design` with the true value of each formula."""
+        score, (residuals, slacks) = self.score(design), self.report(design)
+        own = {}
+        if self.terms.objective is not None:
+            value = float(self.terms.objective.value())
+            own = {"maximize": -value} if self.terms.maximizes else {"minimize": value}
+        return dataclasses.replace(
+            design, penalty=score.penalty, own_objective=own, residuals=residuals, slacks=slacks
+        )
+
+    def shortfall(self, design: Design) -> str:
+        """What to tell a user whose limits were not met, with `design` the nearest found."""
+        residuals, slacks = self.report(design)
+        name = max(residuals, key=residuals.__getitem__)
+        miss = f"{abs(slacks[name].min()):.4g}"
+        return (
+            f"no design was found that meets {name!r} along with the other constraints; the nearest"
+            f" misses it by {miss}, or {residuals[name]:.3g} of the limit,"
+            f" with the rates {brief(design.stream_rate)}, the SINRs {brief(design.sinr)} and the"
+            f" MSEs {brief(design.worst_stream_mse)}"
+        )
+
+    def reach(self, design: Design) -> float:
+        """The largest of the design's variables, as a multiple of its usual size."""
+        self._x.assign(design)
+        return max(float(np.abs(leaf.value).max()) for leaf in self._x.chosen)
 
     @cached_property
-    def _projection(self) -> cp.Problem:
-        """Moves b first, then shrinks P, and bends P last. The nearest point can kill streams."""
-        step, s = self._step, self.scenario
-        P = step.parameter("precoder", step.precoder.shape, lambda at: at.precoder)
-        b = step.parameter("offset", step.offset.shape, lambda at: at.offset)
-        damping = step.parameter("damping", (), lambda _: step.damping, nonneg=True)
-        shrink = cp.Variable()
-        bend = step._define((step.precoder - (1 - shrink) * P) * s.symbol_peak / s.mean_offset)
-        shift = step._define((step.offset - b) / s.mean_offset)
-        cost = cp.square(shrink) + cp.sum_squares(3 * bend) / b.size
-        cost += cp.sum_squares(0.3 * shift) / b.size
-        return self._problem(damping * cost, list(self._named), step._definitions)
+    def is_open(self) -> bool:
+        """Whether the limits that a step holds exactly let some variable grow without end."""
+        return not self._is_bounded(self._x.chosen, [])
 
-    def _problem(self, objective: cp.Expression, names: list[str], more: list) -> cp.Problem:
-        named = [constraint for name in names for constraint in self._named[name]]
-        return cp.Problem(cp.Minimize(objective), named + more)
-
-    def _check_feasible(self) -> None:
+    def check_feasible(self) -> None:
         """If the set is empty, name constraints that conflict, none of which can be spared."""
 
         def empty(names: list[str]) -> bool:
-            problem = self._problem(cp.sum(self._step._x._b), names, [])
+            problem = self._problem(cp.sum(self._x.b), names)
             return solvers.solve(problem, "CLARABEL", self._log).status == "infeasible"
 
-        conflict = list(self._named)
+        conflict = list(self._edges)
         if not empty(conflict):
             return
         for name in list(conflict):
@@ -138,30 +168,77 @@ class Region:
             raise InfeasibleError(f"no design meets the constraint {names}")
         raise InfeasibleError(f"no design meets the constraints: {names} conflict")
 
-    def _check_bounded(self) -> None:
+    def check_bounded(self) -> None:
+        """Refuse a shipped goal that nothing stops from improving as the precoder grows."""
+        if self._is_bounded([self._x.p], self._affordable()):
+            return
+        self.check_feasible()  # an empty set can have such a direction too
+        names = ", ".join(map(repr, self.terms.constraints)) or "none"
+        raise UnboundedError(
+            f"the problem is unbounded: the constraints in force ({names}) do not limit"
+            " the precoder, and the MSE falls as it grows"
+        )
+
+    def _is_bounded(self, leaves: list[cp.Variable], more: list[cp.Constraint]) -> bool:
         """An unbounded set is unbounded along almost any line, in one direction or the other."""
-        p, penalty = self._step._x._p, self._step._penalty
-        direction = np.random.default_rng(0).standard_normal(p.shape)
-        more = []
-        if penalty is not None:
-            # No MSE exceeds that of guessing zero, so no best design pays far more than that.
-            typical = max(abs(float(evaluate(penalty))) for _ in self._step._x._samples(4))
-            dark = self.scenario.stream_count * self.scenario.symbol_variance
-            if typical > 0 and np.isfinite(typical):
-                more.append(penalty / typical <= 10 + min(dark / typical, 100))
-        for sign in (1, -1):
-            problem = self._problem(sign * direction @ p, list(self._named), more)
-            if solvers.solve(problem, "CLARABEL", self._log).status == "unbounded":
-                self._check_feasible()  # an empty set can have such a direction too
-                names = ", ".join(map(repr, self._named)) or "none"
-                raise UnboundedError(
-                    f"the problem is unbounded: the constraints in force ({names}) do not limit"
-                    " the precoder, and the MSE falls as it grows"
-                )
+        rng = np.random.default_rng(0)
+        height = sum(cp.sum(cp.multiply(rng.standard_normal(v.shape), v)) for v in leaves)
+        problems = (self._problem(sign * height, list(self._edges), more) for sign in (1, -1))
+        return all(solvers.solve(p, "CLARABEL", self._log).status != "unbounded" for p in problems)
+
+    def _affordable(self) -> list[cp.Constraint]:
+        """A best design pays no more penalty than some multiple of what a typical one does."""
+        penalty = self.terms.penalty
+        if penalty is None:
+            return []
+        if penalty.soft:  # its growth cannot be read off, so the driver watches for a runaway
+            return [cp.abs(self._x.p) <= 1]
+        sizes = [abs(float(penalty.value() / penalty.size)) for _ in self._x.samples()]
+        return [penalty.scaled <= 100 * max(filter(np.isfinite, sizes), default=1) + 1]
+
+    def _convex_edges(self, group: list[Formula]) -> list[cp.Expression]:
+        edges = (edge for term in group for edge in term.domain)
+        return [edge for edge in edges if edge.is_convex() and not self._x.uses_mse(edge)]
+
+    def _problem(
+        self,
+        objective: cp.Expression,
+        names: list[str],
+        more: list | None = None,
+        depth: object = 0,
+    ) -> cp.Problem:
+        terms = [t for name in names for t in self.terms.constraints.get(name, []) if not t.soft]
+        held = [t.scaled == 0 if t.need == AFFINE else t.scaled <= 0 for t in terms]
+        held += [edge + depth <= 0 for name in names for edge in self._edges[name]]
+        return cp.Problem(cp.Minimize(objective), held + (more or []))
+
+    def _project(self, point: Point, zoom: float, solver: str | None) -> bool:
+        """Whether the variables now hold a feasible point near `point`."""
+        problem, centres, weight = self._projection
+        self._x.assign(point)
+        weight.value = zoom
+        for leaf, centre in centres:
+            centre.value = leaf.value
+        return solvers.solve(problem, solver or "CLARABEL", self._log).status == "solved"
+
+    @cached_property
+    def _projection(
+        self,
+    ) -> tuple[cp.Problem, list[tuple[cp.Variable, cp.Parameter]], cp.Parameter]:
+        """Moves b first, then shrinks P, and bends P last. The nearest point can kill streams."""
+        x, shrink, weight = self._x, cp.Variable(), cp.Parameter(nonneg=True)
+        centres = [(leaf, cp.Parameter(leaf.shape)) for leaf in x.chosen]
+        cost, moves = cp.square(shrink), []
+        for leaf, centre in centres:
+            move = cp.Variable(leaf.shape)
+            moves.append(move == leaf - (centre if leaf is x.b else centre - shrink * centre))
+            cost += (0.09 if leaf is x.b else 9) / x.b.size * cp.sum_squares(move)
+        if not any(self._edges.values()):
+            return self._problem(weight * cost, list(self._edges), moves), centres, weight
+        depth = cp.Variable(bounds=[0, _INSIDE])  # on its edge a formula may be infinite
+        cost = weight * cost - 10 * depth
+        return self._problem(cost, list(self._edges), moves, depth), centres, weight
 
 
-def joined(parts: list[Array]) -> Array:
-    """One constraint's rows as they are, or those of a list of constraints end to end."""
-    if len(parts) == 1:
-        return np.asarray(parts[0], dtype=float)
-    return np.concatenate([np.empty(0), *map(np.ravel, parts)])
+def _residual(term: Formula) -> float:
+    return float((term.violation() / term.natural).max(initial=0))

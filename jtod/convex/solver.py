@@ -2,11 +2,13 @@
 
 import time
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.interrupts import interruptible
 from jtod.errors import InputError
 from jtod.inputs import checks
 
@@ -31,7 +33,6 @@ _STAND_INS: list[tuple[str, dict[str, Any]]] = [
 ]
 _MOST_PARAMETERS = 20_000  # past this, compiling with constants each time is quicker and smaller
 _MOST_FOR_QDLDL = 30_000  # entries; up to here it factors up to twice as fast as the default
-_SCS_INTERRUPTED = -5
 
 
 class Outcome(NamedTuple):
@@ -66,9 +67,10 @@ def attempt(problem: cp.Problem, solver: str, **extra: Any) -> Outcome:
             options["direct_solve_method"] = "qdldl"
         try:
             # Never warm: Clarabel would keep old options, and OSQP can keep old data.
-            raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
-            if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
-                raise KeyboardInterrupt  # SCS catches Ctrl-C itself
+            call = partial(
+                chain.solve_via_data, problem, data, warm_start=False, solver_opts=options
+            )
+            raw = interruptible(solver, call)
             problem.unpack_results(raw, chain, inverse)
             status = _status(problem)
         except BaseException as error:
@@ -83,14 +85,21 @@ def attempt(problem: cp.Problem, solver: str, **extra: Any) -> Outcome:
     return outcome._replace(value=problem.value, iterations=iterations, accurate=accurate)
 
 
-def solve(problem: cp.Problem, solver: str, log: list[Outcome]) -> Outcome:
-    """Solve, with others standing in if `solver` fails. Each attempt is added to `log`."""
+def solve(
+    problem: cp.Problem, solver: str, log: list[Outcome], *, confirm: bool = False
+) -> Outcome:
+    """Solve, with others standing in if `solver` fails. Each attempt is added to `log`.
+
+    With `confirm`, a verdict of "unbounded" needs a second opinion.
+    """
     log.append(attempt(problem, solver))
     for name, extra in _STAND_INS:
         last = log[-1]
         # Clarabel's inaccurate points are near the optimum; a first-order solver's may be anywhere.
         rough = last.status == "solved" and not last.accurate and last.solver != "CLARABEL"
-        if (last.status == "failed" or rough) and (name != solver or extra):
+        # A badly scaled problem can pass for an unbounded one.
+        doubtful = confirm and last.status == "unbounded" and name == "CLARABEL"
+        if (last.status == "failed" or rough or doubtful) and (name != solver or extra):
             # A problem caches one solver's compilation, so a stand-in gets its own.
             log.append(attempt(cp.Problem(problem.objective, problem.constraints), name, **extra))
     return log[-1]

@@ -1,120 +1,194 @@
-"""Named constraints and the penalty: merged, checked for convexity and scaled for the solver."""
+"""A task's constraints, penalty and objective, built on one set of variables and checked."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
 from jtod import constraints as shipped
-from jtod.convex.scaling import balanced, evaluate
-from jtod.convex.variables import Variables
+from jtod.convex import own
+from jtod.convex.convexify import CONVEX, has
+from jtod.convex.formulas import Excess, Formula, check_leaves, excesses, formula, typical_variation
+from jtod.convex.trees import agree, evaluate, substituted
+from jtod.convex.variables import Leaves
 from jtod.errors import InputError
 from jtod.inputs import checks
-from jtod.inputs.checks import Array
-from jtod.model.scenario import Scenario
+from jtod.model import mse
+from jtod.model.design import Design
+from jtod.model.task import Function, Task
 
-Constraints = Mapping[str, Callable[[Variables], Any] | None]
-Penalty = Callable[[Variables], Any]
-
-# A limit on the MSE is aimed at from this far inside, so that the true MSE meets it.
-MSE_MARGIN = 1e-6
+# A limit that a step can only model is aimed at from this far inside, so that the truth meets it.
+MARGIN = 1e-6
 
 
-@dataclass(frozen=True)
-class Term:
-    """One CVXPY constraint, as `excess` ≤ 0 or = 0. The user's own quantity is `excess * size`.
-
-    A `soft` term depends on the MSE, of which a step has only a model.
-    """
-
-    excess: cp.Expression
-    size: Array
-    equality: bool
-    soft: bool
-
-    def violation(self) -> Array:
-        """How far each row is broken, relative to its size, at the variables' values."""
-        excess = np.nan_to_num(evaluate(self.excess), nan=np.inf, posinf=np.inf)
-        return np.abs(excess) if self.equality else np.maximum(excess, 0)
-
-
-def in_force(scenario: Scenario, changes: Constraints | None) -> dict[str, Any]:
-    """The scenario's stock constraints, with `changes` added, replaced or removed by name."""
-    power = shipped.power_ceiling if scenario.minimize == "dimming" else shipped.power
-    merged = {"nonnegative": shipped.nonnegative(), "power": power()}
-    if len(scenario.color_shares) > 1:
-        merged["color"] = shipped.color()
-    if scenario.led_peak is not None:
-        merged["peak"] = shipped.peak(scenario.led_peak)
-    checks.named_functions(changes)
-    stock = list(merged)
-    for name, function in (changes or {}).items():
+def in_force(task: Task) -> dict[str, Function]:
+    """The stock constraints, changed by name by the scenario's table and then by the user."""
+    s = task.scenario
+    merged = {"nonnegative": shipped.nonnegative()}
+    if s.offset is not None:
+        merged["offset"] = shipped.fixed_offset(s.offset)
+    else:
+        merged["power"] = shipped.power_ceiling() if s.minimize == "dimming" else shipped.power()
+        if len(s.color_shares) > 1:
+            merged["color"] = shipped.color()
+    if np.any(s.led_floor):
+        merged["floor"] = shipped.floor(s.led_floor)
+    if s.led_peak is not None:
+        merged["peak"] = shipped.peak(s.led_peak)
+    table = merged | shipped.from_table(s.constraints or {})
+    merged = {name: function for name, function in table.items() if function is not None}
+    checks.named_functions(task.constraints)
+    for name, function in (task.constraints or {}).items():
         if function is None:
-            del merged[checks.choice("constraint to remove", name, stock)]
+            merged.pop(checks.choice("constraint to remove", name, table), None)
         else:
             merged[name] = function
     return merged
 
 
-def constraint_terms(x: Variables, name: str, function: Callable[[Variables], Any]) -> list[Term]:
-    """What one named constraint asks of `x`."""
-    what = f"constraint {name!r}"
-    returned = _call(what, function, x)
-    terms = []
-    for constraint in returned if isinstance(returned, list | tuple) else [returned]:
-        if not isinstance(constraint, Equality | Inequality):
-            kind = type(constraint).__name__
-            raise InputError(
-                f"{what} must compare CVXPY expressions by <=, >= or ==, not be {kind}"
-            )
-        if not constraint.is_dcp():
-            raise InputError(f"{what} is not convex by CVXPY's rules (DCP)")
-        excess, soft = constraint.expr, x._uses_mse(constraint.expr)
-        size = _size(what, x, excess, soft)
-        scaled = cp.multiply(1 / size, balanced(excess))
-        terms.append(Term(scaled, size, isinstance(constraint, Equality), soft))
-    return terms
+def changed(task: Task) -> set[str]:
+    """The names of the constraints that are added, replaced or removed."""
+    return {*shipped.from_table(task.scenario.constraints or {}), *(task.constraints or {})}
 
 
-def penalty_term(x: Variables, function: Penalty) -> cp.Expression:
-    """The user's penalty, in the objective's units."""
+def may_be_unbounded(task: Task) -> bool:
+    """Whether a stock constraint that limits the light was changed."""
+    return bool(changed(task) & {"nonnegative", "power", "offset"})
+
+
+def said(what: str, function: Callable[[Any], Any], x: Any) -> Any:
+    """What a user's function returns."""
     if not callable(function):
-        raise InputError("penalty must be a function of x")
-    penalty = _call("the penalty", function, x)
-    if not isinstance(penalty, cp.Expression) or penalty.size != 1:
-        raise InputError("the penalty must return a scalar CVXPY expression")
-    if not penalty.is_convex():
-        raise InputError("the penalty is not convex by CVXPY's rules (DCP)")
-    if x._uses_mse(penalty):
-        raise InputError("the penalty cannot use x.stream_mse; set the scenario's weights instead")
-    _size("the penalty", x, penalty, False)
-    return cp.sum(balanced(penalty))
-
-
-def _call(what: str, function: Callable[[Variables], Any], x: Variables) -> Any:
+        raise InputError(f"{what} must be a function of x")
     try:
         return function(x)
     except Exception as error:
         raise InputError(f"{what} could not be built: {error}") from error
 
 
-def _size(what: str, x: Variables, expression: cp.Expression, soft: bool) -> Array:
-    """How much each row varies between typical designs. Leaves `x` at one of them."""
-    if not x._owns(expression):
-        raise InputError(f"{what} has a CVXPY variable of its own, so it cannot be checked")
-    if any(parameter.value is None for parameter in expression.parameters()):
-        raise InputError(f"{what} has a CVXPY parameter with no value")
-    if not all(_finite(constant.value) for constant in expression.constants()):
-        raise InputError(f"{what} holds a number that is not finite")
-    values = np.array([evaluate(expression) for _ in x._samples(4)])
-    values = np.where(np.isfinite(values), values, 0)
-    # A limit on the MSE is measured against the limit itself; a far limit must not dwarf the rest.
-    size = np.maximum(np.ptp(values, axis=0), (1 if soft else 1e-3) * np.abs(values).max(0))
-    return np.where(size > 0, size, 1.0)
+def listed(returned: Any) -> list[Any]:
+    """What a constraint's function returned, as a list."""
+    return list(returned) if isinstance(returned, list | tuple) else [returned]
 
 
-def _finite(value: Any) -> bool:
-    return bool(np.isfinite(value.data if hasattr(value, "toarray") else value).all())
+class Terms:
+    """Every formula of a task.
+
+    Attributes:
+        x: The variables that they share.
+        constraints: The formulas of each named constraint.
+        penalty: The user's penalty, if there is one.
+        objective: The user's objective, negated if it `maximizes`.
+    """
+
+    def __init__(self, task: Task, support: np.ndarray | None = None) -> None:
+        self.task, self.x = task, Leaves(task.scenario, support)
+        named = {
+            f"constraint {name!r}": (name, function) for name, function in in_force(task).items()
+        }
+        parts = {
+            what: [e for c in listed(said(what, function, self.x)) for e in excesses(what, c)]
+            for what, (_, function) in named.items()
+        }
+        self.maximizes = task.goal.maximized
+        parts |= self._costs()
+        for what, excess in _flat(parts):
+            self._check(what, excess)
+        self._adopt_variables(parts)
+        built = {what: [self._formula(what, e) for e in group] for what, group in parts.items()}
+        self.constraints = {name: built[what] for what, (name, _) in named.items()}
+        for name, one in self.x.own.items():
+            # The stand-in has the other attributes itself, but a repair must check them too.
+            if edges := [e for c in one.variable.domain for e in excesses(name, c)]:
+                self.constraints[f"range of {name}"] = [self._formula(name, e) for e in edges]
+        self.penalty = built.get("the penalty", [None])[0]
+        self.objective = built.get("the objective", [None])[0]
+        self._spread = {id(term): typical_variation(self.x, term) for term in self.costs}
+
+    @property
+    def costs(self) -> list[Formula]:
+        """The objective and the penalty, where they are given."""
+        return [term for term in (self.objective, self.penalty) if term is not None]
+
+    @property
+    def limits(self) -> list[Formula]:
+        """The formulas of all the constraints."""
+        return [term for group in self.constraints.values() for term in group]
+
+    def unit(self, design: Design) -> float:
+        """The size against which a change of the cost at `design` is judged.
+
+        The variables must hold that design. A formula's own size may be only an added constant,
+        or zero by chance, so its spread over typical designs bounds what counts of it.
+        """
+        if self.objective is None:
+            least = 1e-9 if self.maximizes else mse.negligible(self.task.scenario)
+            unit = max(abs(self.task.cost(design)), least)
+        else:
+            size, spread = self._size(self.objective)
+            unit = (np.clip(size, 1e-4 * spread, 10 * spread) if spread else size) or 1.0
+        return float(unit + (1e-3 * min(self._size(self.penalty)) if self.penalty else 0))
+
+    def _size(self, term: Formula) -> tuple[float, float]:
+        size = abs(float(term.value()))
+        return size if np.isfinite(size) else 0.0, self._spread[id(term)]
+
+    def _costs(self) -> dict[str, list[Excess]]:
+        task, costs = self.task, {}
+        if task.objective is not None:
+            objective = said("the objective", task.objective, self.x)
+            if not isinstance(objective, cp.Minimize | cp.Maximize):
+                raise InputError("the objective must return cp.Minimize(...) or cp.Maximize(...)")
+            self.maximizes = isinstance(objective, cp.Maximize)
+            costs["the objective"] = -objective.expr if self.maximizes else objective.expr
+        if task.penalty is not None:
+            costs["the penalty"] = penalty = said("the penalty", task.penalty, self.x)
+            if not isinstance(penalty, cp.Expression) or penalty.size != 1 or penalty.is_complex():
+                raise InputError("the penalty must return a real, scalar CVXPY expression")
+            if self.x.uses_mse(penalty):
+                raise InputError(
+                    "the penalty cannot use the MSE, the SINR or the rates; set the scenario's"
+                    " weights instead, or give an objective"
+                )
+        return {
+            what: [Excess(cp.sum(cost) if cost.shape else cost)] for what, cost in costs.items()
+        }
+
+    def _check(self, what: str, excess: Excess) -> None:
+        expression = excess.expression
+        check_leaves(what, expression)
+        if has(expression, CONVEX * (not excess.equality)):
+            return
+        if not self.task.convexify:
+            wanted = "concave" if what == "the objective" and self.maximizes else "convex"
+            raise InputError(
+                f"{what} is not {wanted} by CVXPY's rules (DCP);"
+                " pass convexify=True to solve it by convex models"
+            )
+        if any(leaf.is_complex() for leaf in expression.constants() + expression.parameters()):
+            raise InputError(f"{what} is complex and not convex; write it in real numbers")
+
+    def _adopt_variables(self, parts: dict[str, list[Excess]]) -> None:
+        x = self.x
+        expressions = [(what, excess.expression) for what, excess in _flat(parts)]
+        ours = {x.p.id, x.b.id, x.relative_mse.id}
+        x.own = own.own_variables(expressions, ours, lambda: next(x.samples()))
+
+    def _formula(self, what: str, excess: Excess) -> Formula:
+        """Put stand-ins for the user's variables, and check that nothing else changed."""
+        ones = self.x.own.values()
+        stand_ins = {one.variable.id: one.size * one.leaf for one in ones}
+        written = substituted(excess.expression, stand_ins)
+        if written is not excess.expression:
+            with own.borrowed(one.variable for one in ones):
+                for _ in self.x.samples(2):
+                    for one in ones:
+                        one.variable.save_value(one.size * one.leaf.value)
+                    if not agree(evaluate(excess.expression), evaluate(written)):
+                        raise InputError(f"{what} holds an atom that jtod cannot rescale")
+        return formula(self.x, excess._replace(expression=written))
+
+
+def _flat(parts: dict[str, list[Excess]]) -> Iterator[tuple[str, Excess]]:
+    return ((what, excess) for what, group in parts.items() for excess in group)

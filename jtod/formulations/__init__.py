@@ -1,16 +1,16 @@
 """CVXPY problem factories. Each returns a `Step` to solve by hand or to give to `jtod.solve`."""
 
-from jtod.convex.step import Step
 from jtod.convex.variables import Variables
-from jtod.formulations.factories import (
+from jtod.formulations.dimming import dimming_step
+from jtod.formulations.links import Step
+from jtod.formulations.projection import gradient_step, projection_step
+from jtod.formulations.steps import (
     accelerated_step,
-    dimming_step,
     joint_step,
     offset_step,
     paper_sdp_step,
     precoder_step,
 )
-from jtod.formulations.projection import gradient_step, projection_step
 
 __all__ = [
     "Step",

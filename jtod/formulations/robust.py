@@ -1,49 +1,53 @@
-"""S-lemma bounds on each downlink user's worst MSE, relative to its value at a design."""
+"""The robust downlink. User k's channel is anywhere within ρ_k of its estimate ĥ_k, by (41):
 
-from __future__ import annotations
+    minimise over P, b, g    Σ_k  max over h_k of  r ‖g_k h_kᵀP - e_kᵀ‖² + g_k² σ²(1 + ς² h_kᵀb)
+
+The S-lemma turns each maximum into a linear matrix inequality. The users scale their own terms, so
+these models have no need of `T`.
+"""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from jtod import limits
-from jtod.model import objectives
-from jtod.model.design import Design
+from jtod.convex.step import BaseStep, Rule
+from jtod.model.design import Design, errors
 from jtod.model.worst_case import radii
 
-if TYPE_CHECKING:
-    from jtod.convex.step import Step
 
-
-def exact(step: Step, follow: bool) -> cp.Expression:
-    """One LMI per user. With `follow`, g becomes g (1 + δ), linearised in the variable δ."""
-    users = _users(step)
-    if not follow:
-        return cp.hstack([u.worst(u.signal, u.light) + step._define(u.thermal) for u in users])
-    delta, bounds = cp.Variable(len(users), name="delta"), []
-    for u in users:
-        signal = u.signal + delta[u.k] * u.parameter("signal", u.signal.shape, u.signal_at)
-        light = u.light + 2 * delta[u.k] * u.parameter("light", u.light.shape, u.light_at)
-        bounds.append(u.worst(signal, light) + step._define(u.thermal * (1 + 2 * delta[u.k])))
-    root = step.parameter("root_damping", (), lambda _: np.sqrt(step.damping))
-    return cp.hstack(bounds) + cp.square(step._define(root * delta))
-
-
-def paper(step: Step) -> cp.Expression:
-    """Proposition 2: one LMI for the interference and one for the shot noise, at a fixed g.
+def proposition_2(step: BaseStep, T: Rule) -> cp.Expression:
+    """The paper's (42): one LMI for the interference and one for the shot noise, with g held.
 
     Its second multiplier is rescaled by (σ²ς²g²/2)², which changes no value but keeps the
     multiplier finite without noise.
     """
     users = _users(step)
     return cp.hstack(
-        [u.worst(u.signal, None) + u.worst(None, u.light) + step._define(u.thermal) for u in users]
+        [u.worst(u.signal, None) + u.worst(None, u.light) + step.define(u.thermal) for u in users]
     )
 
 
-def _users(step: Step) -> list[_User]:
+def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
+    """The exact worst case with g held: one LMI for both, which share a worst channel."""
+    return cp.hstack([u.worst(u.signal, u.light) + step.define(u.thermal) for u in _users(step)])
+
+
+def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
+    """The same with g (1 + δ) for g, linearised in the variable δ."""
+    users = _users(step)
+    delta, bounds = cp.Variable(len(users), name="delta"), []
+    for u in users:
+        signal = u.signal + delta[u.k] * u.parameter("signal", u.signal.shape, u.signal_at)
+        light = u.light + 2 * delta[u.k] * u.parameter("light", u.light.shape, u.light_at)
+        bounds.append(u.worst(signal, light) + step.define(u.thermal * (1 + 2 * delta[u.k])))
+    root = step.parameter("root_damping", (), lambda _: np.sqrt(step.damping))
+    return cp.hstack(bounds) + cp.square(step.define(root * delta))
+
+
+def _users(step: BaseStep) -> list["_User"]:
     N, K = step.precoder.shape
     # An interior-point solver holds a dense square of each LMI's triangle, and its factor.
     triangle = (N + K + 1) * (N + K + 2) / 2
@@ -54,7 +58,7 @@ def _users(step: Step) -> list[_User]:
 class _User:
     """User k's terms, scaled by its worst MSE m: √(r/m) g P, σ²ς²g² b / m and σ²g² / m."""
 
-    def __init__(self, step: Step, k: int) -> None:
+    def __init__(self, step: BaseStep, k: int) -> None:
         self.step, self.k, self.scenario = step, k, step.scenario
         self.signal = self.parameter("gain", (), self._gain) * step.precoder
         self.light = self.parameter("shot", (), self._shot) * step.offset
@@ -83,11 +87,11 @@ class _User:
             upper[0].append(h[None] @ signal - self.wanted * np.eye(K)[[self.k]])
             upper[1].append(rho * signal)
             upper.append([np.eye(K)])
-        self.step._definitions.append(symmetric(upper) >> 0)
+        self.step.require(symmetric(upper) >> 0)
         return bound
 
     def _root(self, at: Design) -> float:
-        return np.sqrt(self.scenario.symbol_variance / objectives.errors(at)[self.k])
+        return np.sqrt(self.scenario.symbol_variance / errors(at)[self.k])
 
     def _gain(self, at: Design) -> float:
         return self._root(at) * at.equalizer[self.k, self.k]

@@ -1,1 +1,1 @@
-"""The searches: the alternating driver, the NumPy fast path, starts and baselines."""
+"""The alternating driver of the CVXPY steps, and the baselines."""

@@ -7,19 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtod.convex import solver as solvers
-from jtod.convex.region import Region, Score, joined
-from jtod.convex.step import Step
-from jtod.convex.terms import Constraints, Penalty
+from jtod.convex.region import Region, Score
+from jtod.convex.step import BaseStep
+from jtod.convex.terms import may_be_unbounded
 from jtod.errors import InfeasibleError, InputError, SolverError, UnboundedError
-from jtod.formulations.factories import accelerated_step
 from jtod.formulations.projection import gradient_step
-from jtod.formulations.working_set import WorkingSetStep, is_large
+from jtod.formulations.steps import accelerated_step
 from jtod.inputs.checks import Array
-from jtod.methods.run import Record
-from jtod.methods.search import is_perfect
-from jtod.model import objectives
+from jtod.methods.working_set import WorkingSetStep
 from jtod.model.design import Design
-from jtod.model.scenario import Scenario
+from jtod.model.task import Point, Task
+from jtod.run import Record
 
 _ROUGH, _FINE = 1e-4, 1e-8  # relative falls that are not worth another step
 _STATIONARY = 1e-4  # a larger promised fall at the end means that the method stalled
@@ -28,182 +26,200 @@ _WINDOW, _HORIZON = 5, 30  # drop a start that, at its recent pace, is this far 
 _SDP_PACE = 4e-6  # SDPs are dear: end a descent whose steps gain less, on average
 _ARMIJO = 1e-4
 _RELAXATION = 0.3
-_STRICTNESS = (10.0, 300.0, 1e4)  # prices tried in turn on a broken MSE limit
+_STRICTNESS = (10.0, 300.0, 1e4)  # prices tried in turn on a broken limit
+_RUNAWAY = 1e6  # times the scenario's own scale
 
 
-class _Point(NamedTuple):
+class _Scored(NamedTuple):
     design: Design
     score: Score
 
-    @property
-    def cost(self) -> float:
-        return objectives.value(self.design) + self.score.penalty
-
     def merit(self, unit: float, strictness: float) -> float:
-        return self.cost / unit + strictness * self.score.breach
+        return self.score.cost / unit + strictness * self.score.breach
+
+
+def build(factory: Callable[..., Any], task: Task) -> BaseStep | WorkingSetStep:
+    """A factory's step for a task. A factory that knows no `objective` is not asked about it."""
+    given = {"objective": task.objective, "convexify": task.convexify}
+    options = {key: value for key, value in given.items() if value}
+    try:
+        step = factory(task.scenario, task.constraints, task.penalty, **options)
+    except TypeError as error:
+        if not any(f"keyword argument {key!r}" in str(error) for key in options):
+            raise
+        raise InputError(
+            f"the factory must take **options and pass them to Step: {error}"
+        ) from None
+    if isinstance(step, BaseStep) and hasattr(step, "problem"):
+        step.task = dataclasses.replace(step.task, unreachable=task.unreachable)
+    elif not isinstance(step, WorkingSetStep):
+        raise InputError("a factory must return a Step, after calling its minimize")
+    return step
 
 
 class Alternating:
-    """Runs the steps of `factories` in turn. Every iterate is feasible, and none is worse."""
+    """Runs the steps of `factories` in turn. Every iterate is feasible, and none is worse.
 
-    default_starts = 20
-    patience = 1
+    `large` says that the accelerated step is too dear to build just for the last check.
+    """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        record: Record,
-        factories: Sequence[Callable[..., Any]],
-        constraints: Constraints | None = None,
-        penalty: Penalty | None = None,
+        self, task: Task, record: Record, factories: Sequence[Callable[..., Any]], large: bool
     ) -> None:
-        self.scenario, self.record, self._run = scenario, record, record.run
-        self._arguments = (scenario, constraints, penalty)
-        self._factories = list(factories)
-        self.steps = [factory(*self._arguments) for factory in factories]
-        if not all(map(_is_finished, self.steps)):
-            raise InputError("a factory must return a Step, after calling its minimize")
-        self._region = Region(*self._arguments, self._run.solver, self._run.solves)
-        self._kinked = objectives.GOALS[scenario.minimize].worst or self._region.limits_mse
+        self.task, self.record, self._run = task, record, record.run
+        self._factories, self._large = list(factories), large
+        self.steps = [build(factory, task) for factory in factories]
+        self.region = region = Region(task, self._run.solver, self._run.solves)
+        self._run.own_variables |= {k: own.variable for k, own in region.terms.x.own.items()}
+        if task.objective is None and may_be_unbounded(task):
+            region.check_bounded()
+        self._kinked = task.goal.worst or task.objective is not None or region.has_soft_limits
         self._limit = self._run.max_iterations or _ITERATIONS
-        self._closest: _Point | None = None  # the least breach, while nothing is feasible
+        self._closest: _Scored | None = None  # the least breach, while nothing is feasible
         self._age = 0  # the iterations behind the best point
         self._strictness = _STRICTNESS[0]
+        self._rng: np.random.Generator | None = None  # draws own variables, after the first start
 
-    def explore(self, P: Array, b: Array) -> None:
-        """Descend from each point of a stack, far enough to rank them."""
-        for start in zip(P, b, strict=True):
-            if (best := self.record.best()) is not None and is_perfect(best):
-                return
-            if (feasible := self._region.repair(*start)) is not None:
-                self._descend(self._point(*feasible), _ROUGH, 0, min(self._limit, _EXPLORING))
+    def explore(self, starts: Sequence[Point]) -> Array:
+        """Descend from each start far enough to rank them. Returns the cost that each reached."""
+        costs = np.full(len(starts), np.inf)
+        for i, start in enumerate(starts):
+            if (best := self.record.best()) is not None and self.task.is_perfect(best):
+                break
+            point = self.region.repair(self.region.completed(start, self._rng))
+            self._rng = self._rng or np.random.default_rng(self._run.seed)
+            if point is not None and np.isfinite((at := self._scored(point)).merit(1, 1)):
+                end = self._descend(at, _ROUGH, 0, min(self._limit, _EXPLORING))[0].score
+                costs[i] = end.cost if end.feasible else np.inf
             self._run.tick(1)
+        return costs
 
     def polish(self) -> str:
         """Take the best point to full accuracy, and say why it stopped."""
         if (best := self.record.best()) is not None:
-            start = self._point(best.precoder, best.offset)
-            return self._descend(start, _FINE, self._age, self._limit)
+            return self._descend(self._scored(Point.of(best)), _FINE, self._age, self._limit)[1]
         if self._closest is None:
-            raise SolverError("the convex solvers found no point that meets the constraints")
-        status = self._descend(self._closest, _FINE, 0, self._limit)
-        if self.record.best() is None:
-            residuals = self._region.report(self._closest.design)[0]
-            name = max(residuals, key=residuals.__getitem__)
-            raise InfeasibleError(
-                f"no design was found that meets {name!r} along with the other constraints;"
-                f" the closest misses it by {residuals[name]:.3g} of the limit"
+            raise SolverError(
+                "no start was found that meets the constraints and gives every formula a finite"
+                " value; give a start, or values to your variables"
             )
+        status = self._descend(self._closest, _FINE, 0, self._limit)[1]
+        if self.record.best() is None:
+            raise InfeasibleError(self.region.shortfall(self._closest.design))
         return status
 
     def accepts(self, design: Design, other: Design) -> bool:
         """Whether `other` is feasible and as good as `design`."""
-        old, new = (_Point(d, self._region.score(d)) for d in (design, other))
-        good = new.score.feasible and new.cost <= old.cost + 1e-10 * objectives.scale(design)
-        return good and self._region.contains(other.precoder, other.offset)
+        old, new = self.region.score(design), self.region.score(other)
+        good = new.feasible and new.cost <= old.cost + 1e-10 * self.region.unit(design)
+        return good and self.region.contains(other)
 
     def report(self, design: Design) -> Design:
         """`design` with its slacks. One more step gives its prices, and tests its convergence."""
-        residuals, slacks = self._region.report(design)
-        point, status, prices = _Point(design, self._region.score(design)), design.status, {}
-        if status == "converged" and not is_perfect(design):
-            step, promise = self._solve(self._judge, point)
+        at, status, prices = _Scored(design, self.region.score(design)), design.status, {}
+        if status == "converged" and not self.task.is_perfect(design):
+            step, promise = self._solve(self._judge(), at)
             if promise is None:
                 status = "solver_failure"
             elif promise > _STATIONARY:
                 status = "stalled"
             else:
-                prices = _prices(step)
-        return dataclasses.replace(
-            design,
-            status=status,
-            penalty=point.score.penalty,
-            residuals=residuals,
-            slacks=slacks,
-            prices=prices,
-        )
+                prices = step.prices()
+        return dataclasses.replace(self.region.described(design), status=status, prices=prices)
 
-    @property
-    def _judge(self) -> Step:
+    def _judge(self) -> BaseStep | WorkingSetStep:
         """The accelerated step, whose promise is a fair guess at the distance to a minimum."""
         own = dict(zip(self._factories, self.steps, strict=True))
-        if gradient_step in own and is_large(self.scenario):
+        if gradient_step in own and self._large:
             return own[gradient_step]
-        step = own.get(accelerated_step) or accelerated_step(*self._arguments)
-        step.damping = 3.0  # the true curvature at high SNR
+        step = own.get(accelerated_step) or build(accelerated_step, self.task)
+        # 3 gives the true curvature at high SNR. That of a tangent is what the descent found.
+        step.damping = max(3.0, step.damping) if self.task.convexify else 3.0
         return step
 
-    def _point(self, P: Array, b: Array) -> _Point:
-        design = Design(self.scenario, P, b)
-        return _Point(design, self._region.score(design))
+    def _scored(self, point: Point) -> _Scored:
+        design = point.design(self.task.scenario)
+        return _Scored(design, self.region.score(design))
 
-    def _descend(self, point: _Point, tolerance: float, age: int, limit: int) -> str:
+    def _descend(self, at: _Scored, tolerance: float, age: int, limit: int) -> tuple[_Scored, str]:
         for step in self.steps:
             step.damping = 1.0
-        self._offer(point, age)
+        self._offer(at, age)
         prices, costs = iter(_STRICTNESS), list[float]()
         self._strictness = next(prices)
-        while not (is_perfect(point.design) and point.score.feasible):
+        while not (self.task.is_perfect(at.design) and at.score.feasible):
             if age >= limit:
-                return "iteration_limit"
+                return at, "iteration_limit"
             age, progress = age + 1, []
             for step in self.steps:
-                point, fall = self._advance(step, point)
+                at, fall = self._advance(step, at)
                 progress.append(fall)
-            self._offer(point, age)
+            self._offer(at, age)
             if all(fall is None for fall in progress):
-                return "solver_failure"
-            costs = [*costs[-_WINDOW:], point.cost] if point.score.feasible else []
+                return at, "solver_failure"
+            costs = [*costs[-_WINDOW:], at.score.cost] if at.score.feasible else []
             if len(costs) > _WINDOW and self._too_slow(costs):
                 break
             if max(fall or 0 for fall in progress) > tolerance:
                 continue
-            if point.score.feasible or (stricter := next(prices, None)) is None:
+            if at.score.feasible:
+                break
+            # The last breaches are of second order, so a step or two more ends them.
+            if at.score.breach < 1e-3 and max(fall or 0 for fall in progress) > _FINE:
+                continue
+            if (stricter := next(prices, None)) is None:
                 break
             self._strictness = stricter
-        return "converged"
+        return at, "converged"
 
     def _too_slow(self, costs: list[float]) -> bool:
         """Whether a descent with these last costs cannot catch the best, or is not worth SDPs."""
         pace = (costs[0] - costs[-1]) / _WINDOW
-        crawling = self.scenario.robust and pace < _SDP_PACE * abs(costs[-1])
+        crawling = self.task.scenario.robust and pace < _SDP_PACE * abs(costs[-1])
         return crawling or costs[-1] - _HORIZON * pace > self.record.value
 
-    def _offer(self, point: _Point, age: int) -> None:
-        if point.score.feasible:
-            if point.cost <= self.record.value:
+    def _offer(self, at: _Scored, age: int) -> None:
+        if at.score.feasible:
+            if self.region.reach(at.design) > _RUNAWAY and self.region.is_open:
+                raise UnboundedError("the problem is unbounded: its objective improves without end")
+            if at.score.cost <= self.record.value:
                 self._age = age
-            self.record.offer(point.cost, lambda: point.design)
+            self.record.offer(at.score.cost, lambda: at.design)
             return
-        if self._closest is None or point.score.breach < self._closest.score.breach:
-            self._closest = point
+        if self._closest is None or at.score.breach < self._closest.score.breach:
+            self._closest = at
         self._run.tick()
 
-    def _solve(self, source: Step | WorkingSetStep, point: _Point) -> tuple[Step, float | None]:
+    def _solve(
+        self, source: BaseStep | WorkingSetStep, at: _Scored
+    ) -> tuple[BaseStep, float | None]:
         """The solved step and the relative fall that it promises: None if the solvers fail."""
-        step = source._around(point.design, self._strictness)
-        outcome = solvers.solve(step.problem, self._run.solver, self._run.solves)
-        if outcome.status == "unbounded":
-            raise UnboundedError("the problem is unbounded: its objective falls without end")
+        step = source.around(at.design) if isinstance(source, WorkingSetStep) else source
+        step.strictness = self._strictness
+        step.update(at.design)
+        outcome = solvers.solve(step.problem, self._run.solver, self._run.solves, confirm=True)
+        if outcome.status == "unbounded" and self.region.is_open:
+            raise UnboundedError("the problem is unbounded: its objective improves without end")
         if outcome.status != "solved":
             return step, None
-        return step, point.merit(step.unit, self._strictness) - outcome.value
+        return step, at.merit(step.unit, self._strictness) - outcome.value
 
-    def _advance(self, source: Step | WorkingSetStep, point: _Point) -> tuple[_Point, float | None]:
+    def _advance(
+        self, source: BaseStep | WorkingSetStep, at: _Scored
+    ) -> tuple[_Scored, float | None]:
         """One step with its line search. Returns the new point and how much there was to gain."""
-        step, promise = self._solve(source, point)
-        target = None if promise is None else self._region.repair(*step._solution())
+        (step, promise), here = self._solve(source, at), Point.of(at.design)
+        target = None if promise is None else self.region.repair(step.solution(), here)
         if promise is None or target is None:
-            return point, None
-        P, b = point.design.precoder, point.design.offset
-        merit = point.merit(step.unit, self._strictness)
+            return at, None
+        merit = at.merit(step.unit, self._strictness)
 
-        def trial(t: float) -> tuple[float, _Point]:
-            new = self._point(P + t * (target[0] - P), b + t * (target[1] - b))
+        def trial(t: float) -> tuple[float, _Scored]:
+            new = self._scored(here.towards(target, t))
             return merit - new.merit(step.unit, self._strictness), new
 
         fall, best = trial(1.0)
-        promise = max(promise, 0) if step._calibrated else 0
+        promise = max(promise, 0) if step.exact else 0
         # On a parabola, this is the true curvature over the model's.
         excess = np.clip(2 - fall / promise, 0.3, 10) if promise else 0.5 if fall > 0 else 4
         # At a kink the least gain sets the fall, so even a far too stiff model keeps its promise.
@@ -217,21 +233,4 @@ class Alternating:
             t /= 3
         if fall > 0:
             return best, max(fall, min(promise, 10 * fall))
-        return point, promise if source.damping < 1e4 else 0.0
-
-
-def _is_finished(step: object) -> bool:
-    return isinstance(step, WorkingSetStep) or (isinstance(step, Step) and hasattr(step, "problem"))
-
-
-def _prices(step: Step) -> dict[str, Array]:
-    """The multipliers of the last solve, in the objective's units per unit of each constraint."""
-    return {
-        name: joined(
-            [
-                np.reshape(constraint.dual_value, term.size.shape) * step.unit / term.size
-                for constraint, term in zip(step.constraints[name], terms, strict=True)
-            ]
-        )
-        for name, terms in step._terms.items()
-    }
+        return at, promise if source.damping < 1e4 else 0.0

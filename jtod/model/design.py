@@ -223,10 +223,7 @@ class Design:
             rows += [("worst-case MSE", self.worst_case_mse), ("  per user", self.worst_stream_mse)]
         rows += [("dimming", self.dimming), ("offset", self.offset), ("swing", self.swing)]
         if s.room is not None and s.room.efficacy is not None:
-            lux = s.lux_per_watt() @ self.offset
-            rows.append(
-                ("illuminance", f"{lux.min():.4g} to {lux.max():.4g} lx, mean {lux.mean():.4g}")
-            )
+            rows.append(("illuminance", _lux_range(self)))
         for name, violation in self.residuals.items():
             text = f"residual {violation:.1g}"
             if name in self.prices and (price := np.ravel(self.prices[name])).size:
@@ -270,6 +267,14 @@ def goal_value(design: Design, counted: goals.Streams) -> float:
     return float(goal.value(counted.weights, scores))
 
 
+def _lux_range(design: Design) -> str:
+    try:
+        lux = design.scenario.lux_per_watt() @ design.offset
+    except InputError as error:  # too large a grid must not hide the design
+        return str(error)
+    return f"{lux.min():.4g} to {lux.max():.4g} lx, mean {lux.mean():.4g}"
+
+
 def _dead_note(design: Design) -> str:
     s, dead = design.scenario, design.dead_streams
     count, which, goal = s.stream_count, _listed(dead), goals.GOALS[s.goal]
@@ -277,11 +282,11 @@ def _dead_note(design: Design) -> str:
         alive = count - len(dead)
         remedy = f"try fewer streams: streams = {alive}" if alive else "the SNR is too low"
         return f"{len(dead)} of {count} streams are dead (no. {which}); {remedy}"
-    if not s.channel.any(1 if s.link == "downlink" else 0)[dead].any():
+    if not (s.channel if s.link == "downlink" else s.channel.T)[dead].any():
         remedy = "their gains are all zero"
     elif design.own_objective or design.status in ("given", "closed_form"):
         remedy = "they get next to no signal"
-    elif goal.worst or (goal.maximized and goal.combine == "geometric"):
+    elif goal.fair:
         remedy = "the channel and the constraints leave them next to no signal"
     else:
         fair = "maximize = 'min_rate'" if goal.maximized else "minimize = 'max_mse'"

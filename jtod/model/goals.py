@@ -71,6 +71,11 @@ class Goal(NamedTuple):
         return self.combine == "worst"
 
     @property
+    def fair(self) -> bool:
+        """Whether one dead stream makes the value as bad as it can be."""
+        return self.worst or (self.maximized and self.combine == "geometric")
+
+    @property
     def sign(self) -> int:
         """The value times this is to be minimised."""
         return -1 if self.maximized else 1

@@ -1,10 +1,10 @@
 """The stock lighting constraints in NumPy: the check that does not rely on CVXPY."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jtod.inputs.checks import Array
+from jtod.model import linear
+from jtod.model.linear import Rows
 from jtod.model.scenario import Scenario
 
 
@@ -40,19 +40,6 @@ def headroom(scenario: Scenario, b: Array) -> Array:
     return np.minimum(below, scenario.per_emitter("led_peak", scenario.led_peak) - b)
 
 
-class Rows(NamedTuple):
-    """The constraint `by_swing @ swing + by_offset @ b ≤ limit`, or `= limit`."""
-
-    by_swing: Array
-    by_offset: Array
-    limit: Array
-    equality: bool = False
-
-    def slack(self, swing: Array, b: Array) -> Array:
-        """The right side minus the left."""
-        return np.asarray(self.limit - self.by_swing @ swing - self.by_offset @ b)
-
-
 def stock_rows(scenario: Scenario) -> dict[str, Rows]:
     """The constraints that a scenario's lighting keys put in force."""
     s, N = scenario, scenario.emitter_count
@@ -75,12 +62,8 @@ def stock_rows(scenario: Scenario) -> dict[str, Rows]:
 
 def report(scenario: Scenario, P: Array, b: Array) -> tuple[dict[str, float], dict[str, Array]]:
     """How far each stock constraint is broken, as a fraction of the mean offset, and its slack."""
-    residuals, slacks, reach = {}, {}, swing(scenario, P)
-    for name, rows in stock_rows(scenario).items():
-        slacks[name] = slack = rows.slack(reach, b)
-        excess = abs(slack) if rows.equality else -slack
-        residuals[name] = float(max(0, excess.max())) / scenario.mean_offset
-    return residuals, slacks
+    stock: linear.Linear = {name: [rows] for name, rows in stock_rows(scenario).items()}
+    return linear.report(stock, P, swing(scenario, P), b, scenario.mean_offset)
 
 
 def fill(scenario: Scenario, P: Array) -> tuple[Array, Array]:

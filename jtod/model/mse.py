@@ -34,7 +34,7 @@ def residual(scenario: Scenario, P: Array, G: Array) -> Array:
 
 def stream_mse(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
     """MSE_k = r ‖(G H P - I)_k‖² + Σ_i G_ki² n_i, for any equalizer."""
-    return _row_errors(scenario, residual(scenario, P, G), b, G)
+    return row_errors(scenario, residual(scenario, P, G), b, G)
 
 
 def error_covariance(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
@@ -47,14 +47,14 @@ def sinr(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
     """SINR_k = r A_kk² / (r Σ_{j≠k} A_kj² + Σ_i G_ki² n_i), with A = G H P, for any equalizer."""
     A = G @ (scenario.channel @ P)
     own = A.diagonal(0, -2, -1) ** 2
-    rest = _row_errors(scenario, A * (1 - np.eye(A.shape[-1])), b, G)
+    rest = row_errors(scenario, A * (1 - np.eye(A.shape[-1])), b, G)
     # Without noise it is infinite, which JSON cannot hold and rounding cannot show.
     return scenario.symbol_variance * own / (rest + negligible(scenario) * own + 1e-300)
 
 
 def wiener(scenario: Scenario, P: Array, b: Array) -> Array:
     """The equalizer with the least MSE: diagonal on a downlink, otherwise full."""
-    return _wiener(scenario, P, b)[0]
+    return wiener_and_residual(scenario, P, b)[0]
 
 
 def gradients(
@@ -64,23 +64,24 @@ def gradients(
 
     E is the error covariance and W is `weight`; by default W = I, which gives the sum MSE.
     """
-    G, R = _wiener(scenario, P, b)
+    G, R = wiener_and_residual(scenario, P, b)
     H, WG = scenario.channel, G if weight is None else weight @ G
     by_precoder = 2 * scenario.symbol_variance * ((WG @ H).mT @ R)
     by_offset = scenario.thermal_variance * scenario.shot_factor * (G * WG).sum(-2) @ H
-    return _row_errors(scenario, R, b, G), by_precoder, by_offset
+    return row_errors(scenario, R, b, G), by_precoder, by_offset
 
 
 def _noise_shape(scenario: Scenario, b: Array) -> Array:
     return 1 + scenario.shot_factor * b @ scenario.channel.T
 
 
-def _row_errors(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
+def row_errors(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
+    """r ‖R_k‖² + Σ_i G_ki² n_i, for each row of a residual R."""
     noise = (G * G) @ noise_variance(scenario, b)[..., None]
     return scenario.symbol_variance * np.vecdot(R, R) + noise[..., 0]
 
 
-def _wiener(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
+def wiener_and_residual(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
     """G and G H P - I, the second in a form that keeps its digits at high SNR."""
     A, shape, identity = scenario.channel @ P, _noise_shape(scenario, b), np.eye(P.shape[-1])
     ridge = scenario.thermal_variance / scenario.symbol_variance

@@ -40,6 +40,14 @@ def worst_case(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array,
     return scenario.symbol_variance * (leak**2).sum(1) + g**2 * noise, H
 
 
+def stream_gradients(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array, Array]:
+    """The gradients in `P` and `b` of each stream's MSE, on its worst channel, at the best `G`."""
+    H = worst_case(scenario, P, b, G)[1] if scenario.robust else scenario.channel
+    leak = G @ H @ P - np.eye(len(G))
+    by_precoder = 2 * scenario.symbol_variance * (G @ H)[:, :, None] * leak[:, None, :]
+    return by_precoder, scenario.thermal_variance * scenario.shot_factor * G**2 @ H
+
+
 def robust_equalizer(scenario: Scenario, P: Array, b: Array) -> Array:
     """The diagonal equalizer with the least worst-case MSE for every user."""
     dual = _Dual(scenario, P, b)

@@ -19,16 +19,19 @@ from tqdm import tqdm
 from jtod import formulations
 from jtod.convex import solver as checked
 from jtod.convex.region import Region
+from jtod.convex.step import BaseStep
 from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.tables import write_csv
-from jtod.methods import starts
+from jtod.methods.alternating import build
 from jtod.methods.baselines import BASELINES
-from jtod.methods.plan import STEPS
-from jtod.model import lighting, objectives
+from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
+from jtod.model.task import Point
 from jtod.optimize import request, versions
+from jtod.search import starts
+from jtod.search.routes import STEPS
 from jtod.studies.sweeps import method_name, quiet_solve, reason
 
 _COLUMNS = (
@@ -183,12 +186,14 @@ def _design(
 
 
 def _step(scenario: Scenario, factory: Any, solver: str, options: dict[str, Any]) -> dict[str, Any]:
-    terms = options.get("constraints"), options.get("penalty")
-    region = Region(scenario, *terms, "CLARABEL", [])
-    guess = lighting.fill(scenario, starts.initial(scenario, 1, np.random.default_rng(0))[0])
-    start = Design(scenario, *(region.repair(*guess) or guess))
+    task = request(scenario, factory, **options)[0]
+    region = Region(task, "CLARABEL", [])
+    P, b = lighting.fill(scenario, starts.initial(scenario, 1, np.random.default_rng(0))[0])
+    guess = region.completed(Point(P, b, {}))
+    start = (region.repair(guess) or guess).design(scenario)
     began = time.perf_counter()
-    step = factory(scenario, *terms)
+    step = build(factory, task)
+    assert isinstance(step, BaseStep)
     step.update(start)
     built = time.perf_counter() - began
     outcome = checked.attempt(step.problem, solver)
@@ -202,9 +207,9 @@ def _step(scenario: Scenario, factory: Any, solver: str, options: dict[str, Any]
     }
     if outcome.status != "solved":
         return row | {"status": "failed", "error": f"the solver's verdict: {outcome.status}"}
-    design = Design(scenario, *step._solution())
+    design = region.described(step.solution().design(scenario))
     return row | {
         "status": "solved" if outcome.accurate else "inaccurate",
-        "objective": objectives.value(design) + region.score(design).penalty,
-        "residual": max(region.report(design)[0].values(), default=0),
+        "objective": design.objective,
+        "residual": max(design.residuals.values(), default=0),
     }

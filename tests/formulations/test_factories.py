@@ -6,7 +6,6 @@ import truth
 import jtod
 from jtod import Design, InputError
 from jtod import formulations as f
-from jtod.methods import simplex
 
 STEPS = [f.precoder_step, f.offset_step, f.joint_step, f.accelerated_step, f.gradient_step]
 
@@ -68,15 +67,6 @@ def test_projection_of_one_led_has_a_closed_form():
     step = f.projection_step(s)
     np.testing.assert_allclose(np.ravel(solved(step, Design(s, [[-9]], [1]))[0]), [-2], atol=1e-6)
     np.testing.assert_allclose(np.ravel(solved(step, Design(s, [[1]], [1]))[0]), [1], atol=1e-4)
-
-
-def test_closed_form_projection_agrees_with_its_qp(case5, rng):
-    space = simplex.Simplices(case5.replace(color_ratio=[3, 0, 1]))
-    z = rng.standard_normal((1, 6, 2, 6))
-    x = cp.Variable((3, 24), nonneg=True)
-    objective = cp.Minimize(cp.sum_squares(x - z.reshape(3, 24)))
-    cp.Problem(objective, [cp.sum(x, axis=1) == [4.5, 0, 1.5]]).solve("CLARABEL")
-    np.testing.assert_allclose(space.project(z).reshape(3, 24), x.value, atol=1e-4)
 
 
 @pytest.mark.parametrize("factory", STEPS)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import jtod
 from jtod import InputError
-from jtod.formulations import working_set
-from jtod.methods import alternating
-from jtod.methods.run import Run
+from jtod.convex.step import BaseStep
+from jtod.run import Run
+from jtod.search import routes
 
 CONVEX = ["alternating", "alternating-joint", "alternating-blocks", "gradient-projection"]
 
@@ -169,7 +169,7 @@ def test_ctrl_c_while_a_start_is_being_made_ends_the_whole_run(name, monkeypatch
 
 
 def test_ctrl_c_during_the_last_check_keeps_the_design(case5, monkeypatch):
-    interrupt_once(monkeypatch, alternating, "_prices")
+    interrupt_once(monkeypatch, BaseStep, "prices")
     try:
         d = jtod.solve(case5, "alternating", starts=1)
     except KeyboardInterrupt:
@@ -179,9 +179,10 @@ def test_ctrl_c_during_the_last_check_keeps_the_design(case5, monkeypatch):
 
 def test_the_working_set_agrees_with_the_full_step(monkeypatch):
     s = truth.random_scenario(8, shape=(5, 5), led_peak=9)
-    full = jtod.solve(s, "alternating", starts=3)
-    monkeypatch.setattr(working_set, "_LARGE", 0)
-    d = jtod.solve(s)
+    budget = {"budget": jtod.constraints.electrical_power(1e3)}
+    full = jtod.solve(s, "alternating", starts=3, constraints=budget)
+    monkeypatch.setattr(routes, "_LARGE", 0)
+    d = jtod.solve(s, constraints=budget)
     truth.check(d)
     assert (d.method, d.status) == ("working-set", "converged")
     assert d.mse == pytest.approx(full.mse, rel=1e-4)

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jtod import Design
-from jtod.methods import starts
 from jtod.model import lighting, mse
+from jtod.search import starts
 
 
 def feasible_point(s, rng):

@@ -4,45 +4,23 @@ The dual in `model.worst_case` has a kink where ν meets the largest w, and opti
 Adding g² δ² Σ w_i² / (ν - w_i) keeps ν away, and raises the value by about 2δ of itself at most.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from jtod.fast.cost import Cost, Errors, Expansion
 from jtod.inputs.checks import Array
-from jtod.methods.simplex import Curvature, Simplices
 from jtod.model import mse
 from jtod.model.worst_case import radii
 
 _NEWTON_STEPS = 8
 
 
-class _Worst(NamedTuple):
-    """The worst case of each point. The axes are start, user, and emitter or eigenvector."""
-
-    errors: Array
-    by_precoder: Array
-    by_offset: Array
-    response: Array  # G H, on the worst channel
-    reach: Array  # g ρ
-    stiffness: Array  # by stream: how much the worst channel's reply adds to a leak's curvature
-
-
-class SmoothedSimplices(Simplices):
-    """The robust stock problem. `smoothing` is δ."""
+class SmoothedCost(Cost):
+    """A smooth goal of the users' worst cases. `smoothing` is δ."""
 
     smoothing = 0.1
 
-    def curvature(self, z: Array) -> Curvature:
-        worst, r = self._worst(*self.unpack(z)), self.scenario.symbol_variance
-        others = 1 - np.eye(self.scenario.stream_count)
-        weights = self._weights(worst.errors) + r * worst.stiffness.mT * others
-        return Curvature(worst.response, weights, r * (worst.reach**2).sum(-1))
-
-    def _gradients(self, P: Array, b: Array) -> tuple[Array, Array, Array]:
-        return self._worst(P, b)[:3]
-
-    def _worst(self, P: Array, b: Array) -> _Worst:
-        s, delta = self.scenario, self.smoothing
+    def expand(self, x: Array, y: Array) -> Expansion:
+        s, delta, (P, b) = self.scenario, self.smoothing, self.space.matrices(x, y)
         r, shot = s.symbol_variance, s.thermal_variance * s.shot_factor
         # Each user's channel is scaled so that it receives a power of one.
         power = r * ((s.channel @ P) ** 2).sum(-1) + mse.noise_variance(s, b)
@@ -54,17 +32,22 @@ class SmoothedSimplices(Simplices):
         beta = rho * r * VP.mT
         g, distance = _minimise_dual(r * A.diagonal(0, 1, 2)[..., None], alpha, beta, w, delta)
 
-        y, spread = (g * alpha - beta) / distance, delta * w / distance
-        response = g * H + rho * (y @ V.mT)
+        u, spread = (g * alpha - beta) / distance, delta * w / distance
+        response = g * H + rho * (u @ V.mT)
         leak, nu = response @ P - np.eye(len(s.channel)), (distance + w)[..., -1:]
         light = shot * g * scale * response
         errors = r * _dot(leak, leak) + s.thermal_variance * (g * scale) ** 2 + light @ b[..., None]
-        errors += nu * (g * g - _dot(y, y)) + g * g * delta * _dot(spread, w)
-        rounding = ((g * rho) ** 2 * spread * (2 * delta + spread)).sum(1)[..., None]
-        by_precoder = 2 * r * (response.mT @ leak + V @ (rounding * VP))
-        stiffness = r * (rho**2 / distance) @ VP**2
-        return _Worst(
-            errors[..., 0], by_precoder, light.sum(1), response, (g * rho)[..., 0], stiffness
+        errors += nu * (g * g - _dot(u, u)) + g * g * delta * _dot(spread, w)
+        at, slope = self._expansion(Errors(errors[..., 0], response, leak, light))
+
+        # The rounding has a slope of its own, and the worst channel's reply stiffens every leak.
+        slope, amplitude = 2 * r * slope[..., None], self.space.amplitude
+        rounding = (slope * (g * rho) ** 2 * spread * (2 * delta + spread)).sum(1)[..., None]
+        stiffness = slope * r * (rho**2 / distance) @ VP**2 * (1 - np.eye(len(s.channel)))
+        return at._replace(
+            by_precoder=at.by_precoder + amplitude * (V @ (rounding * VP)).mT[:, None],
+            weights=at.weights + amplitude**2 * stiffness.mT,
+            ridge=amplitude**2 * (slope * (g * rho) ** 2).sum((1, 2)),
         )
 
 

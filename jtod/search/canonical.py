@@ -23,4 +23,4 @@ def canonical(design: Design, *, reorder: bool) -> Design:
         streams = np.lexsort((design.stream_mse, lead, dead))
     # Adding zero turns -0 into 0.
     P, G = (P * sign)[:, streams] + 0.0, (sign[:, None] * G)[streams] + 0.0
-    return Design(design.scenario, P, design.offset, G)
+    return Design(design.scenario, P, design.offset, G, variables=design.variables, status="")

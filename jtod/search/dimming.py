@@ -2,31 +2,32 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from jtod.errors import InfeasibleError, SolverError, UnboundedError
-from jtod.methods.plan import Plan
-from jtod.methods.run import Run
 from jtod.model import mse
 from jtod.model.design import Design
-from jtod.model.scenario import Scenario
+from jtod.model.task import Point, Task
+from jtod.run import Run
+from jtod.search import routes
 
 _PRECISION, _SDP_PRECISION, _ROUGH_PRECISION = 1e-7, 1e-5, 1e-3  # of the level
 _DARKEST = 1e-20
 _NO_DESIGN = 10.0  # the log of MSE over target that stands for a level with no feasible design
 
 
-def least_dimming(plan: Plan, scenario: Scenario, run: Run, given: list[Design]) -> Design:
+def least_dimming(task: Task, method: Any, run: Run, given: list[Point]) -> Design:
     """The design with the least light whose sum MSE, or its worst case, meets the target."""
-    search = _Search(plan, scenario, run, given)
+    scenario, search = task.scenario, _Search(task, method, run, given)
     with run.stoppable():
-        if rough := search.plan.rough(search.scenario):
+        if search.best.method == routes.FAST_ROBUST:
             # SDPs are dear, so find the level without them, and then correct it.
-            exact, search.plan = search.plan, rough
+            search.method = routes.GUESS
             search.descend(_ROUGH_PRECISION)
-            search.plan, search.restarts = exact, False
+            search.method, search.restarts = method, False
             search.polish()
         search.descend(_SDP_PRECISION if scenario.robust else _PRECISION)
     best, (seconds, history) = search.best, np.array(search.history).T
@@ -42,12 +43,15 @@ def least_dimming(plan: Plan, scenario: Scenario, run: Run, given: list[Design])
 
 
 class _Search:
-    def __init__(self, plan: Plan, scenario: Scenario, run: Run, given: list[Design]) -> None:
+    def __init__(self, task: Task, method: Any, run: Run, given: list[Point]) -> None:
+        scenario, self.method = task.scenario, method
         assert scenario.mse_target is not None
         self.target, self.run, self.restarts = scenario.mse_target, run, run.starts or not given
-        self.scenario = scenario.replace(minimize="sum_mse", mse_target=None)
-        self.plan = plan if plan.is_stock(scenario) else _with_ceiling(plan)
-        self.best = self.plan.design(self.scenario, run, given, run.starts)
+        self.task = task.at(minimize="sum_mse", mse_target=None)
+        limited = scenario.led_peak is not None or task.changes_constraints
+        if limited and not routes.is_baseline(method):
+            self.task = _with_ceiling(self.task)
+        self.best = routes.design(self.task, method, run, given, run.starts)
         self.history = [(run.seconds(), self.best.dimming)]
         if self.best.worst_case_mse > self.target:
             noun = "worst-case MSE" if scenario.robust else "MSE"
@@ -93,11 +97,13 @@ class _Search:
     def _try(self, level: float, warm: bool) -> float:
         """Design at `level`, keep the result if it is the best, and return log(MSE / target)."""
         self.run.tick()
-        scenario, best = self.scenario.replace(dimming=level), self.best
+        task, best = self.task.at(dimming=level), self.best
         ratio = level / best.scenario.dimming
-        given = [Design(scenario, ratio * best.precoder, ratio * best.offset)] if warm else []
+        given = [Point(ratio * best.precoder, ratio * best.offset, best.variables)] if warm else []
         try:
-            design = self.plan.design(scenario, self.run, given, None if warm else self.run.starts)
+            design = routes.design(
+                task, self.method, self.run, given, None if warm else self.run.starts
+            )
         except (InfeasibleError, SolverError):  # the second, within rounding of the first
             return _NO_DESIGN
         as_good = design.worst_case_mse <= (1 + 1e-9) * best.worst_case_mse
@@ -107,14 +113,12 @@ class _Search:
         return self._excess(design)
 
     def _excess(self, design: Design) -> float:
-        return math.log((design.worst_case_mse + mse.negligible(self.scenario)) / self.target)
+        return math.log((design.worst_case_mse + mse.negligible(design.scenario)) / self.target)
 
 
-def _with_ceiling(plan: Plan) -> Plan:
+def _with_ceiling(task: Task) -> Task:
     """Under other constraints more light can hurt. With a ceiling on it, it never does."""
     from jtod.constraints import power_ceiling
 
-    if plan.is_baseline:
-        return plan
-    constraints = {"power": None, **(plan.constraints or {}), "dimming": power_ceiling()}
-    return dataclasses.replace(plan, constraints=constraints)
+    constraints = {"power": None, **(task.constraints or {}), "dimming": power_ceiling()}
+    return dataclasses.replace(task, constraints=constraints)

@@ -3,12 +3,16 @@
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
+
+from jtod.inputs.checks import Array
 from jtod.model.design import Design
+from jtod.model.task import Point, Task
 
 
 class _Stopped(Exception):
@@ -28,6 +32,7 @@ class Run:
     solves: list[Any] = field(default_factory=list)  # the outcome of each convex solve
     stopped: str | None = None
     bar: Any = None
+    own_variables: dict[str, Any] = field(default_factory=dict)  # the user's, by name
 
     def seconds(self) -> float:
         """The time since the run began."""
@@ -44,6 +49,11 @@ class Run:
         """Lengthen the progress bar."""
         if self.bar is not None:
             self.bar.total += starts
+
+    def hand_back(self, design: Design) -> None:
+        """Give the user's own CVXPY variables the values that belong to `design`."""
+        for name, value in design.variables.items():
+            self.own_variables[name].save_value(np.array(value))
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:
@@ -69,21 +79,43 @@ class Run:
 
 
 class Record:
-    """The best feasible design of one search, and how its value fell."""
+    """The best feasible design of one search, and how its cost fell."""
 
     def __init__(self, run: Run) -> None:
         self.run = run
         self.value = math.inf
         self.history: list[tuple[float, float]] = []
         self._make: Callable[[], Design] | None = None
+        self._best: Design | None = None
 
     def offer(self, value: float, make: Callable[[], Design]) -> None:
         """Note one iteration. `make` builds its design, and is called only when that is needed."""
         if value <= self.value:
-            self._make, self.value = make, value
+            self._make, self._best, self.value = make, None, value
         self.history.append((self.run.seconds(), self.value))
         self.run.tick()
 
     def best(self) -> Design | None:
         """The best design offered so far."""
-        return self._make() if self._make else None
+        if self._best is None and self._make is not None:
+            self._best = self._make()
+        return self._best
+
+
+class LocalMethod(Protocol):
+    """Descends from given points, and offers every iterate to its record."""
+
+    task: Task
+    record: Record
+
+    def explore(self, starts: Sequence[Point]) -> Array:
+        """Descend from each start far enough to rank them. Returns the cost that each reached."""
+
+    def polish(self) -> str:
+        """Take the best point to full accuracy, and say why it stopped."""
+
+    def accepts(self, design: Design, other: Design) -> bool:
+        """Whether `other`, which has `design`'s streams reordered or negated, is as good."""
+
+    def report(self, design: Design) -> Design:
+        """`design`, checked against the constraints in force, with its slacks and prices."""

@@ -38,6 +38,27 @@ def structured(scenario: Scenario) -> Iterator[Array]:
         yield np.linalg.svd(H, full_matrices=False)[2][:K].T
 
 
+def serving(scenario: Scenario, served: np.ndarray) -> Array:
+    """A precoder for each row of `served`, with nothing for the other users.
+
+    A zero column has no slope, so each descent stays with its set of users.
+    """
+    if scenario.link == "uplink":
+        return served[:, None, :] * np.eye(scenario.stream_count)
+    H = lit_channel(scenario)
+    return _regularized_inverse(scenario, served[:, :, None] * H) * served[:, None, :]
+
+
+def nearby_sets(served: np.ndarray, swaps: bool) -> np.ndarray:
+    """The sets with one user more or fewer and, with `swaps`, with one in place of another."""
+    flips = np.eye(len(served), dtype=bool)
+    changes = [flips]
+    if swaps:
+        changes.append((flips[served, None] | flips[~served]).reshape(-1, len(served)))
+    sets = served ^ np.concatenate(changes)
+    return sets[sets.any(1)]
+
+
 def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
     """A stack of Gaussian precoders with the link's structure."""
     P = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
@@ -61,7 +82,7 @@ def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator
 def _regularized_inverse(scenario: Scenario, H: Array) -> Array:
     noise = mse.noise_variance(scenario, lighting.even_offset(scenario)).mean()
     amplitude = scenario.mean_offset / scenario.symbol_peak
-    ridge = noise * len(H) / (scenario.symbol_variance * amplitude**2 * H.shape[1])
+    ridge = noise * H.shape[-2] / (scenario.symbol_variance * amplitude**2 * H.shape[-1])
     U, singular, Vt = np.linalg.svd(H, full_matrices=False)
-    floor = (1e-12 * singular[0]) ** 2 or 1.0
-    return (Vt.T * singular / (singular**2 + ridge + floor)) @ U.T
+    floor = (1e-12 * singular.max()) ** 2 or 1.0
+    return (Vt.mT * (singular / (singular**2 + ridge + floor))[..., None, :]) @ U.mT

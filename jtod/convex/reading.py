@@ -1,0 +1,113 @@
+"""Read a task's constraints as plain matrices, if they are of the kind that the fast path takes."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from cvxpy.constraints import Equality, Inequality
+
+from jtod.convex.terms import changed, in_force, listed
+from jtod.convex.trees import agree, evaluate
+from jtod.convex.variables import Leaves
+from jtod.inputs.checks import Array
+from jtod.model import lighting
+from jtod.model.linear import Linear, Nulls, Rows
+from jtod.model.task import Task
+
+
+class _NotLinear(Exception):
+    pass
+
+
+def linear_constraints(task: Task) -> Linear | None:
+    """The constraints in force, or None if any is in doubt. The driver then names any fault."""
+    functions, stock = in_force(task), lighting.stock_rows(task.scenario)
+    probe, own = _Probe(task), changed(task)
+    try:
+        return {
+            name: [probe.read(one) for one in listed(function(probe))]
+            if name in own
+            else [stock[name]]
+            for name, function in functions.items()
+        }
+    except Exception:
+        return None
+
+
+class _Probe(Leaves):
+    """Variables whose swing is a variable of its own."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.scenario)
+        self._reach = cp.Variable(self.b.size, nonneg=True)
+        self.swing = task.scenario.mean_offset * self._reach
+
+    def read(self, constraint: Any) -> Rows | Nulls:
+        if not isinstance(constraint, Equality | Inequality) or constraint.expr.is_complex():
+            raise _NotLinear
+        used, equality = {v.id for v in constraint.variables()}, isinstance(constraint, Equality)
+        if used == {self.p.id} and equality and constraint.expr.is_affine():
+            return self._nulls(constraint.expr)
+        if not used <= {self._reach.id, self.b.id}:
+            raise _NotLinear
+        folded = not constraint.expr.is_affine() and not equality
+        pieces = _pieces(constraint) if folded else constraint.expr
+        by_swing, by_offset, limit = self._matrices(pieces)
+        # A larger swing must never help, since only an upper bound on it is linear in P.
+        if (by_swing < 0).any() or (equality and by_swing.any()):
+            raise _NotLinear
+        return Rows(by_swing, by_offset, limit, equality, folded)
+
+    def _matrices(self, expression: cp.Expression) -> tuple[Array, Array, Array]:
+        if not expression.is_affine():
+            raise _NotLinear
+        N, used = self.b.size, {v.id for v in expression.variables()}
+
+        def at(values: Array) -> Array:
+            self._reach.save_value(values[:N])
+            self.b.save_value(values[N:])
+            return evaluate(expression)
+
+        constant, slopes = at(np.zeros(2 * N)), np.zeros((*expression.shape, 2 * N))
+        # A long stride keeps the slopes' digits beside a large constant.
+        for i, stride in enumerate(2.0**30 * np.eye(2 * N)):
+            if (self._reach if i < N else self.b).id in used:
+                slopes[..., i] = (at(stride) - constant) / stride[i]
+        trial = np.random.default_rng(0).random(2 * N)
+        if not np.isfinite(constant + slopes @ trial).all():
+            raise _NotLinear
+        if not agree(at(trial), np.asarray(constant + slopes @ trial)):
+            raise _NotLinear
+        slopes /= self.scenario.mean_offset
+        return slopes[..., :N], slopes[..., N:], np.asarray(-constant)
+
+    def _nulls(self, expression: cp.Expression) -> Nulls:
+        N, K = self.precoder.shape
+        self.p.save_value(np.zeros(self.p.shape))
+        if evaluate(expression).any():
+            raise _NotLinear
+        slopes = cp.vec(expression, order="C").grad[self.p]
+        slopes = scipy.sparse.coo_array(slopes if self.p.size * expression.size > 1 else [[slopes]])
+        slopes.eliminate_zeros()
+        entries = (slopes.data / self._amplitude, (slopes.col, self._free[slopes.row]))
+        nulls = Nulls(scipy.sparse.csr_array(entries, (expression.size, N * K)), expression.shape)
+        streams = np.unique(slopes.col * K + self._free[slopes.row] % K)
+        self.p.save_value(np.random.default_rng(0).standard_normal(self.p.shape))
+        value = -(nulls.matrix @ self.precoder.value.ravel()).reshape(expression.shape)
+        if len(streams) > len(np.unique(slopes.col)) or not agree(-evaluate(expression), value):
+            raise _NotLinear
+        return nulls
+
+
+def _pieces(constraint: Inequality) -> cp.Expression:
+    """What is at most zero all along its first axis if abs(a) ≤ c, max(a) ≤ c or c ≤ min(a)."""
+    left, right = constraint.args
+    if isinstance(left, cp.abs) and not left.args[0].is_complex():
+        sides = [cp.vec(sign * left.args[0] - right, order="C") for sign in (1, -1)]
+        return cp.reshape(cp.hstack(sides), (2, *constraint.shape), order="C")
+    if isinstance(left, cp.max) and constraint.shape == ():
+        return cp.vec(left.args[0] - right, order="C")
+    if isinstance(right, cp.min) and constraint.shape == ():
+        return cp.vec(left - right.args[0], order="C")
+    raise _NotLinear

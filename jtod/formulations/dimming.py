@@ -1,0 +1,32 @@
+"""Minimal dimming, the paper's (32):
+
+    minimise over P, b, G, β    β
+    subject to                  MSE ≤ ε,   Σ b = β P_T,   and the other lighting constraints
+
+Alternating on it crawls at high SNR, so `jtod.solve` searches over β instead.
+"""
+
+import cvxpy as cp
+
+from jtod.errors import InputError
+from jtod.formulations.links import Step, link
+from jtod.model.design import errors
+from jtod.model.scenario import Scenario
+from jtod.model.task import Constraints
+
+
+def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> Step:
+    """(32) with the equalizer held. `problem.value` is β.
+
+    It is infeasible if the held equalizer cannot meet the target.
+    """
+    step = Step(scenario, constraints)
+    if (target := scenario.mse_target) is None:
+        raise InputError("the dimming step needs minimize = 'dimming' and an mse_target")
+    K = scenario.stream_count
+    relative = step.relative_mse(link(scenario).equalizer_held)
+    shares = step.parameter("shares", K, lambda at: errors(at) / target, nonneg=True)
+
+    step.constraints["mse_target"] = [shares @ relative <= 1]
+    beta = cp.sum(step.offset) / scenario.total_power
+    return step.minimize(beta, errors=relative)

@@ -1,0 +1,71 @@
+"""Linear constraints as plain matrices, in the user's units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jtod.inputs.checks import Array
+
+
+class Rows(NamedTuple):
+    """`by_swing @ swing + by_offset @ b ≤ limit`, or `= limit`.
+
+    With `folded`, the first axis lists the pieces of a maximum, which count as one row.
+    """
+
+    by_swing: Array
+    by_offset: Array
+    limit: Array
+    equality: bool = False
+    folded: bool = False
+
+    def slack(self, P: Array, swing: Array, b: Array) -> Array:
+        """The right side minus the left."""
+        slack = np.asarray(self.limit - self.by_swing @ swing - self.by_offset @ b)
+        return np.asarray(slack.min(0)) if self.folded else slack
+
+    def size(self) -> Array:
+        """The largest coefficient of each row."""
+        sizes = np.maximum(np.abs(self.by_swing), np.abs(self.by_offset)).max(-1)
+        return np.asarray(sizes.max(0) if self.folded else sizes)
+
+
+class Nulls(NamedTuple):
+    """`matrix @ P.ravel() = 0`, where each row of the sparse matrix touches one column of P."""
+
+    matrix: Any
+    shape: tuple[int, ...]
+    equality: bool = True
+
+    def slack(self, P: Array, swing: Array, b: Array) -> Array:
+        """The right side minus the left."""
+        return -(self.matrix @ P.ravel()).reshape(self.shape)
+
+    def size(self) -> Array:
+        """The largest coefficient of each row."""
+        return abs(self.matrix).max(1).toarray().reshape(self.shape)
+
+
+# The parts of each named constraint.
+Linear = dict[str, list[Rows | Nulls]]
+
+
+def joined(parts: list[Array]) -> Array:
+    """One constraint's rows as they are, or those of a list of constraints end to end."""
+    if len(parts) == 1:
+        return np.asarray(parts[0], dtype=float)
+    return np.concatenate([np.empty(0), *map(np.ravel, parts)])
+
+
+def report(
+    constraints: Linear, P: Array, swing: Array, b: Array, unit: float
+) -> tuple[dict[str, float], dict[str, Array]]:
+    """How far each constraint is broken, in multiples of an offset `unit`, and its slack."""
+    residuals, slacks = dict.fromkeys(constraints, 0.0), {}
+    for name, parts in constraints.items():
+        values = [part.slack(P, swing, b) for part in parts]
+        for part, slack in zip(parts, values, strict=True):
+            excess = (abs(slack) if part.equality else -slack) / np.maximum(part.size(), 1e-300)
+            residuals[name] = max(residuals[name], float(excess.max(initial=0)) / unit)
+        slacks[name] = joined(values)
+    return residuals, slacks

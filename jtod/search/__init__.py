@@ -1,0 +1,1 @@
+"""Which method runs, from which starts, and for how long."""

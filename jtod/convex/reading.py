@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse
 from cvxpy.constraints import Equality, Inequality
 
-from jtod.convex.terms import changed, in_force, listed
+from jtod.convex.named import changed, in_force
+from jtod.convex.terms import listed
 from jtod.convex.trees import agree, evaluate
 from jtod.convex.variables import Leaves
 from jtod.inputs.checks import Array

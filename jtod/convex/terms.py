@@ -6,55 +6,19 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from jtod import constraints as shipped
 from jtod.convex import own
 from jtod.convex.convexify import CONVEX, has
 from jtod.convex.formulas import Excess, Formula, check_leaves, excesses, formula, typical_variation
+from jtod.convex.named import in_force
 from jtod.convex.trees import agree, evaluate, substituted
 from jtod.convex.variables import Leaves
 from jtod.errors import InputError
-from jtod.inputs import checks
 from jtod.model import mse
 from jtod.model.design import Design
-from jtod.model.task import Function, Task
+from jtod.model.task import Task
 
 # A limit that a step can only model is aimed at from this far inside, so that the truth meets it.
 MARGIN = 1e-6
-
-
-def in_force(task: Task) -> dict[str, Function]:
-    """The stock constraints, changed by name by the scenario's table and then by the user."""
-    s = task.scenario
-    merged = {"nonnegative": shipped.nonnegative()}
-    if s.offset is not None:
-        merged["offset"] = shipped.fixed_offset(s.offset)
-    else:
-        merged["power"] = shipped.power_ceiling() if s.minimize == "dimming" else shipped.power()
-        if len(s.color_shares) > 1:
-            merged["color"] = shipped.color()
-    if np.any(s.led_floor):
-        merged["floor"] = shipped.floor(s.led_floor)
-    if s.led_peak is not None:
-        merged["peak"] = shipped.peak(s.led_peak)
-    table = merged | shipped.from_table(s.constraints or {})
-    merged = {name: function for name, function in table.items() if function is not None}
-    checks.named_functions(task.constraints)
-    for name, function in (task.constraints or {}).items():
-        if function is None:
-            merged.pop(checks.choice("constraint to remove", name, table), None)
-        else:
-            merged[name] = function
-    return merged
-
-
-def changed(task: Task) -> set[str]:
-    """The names of the constraints that are added, replaced or removed."""
-    return {*shipped.from_table(task.scenario.constraints or {}), *(task.constraints or {})}
-
-
-def may_be_unbounded(task: Task) -> bool:
-    """Whether a stock constraint that limits the light was changed."""
-    return bool(changed(task) & {"nonnegative", "power", "offset"})
 
 
 def said(what: str, function: Callable[[Any], Any], x: Any) -> Any:

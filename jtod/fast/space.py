@@ -84,6 +84,10 @@ class Space:
         p = self.subspaces.project(z[0] - z[1])
         small = np.abs(p) < cutoff
         p[small.all(1) if self.subspaces.normals.size else small] = 0
+        # Rounding, and the projection, may have added to the swing.
+        rows, N = self.polytope.matrix, p.shape[-1]
+        room, used = self.polytope.limit - rows[:, N:] @ y, rows[:, :N] @ np.abs(p).sum(0)
+        p /= (used / np.maximum(room, 1e-12)).max(initial=1)
         return Point(self._precoder(p), self.matrices(x[None], y[None])[1][0], {})
 
     def prices(

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtod.convex import solver as solvers
+from jtod.convex.named import may_be_unbounded
 from jtod.convex.region import Region, Score
 from jtod.convex.step import BaseStep
-from jtod.convex.terms import may_be_unbounded
 from jtod.errors import InfeasibleError, InputError, SolverError, UnboundedError
 from jtod.formulations.projection import gradient_step
 from jtod.formulations.steps import accelerated_step

@@ -139,8 +139,8 @@ def _space(task: Task) -> Space | None:
             stock = lighting.stock_rows(task.scenario)
             return Space(task.scenario, {name: [rows] for name, rows in stock.items()})
         # CVXPY takes a second to import, and a scenario's own keys have no need of it.
+        from jtod.convex.named import may_be_unbounded
         from jtod.convex.reading import linear_constraints
-        from jtod.convex.terms import may_be_unbounded
 
         if constraints := linear_constraints(task):
             return Space(task.scenario, constraints, stock=not may_be_unbounded(task))

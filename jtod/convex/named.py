@@ -1,0 +1,42 @@
+"""Which constraints a task has, by name."""
+
+import numpy as np
+
+from jtod import constraints as shipped
+from jtod.inputs import checks
+from jtod.model.task import Function, Task
+
+
+def in_force(task: Task) -> dict[str, Function]:
+    """The stock constraints, changed by name by the scenario's table and then by the user."""
+    s = task.scenario
+    merged = {"nonnegative": shipped.nonnegative()}
+    if s.offset is not None:
+        merged["offset"] = shipped.fixed_offset(s.offset)
+    else:
+        merged["power"] = shipped.power_ceiling() if s.minimize == "dimming" else shipped.power()
+        if len(s.color_shares) > 1:
+            merged["color"] = shipped.color()
+    if np.any(s.led_floor):
+        merged["floor"] = shipped.floor(s.led_floor)
+    if s.led_peak is not None:
+        merged["peak"] = shipped.peak(s.led_peak)
+    table = merged | shipped.from_table(s.constraints or {})
+    merged = {name: function for name, function in table.items() if function is not None}
+    checks.named_functions(task.constraints)
+    for name, function in (task.constraints or {}).items():
+        if function is None:
+            merged.pop(checks.choice("constraint to remove", name, table), None)
+        else:
+            merged[name] = function
+    return merged
+
+
+def changed(task: Task) -> set[str]:
+    """The names of the constraints that are added, replaced or removed."""
+    return {*shipped.from_table(task.scenario.constraints or {}), *(task.constraints or {})}
+
+
+def may_be_unbounded(task: Task) -> bool:
+    """Whether a stock constraint that limits the light was changed."""
+    return bool(changed(task) & {"nonnegative", "power", "offset"})

@@ -15,6 +15,7 @@ FORMAT, VERSION = "jtod-sweep", 2
 class Journal:
     """The journal beside the table `out`. It is read if it exists and has the same `settings`.
 
+    `settings(version)` gives their digests as that format has them.
     `excused(version, key)` says whether a setting cannot be compared with that format's digest.
     Such settings are listed in `unchecked`.
     """
@@ -22,7 +23,7 @@ class Journal:
     def __init__(
         self,
         out: Path,
-        settings: dict[str, str],
+        settings: Callable[[int], dict[str, str]],
         versions: dict[str, str],
         excused: Callable[[int, str], bool],
     ) -> None:
@@ -36,7 +37,7 @@ class Journal:
         elif out.exists():
             raise InputError(f"{out} exists and has no journal to resume; remove it or rename it")
         else:
-            head = {"format": FORMAT, "format_version": VERSION, "settings": settings}
+            head = {"format": FORMAT, "format_version": VERSION, "settings": settings(VERSION)}
             disk.write_bytes(self.path, _line({**head, "versions": versions}))
 
     def add(self, point: int, row: dict[str, Any]) -> None:
@@ -46,7 +47,9 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
 
-    def _resume(self, settings: dict[str, str], excused: Callable[[int, str], bool]) -> None:
+    def _resume(
+        self, settings: Callable[[int], dict[str, str]], excused: Callable[[int, str], bool]
+    ) -> None:
         data = self.path.read_bytes()
         whole = data[: data.rfind(b"\n") + 1]  # a kill can cut the last line short
         try:
@@ -57,8 +60,9 @@ class Journal:
             raise InputError("this is not a sweep's journal, or it is damaged") from error
         if self.version > VERSION:
             raise InputError("its format is newer than this jtod reads; upgrade jtod")
-        changed = [key for key in {**saved, **settings} if saved.get(key) != settings.get(key)]
-        both = [key for key in changed if key in saved and key in settings]
+        now = settings(self.version)
+        changed = [key for key in {**saved, **now} if saved.get(key) != now.get(key)]
+        both = [key for key in changed if key in saved and key in now]
         self.unchecked = [key for key in both if excused(self.version, key)]
         if changed := [key for key in changed if key not in self.unchecked]:
             raise InputError(

@@ -36,7 +36,11 @@ def open_journal(
     if grid.placements:  # not their number: more of them extend the same table
         settings |= {"placements": grid.seed, "users": grid.users}
     settings["metrics"] = reach(metrics) or None
-    digests = {key: digest(value) for key, value in settings.items() if value is not None}
+
+    def digests(version: int) -> dict[str, str]:
+        earlier = {"penalty": _penalty_of_format_1(grid)} if version == 1 else {}
+        return {key: digest(v) for key, v in (settings | earlier).items() if v is not None}
+
     journal = Journal(out, digests, versions(), partial(_excused, grid))
     if journal.version == 1 and journal.rows and (journal.unchecked or _reflects(grid)):
         note = "the journal's rows come from an earlier model of the room's light"
@@ -62,6 +66,20 @@ def _comparable(options: dict[str, Any], scenarios: Scenarios) -> dict[str, Any]
     if "constraints" in result:
         result["constraints"] = {name: said(f) for name, f in result["constraints"].items()}
     return result | {key: said(result[key]) for key in FUNCTIONS if key in result}
+
+
+def _penalty_of_format_1(grid: Grid) -> Any:
+    """Format 1 has the kind of the outermost atom, and what its arguments say."""
+    if (penalty := grid.schemes[0].options.get("penalty")) is None:
+        return None
+    kinds = []
+
+    def arguments(x: Any) -> Any:
+        kinds.append(type(atom := penalty(x)).__name__)
+        return list(atom.args)
+
+    said = _comparable({"penalty": arguments}, partial(grid.scenarios, 0))["penalty"]
+    return penalty if said is arguments else [kinds[-1:], said[1]]
 
 
 def _excused(grid: Grid, version: int, key: str) -> bool:

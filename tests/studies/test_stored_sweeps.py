@@ -53,6 +53,13 @@ def test_shipped_constraints_a_lambda_and_a_penalty(resume, case5):
         resume(*call, symbols=1000, seed=3, **terms(first=5, **shipped))
 
 
+def test_a_penalty_that_is_one_atom(resume, case5):
+    call = "sweep-1-penalty", case5, {"thermal_variance": [0.1, 0.01]}
+    assert list(resume(*call, penalty=lambda x: cp.norm1(0.01 * x.precoder)).error) == ["", ""]
+    with pytest.raises(jtod.InputError, match=r"different settings \(penalty\)"):
+        resume(*call, penalty=lambda x: cp.norm1(0.02 * x.precoder))
+
+
 def test_a_room_with_a_floor_on_its_illuminance(resume):
     call = "sweep-1-room", jtod.load("office"), {"total_power": [30, 45]}
     with pytest.warns(jtod.DesignWarning, match="earlier model of the room's light"):

@@ -110,3 +110,26 @@ def test_a_lost_scheduler_is_one_error_and_the_table_is_kept(tmp_path, monkeypat
 def test_too_many_points_are_refused_before_they_are_listed(values):
     with pytest.raises(jtod.InputError, match="number of points"):
         jtod.sweep(SMALL, {"total_power": values})
+
+
+def test_an_objective_with_the_users_own_variable_gives_one_table_on_any_workers(tmp_path):
+    least = cp.Variable(value=0.5)
+
+    def call(weight, **where):
+        return jtod.sweep(
+            SMALL,
+            {"total_power": [2, 3, 4]},
+            objective=lambda x: cp.Maximize(weight * least),
+            constraints={"least": lambda x: least <= x.stream_rate},
+            metrics={"least": lambda d: least.value},
+            starts=1,
+            **where,
+        )
+
+    one = call(2, workers=1, out=tmp_path / "t.csv")
+    pd.testing.assert_frame_equal(one, call(2, workers=2), check_exact=True)
+    np.testing.assert_allclose([one.least, one.objective / 2], [one.min_rate] * 2, rtol=1e-4)
+    pd.testing.assert_frame_equal(one, call(2, workers=1, out=tmp_path / "t.csv"))
+    with pytest.raises(jtod.InputError, match=r"different settings \(objective\)"):
+        call(3, workers=1, out=tmp_path / "t.csv")
+    assert least.value == 0.5

@@ -1,14 +1,18 @@
 """The scenarios that the benchmarks run on."""
 
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import jtod
 from jtod import Scenario, rooms
+from jtod.model.goals import GOALS
 
 PAPER_SIZES = (2, 3, 4, 6, 8, 10, 15, 20, 25)
+ROOMS = ((4, 3), (9, 4), (16, 8))
+KINDS = ("stock", "peak", "offset", "lux", "max_mse", "sum_rate", "min_rate")
 
 
 def rgb_array(leds):
@@ -32,28 +36,86 @@ def office(leds, users, link="downlink", variance=1e-13, seed=0, **values):
         detectors={"positions": rooms.random_users(size, users, seed=seed), "area": 1e-4},
         reflections=1,
         reflectance=0.6,
+        efficacy=300,
+        lux_spacing=0.5,
+        lux_margin=0.25,
     )
     noise = {"thermal_variance": variance, "shot_factor": 3.2e-11 / variance}
     power = {"responsivity": 0.53, "total_power": 5 * leds}
-    return Scenario(gains=room.gains, link=link, **noise, **power, **values)
+    return Scenario(room=room, link=link, **noise, **power, **values)
+
+
+def ordinary(stock, kind):
+    """The stock problem with one change. Even offsets meet the peak and the lux floor."""
+    if kind == "lux":
+        darkest = stock.mean_offset * stock.lux_per_watt().sum(1).min()
+        return stock.replace(constraints={"min_illuminance": 0.95 * darkest})
+    changes = {
+        "stock": {},
+        "peak": {"led_peak": 2.2 * stock.mean_offset},
+        "offset": {"offset": stock.mean_offset},
+        "max_mse": {"minimize": kind},
+        "sum_rate": {"maximize": kind},
+        "min_rate": {"maximize": kind},
+    }
+    return stock.replace(**changes[kind])
+
+
+def random_scenario(number):
+    """Any link, goal and lighting, from 0 to 50 dB: half in rooms, half on made-up gains."""
+    rng = np.random.default_rng(number)
+    link = str(rng.choice(["p2p", "downlink", "downlink", "uplink"]))
+    users, values = int(rng.integers(2, 9)), {}
+    if rng.random() < 0.5:
+        s = office(int(rng.choice([4, 9, 16])), users, seed=number)
+        gains = np.array(s.gains)
+    else:
+        leds = int(rng.integers(2, 9))
+        if rng.random() < 0.2:
+            users, leds = rng.integers(1, 4, 2)
+            values = {"crosstalk": rng.uniform(0, 0.15), "color_ratio": rng.uniform(1, 3, 3)}
+        gains = rng.random((users, leds)) ** rng.uniform(1, 4)
+        s = Scenario(gains=gains, thermal_variance=1, shot_factor=rng.random(), total_power=30)
+    if rng.random() < 0.2:  # two users at one desk, or nearly
+        gains[-1] = gains[0] * (1 + rng.choice([0, 0.02]) * rng.standard_normal(gains.shape[1]))
+    s = s.replace(gains=gains.T if link == "uplink" else gains, link=link, **values)
+    received = s.mean_offset * np.linalg.norm(s.channel, axis=1).mean()
+    s = s.replace(
+        thermal_variance=received**2 / 10 ** rng.uniform(0, 5),
+        shot_factor=rng.choice([0, 0.1, 3]) / received,
+        pam_order=int(rng.choice([2, 4, 8])),
+    )
+
+    # Dimming is a search over the sum MSE's designs, so it adds nothing but time.
+    goals = [k for k, g in GOALS.items() if k != "dimming" and not (g.mixes and link == "downlink")]
+    goal = GOALS[name := str(rng.choice(goals))]
+    changes = {"maximize" if goal.maximized else "minimize": name}
+    if goal.maximized:
+        changes["snr_gap"] = rng.choice([1, 1.423])
+    if goal.weighted and rng.random() < 0.2:
+        changes["weights"] = rng.uniform(0.5, 2, s.stream_count)
+    brightest = s.mean_offset * len(s.color_shares) * s.color_shares.max()
+    peak, offset = {"led_peak": rng.uniform(1.3, 2.6) * brightest}, {"offset": brightest}
+    return s.replace(**changes | [{}, {}, peak, peak, offset, peak | offset][rng.integers(6)])
 
 
 def standard():
-    """The cases of the race against the peers, by name."""
-    case5 = jtod.load("case5")
-    cases = {name: jtod.load(name) for name in ("case1", "case2", "case3", "case4", "case5")}
-    cases["case5-quiet"] = case5.replace(thermal_variance=1e-4)
-    for snr, variance in (("low", 1e-10), ("high", 1e-14)):
-        cases[f"room-p2p-{snr}-snr"] = office(9, 6, "p2p", variance)
-        cases[f"room-downlink-{snr}-snr"] = office(9, 6, "downlink", variance)
-    cases |= {f"rgb-{leds}": rgb_array(leds) for leds in (*PAPER_SIZES, 100)}
-    cases |= {"uplink-4x4": jtod.load("uplink"), "downlink-4x4": jtod.load("downlink")}
-    cases |= {f"downlink-{n}x{k}": office(n, k) for n, k in ((16, 8), (36, 12), (64, 16))}
-    cases["robust-4x4"] = jtod.load("robust")
-    cases |= {f"robust-{n}x{k}": office(n, k, uncertainty=0.02) for n, k in ((9, 4), (16, 8))}
-    return cases
+    """A function that makes each case of the race, by name."""
+
+    def room(leds, users, kind="stock", **values):
+        return lambda: ordinary(office(leds, users, **values), kind)
+
+    shipped = ("case1", "case2", "case3", "case4", "case5", "downlink", "uplink", "robust")
+    cases = {name: partial(jtod.load, name) for name in shipped}
+    cases["case5-quiet"] = lambda: jtod.load("case5").replace(thermal_variance=1e-4)
+    cases |= {f"{n}x{k}-{kind}": room(n, k, kind) for n, k in ROOMS for kind in KINDS}
+    cases["9x6-p2p"] = room(9, 6, link="p2p")
+    cases |= {f"{n}x{k}-robust": room(n, k, uncertainty=0.02) for n, k in ROOMS}
+    cases |= {f"36x12-{kind}": room(36, 12, kind) for kind in ("stock", "peak")}
+    return cases | {f"rgb-{leds}": partial(rgb_array, leds) for leds in (4, 10, 25)}
 
 
 def from_folder(folder):
-    """Every problem file in `folder`, by name."""
-    return {path.stem: jtod.load(path) for path in sorted(Path(folder).glob("*.toml"))}
+    """The same for every problem file in `folder`, if there is one."""
+    paths = sorted(Path(folder).glob("*.toml")) if folder else []
+    return {path.stem: partial(jtod.load, path) for path in paths}

@@ -1,64 +1,48 @@
-"""The CVXPY methods against one peer each, where the fast path does not or may not run."""
+"""`alternating` against the textbook loop on Case 5: seconds to within 0.1 %, from one start."""
 
 import argparse
-import warnings
+import time
 
 import numpy as np
-import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import jtod
-from benchmarks import cases
-from benchmarks.peers import PEERS
-from benchmarks.timing import run_jtod, run_peer, shared_starts
+from benchmarks.model import Problem, reaches
+from benchmarks.peers import Wmmse
+from benchmarks.timing import figure, one_thread, print_header, print_row
 
 
-def against_textbook(variance, limit):
-    """`alternating` on Case 5, from jtod's first start and from zero forcing."""
-    scenario = jtod.load("case5").replace(thermal_variance=variance)
-    zf, best = jtod.solve(scenario, "zf"), jtod.solve(scenario).mse
-    starts = {
-        "first start": shared_starts(scenario, 1)[0],
-        "zero forcing": (zf.precoder, zf.offset),
-    }
-    for name, start in starts.items():
-        ours = [run_jtod(scenario, "alternating", start=start).time_to(best) for _ in range(5)]
-        theirs = run_peer(PEERS["textbook"], scenario, [start], best, limit)
-        yield f"textbook loop, from {name}", np.median(ours), theirs.time_to(best)
+def alternating(problem, start, best):
+    design = jtod.solve(problem.scenario, "alternating", start=problem.physical(*start))
+    return design.history_seconds[reaches(design.history, best)].min(initial=np.inf)
 
 
-def against_ipopt(leds, limit):
-    """`auto` with a user's ceiling on every offset, which binds, from one start at a time."""
-    scenario = cases.rgb_array(leds)
-    ceiling = (jtod.solve(scenario).offset.max() + scenario.mean_offset) / 2
-    constraints = {"ceiling": lambda x: x.offset <= ceiling}
-    starts = shared_starts(scenario, 5)
-    for name, start in {"first start": starts[0], "a random start": starts[-1]}.items():
-        ours = run_jtod(scenario, start=start, constraints=constraints, time_limit=limit)
-        theirs = run_peer(PEERS["ipopt-lbfgs"], scenario, [start], ours.best, limit, ceiling)
-        best = min(ours.best, theirs.best)
-        yield f"IPOPT, {leds} RGB LEDs, from {name}", ours.time_to(best), theirs.time_to(best)
+def textbook(problem, start, best, limit):
+    began = time.perf_counter()
+    for point in Wmmse(problem, 1e-9, began + limit).iterates(*start):
+        if reaches(problem.judge(*point), best):
+            return time.perf_counter() - began
+    return np.inf
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--variance", type=float, default=1e-4, help="for the textbook loop")
-    parser.add_argument("--leds", type=int, default=25, help="for IPOPT")
-    parser.add_argument("--limit", type=float, default=90, help="seconds for each contestant")
+    parser.add_argument("--variance", type=float, default=1e-4, help="σ²")
+    parser.add_argument("--limit", type=float, default=90, help="seconds for the textbook loop")
     options = parser.parse_args(argv)
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        list(against_ipopt(2, 1))  # no timing pays for an import
-        rows = [
-            *against_textbook(options.variance, options.limit),
-            *against_ipopt(options.leds, options.limit),
-        ]
-    table = pd.DataFrame(rows, columns=["against", "jtod", "peer"]).set_index("against")
-    table["failed"] = [" ".join(row.index[row > options.limit]) for _, row in table.iterrows()]
-    table[["jtod", "peer"]] = table[["jtod", "peer"]].clip(upper=options.limit)
-    table["speedup"] = table.peer / table.jtod
-    print(table.to_string(float_format="{:.3g}".format))
-    return table
+    scenario = jtod.load("case5").replace(thermal_variance=options.variance)
+    problem, best, rows = Problem(scenario), jtod.solve(scenario).mse, {}
+    starts = {
+        "an LED for each stream": problem.starts(1)[0],
+        "zero forcing": problem.point(jtod.solve(scenario, "zf")),
+    }
+    print_header("seconds to within 0.1 %, from", "`alternating`", "textbook loop", "ratio")
+    with one_thread():
+        for name, start in starts.items():
+            ours = np.median([alternating(problem, start, best) for _ in range(5)])
+            rows[name] = ours, (theirs := textbook(problem, start, best, options.limit))
+            cells = (figure(x) if np.isfinite(x) else "failed" for x in rows[name])
+            print_row(name, *cells, theirs / ours if np.isfinite(ours + theirs) else "")
+    return rows
 
 
 if __name__ == "__main__":

@@ -1,18 +1,17 @@
 """Regenerate every experiment in the simulation section of Gao, Gong and Xu (2016)."""
 
 import argparse
-import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import jtod
 from benchmarks import cases
+from benchmarks.model import Problem, reaches
 from benchmarks.pictures import panels, save
-from benchmarks.timing import NEAR, shared_starts
+from benchmarks.timing import one_thread
 from jtod import plots
 
 NAMES = {"auto": "JTOD", "zf": "ZF", "svd": "SVD"}
@@ -72,7 +71,9 @@ def downlink(points):
 
 def convergence(points):
     s = jtod.load("case5")
-    starts = {"a random start": shared_starts(s, 5)[-1], "zero forcing": jtod.solve(s, "zf")}
+    problem = Problem(s)
+    drawn = problem.physical(*problem.starts(20)[-1])
+    starts = {"a random start": drawn, "zero forcing": jtod.solve(s, "zf")}
     methods = ["gradient-projection", "alternating", "alternating-joint", "alternating-blocks"]
     figure, axes = panels(1, 2, size=(5, 3.5))
     rows, best = [], jtod.solve(s).mse
@@ -80,7 +81,7 @@ def convergence(points):
         for method in methods:
             design = jtod.solve(s, method, start=start, max_iterations=80 * points)
             plots.convergence(design, ax)
-            near = np.flatnonzero(design.history <= NEAR * best)
+            near = np.flatnonzero(reaches(design.history, best))
             needed = near[0] if near.size else None
             rows.append({"start": name, "method": method, "to 0.1 %": needed, "mse": design.mse})
         ax.set_xscale("symlog", linthresh=1)
@@ -147,8 +148,7 @@ def main(argv=None):
     options = parser.parse_args(argv)
     options.out.mkdir(parents=True, exist_ok=True)
     tables = {}
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", jtod.DesignWarning)
+    with one_thread():
         for name, experiment in EXPERIMENTS.items():
             figure, tables[name] = experiment(options.points)
             tables[name].to_csv(options.out / f"{name}.csv", index=False)

@@ -1,60 +1,46 @@
-"""Run jtod or a peer from the same starts, and read off when it came near the best value."""
+"""The clock, and the tables that every benchmark prints."""
 
 import time
-from typing import NamedTuple
+import warnings
+from contextlib import contextmanager
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.peers import Task, TooLarge, judge, textbook
-from jtod.model.lighting import fill
-from jtod.search.starts import initial
-from jtod.studies.sweeps import quiet_solve
-
-NEAR = 1.001
+import jtod
 
 
-class Trace(NamedTuple):
-    """The objective of each iterate, and the seconds at which it was reached."""
-
-    seconds: np.ndarray
-    values: np.ndarray
-
-    @property
-    def best(self):
-        return self.values.min(initial=np.inf)
-
-    def time_to(self, best):
-        """The seconds to come within 0.1 % of `best`; infinite if that never happened."""
-        return self.seconds[self.values <= NEAR * best].min(initial=np.inf)
+@contextmanager
+def one_thread():
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
-def shared_starts(scenario, count):
-    """The starts that `jtod.solve(scenario, starts=count)` makes for itself."""
-    regular = [quiet_solve(scenario.replace(uncertainty=0), "auto")] if scenario.robust else []
-    own = fill(scenario, initial(scenario, count - len(regular), np.random.default_rng(0)))
-    return [*((d.precoder, d.offset) for d in regular), *zip(*own, strict=True)]
+def timed(work, *arguments):
+    """The seconds that a call takes, and its result."""
+    began = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - began, result
 
 
-def run_jtod(scenario, method="auto", **options):
-    design = quiet_solve(scenario, method, **options)
-    return Trace(design.history_seconds, design.history)
+def time_solve(scenario, repeats):
+    """The median seconds of a default `solve`, and its design. Only a quick one is repeated."""
+    first, design = timed(jtod.solve, scenario)
+    again = [timed(jtod.solve, scenario)[0] for _ in range(repeats - 1 if first < 1 else 0)]
+    return float(np.median([first, *again])), design
 
 
-def run_peer(peer, scenario, starts, goal, limit, ceiling=None):
-    """Go through `starts` until one comes near `goal`. Building the model is on the clock."""
-    task, seconds, values = Task(scenario, time.perf_counter() + limit, ceiling), [], []
-    try:
-        descend = peer(task)
-    except TooLarge:
-        return None
-    for start in starts:
-        if task.seconds_left < 0 or min(values, default=np.inf) <= NEAR * goal:
-            break
-        for left, P, b in descend(*start):
-            paused = time.perf_counter()
-            seconds.append(limit - left)
-            values.append(judge(task, P, b))
-            task.deadline += time.perf_counter() - paused
-            if goal <= values[-1] <= NEAR * goal and peer is textbook:
-                break  # it would crawl on for minutes; the others have ended their descent
-    return Trace(np.array(seconds), np.array(values))
+def figure(value, digits=2):
+    """A number to that many significant digits, with no exponent."""
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
+def print_row(*cells):
+    """A row of a Markdown table."""
+    print("|", " | ".join(c if isinstance(c, str) else figure(c) for c in cells), "|", flush=True)
+
+
+def print_header(first, *others):
+    print_row(first, *others)
+    print_row("---", *["---:"] * len(others))

@@ -4,42 +4,139 @@ import numpy as np
 import pytest
 
 import jtod
-from benchmarks import cases, duels, paper, race, resources, solvers
-from benchmarks.peers import PEERS
-from benchmarks.timing import Trace, run_peer, shared_starts
+from benchmarks import cases, duels, ordinary, paper, placements, race, resources, seeds, solvers
+from benchmarks.model import Problem
+from benchmarks.peers import PEERS, Lbfgsb, Program, Unsuitable
 from jtod.files.problem import shipped
 
-
-@pytest.mark.parametrize("peer", PEERS)
-@pytest.mark.parametrize("name", ["case5", "downlink", "uplink"])
-def test_each_peer_finds_jtods_optimum(name, peer):
-    s = jtod.load(name).replace(thermal_variance=0.1)
-    best = jtod.solve(s).mse
-    trace = run_peer(PEERS[peer], s, shared_starts(s, 3), best, limit=100)
-    assert trace.best == pytest.approx(best, rel=1e-3)
+SMALL = [*cases.KINDS, "robust", "p2p", "floor", "uplink"]
 
 
-def test_time_counts_to_the_first_value_near_the_best():
-    trace = Trace(np.array([1.0, 2, 3]), np.array([2, 1.0005, 1]))
-    assert (trace.time_to(1), trace.time_to(0.99)) == (2, np.inf)
+def small(name):
+    if name in cases.KINDS:
+        stock = cases.office(4, 2, variance=1e-10, snr_gap=1.4)
+        return cases.ordinary(stock, name)
+    if name == "robust":
+        return cases.office(4, 2, uncertainty=0.05)
+    if name == "uplink":
+        return jtod.load(name).replace(maximize="min_rate", thermal_variance=1)
+    return cases.rgb_array(1).replace(color_ratio=[3, 2, 2], led_floor=0.5 * (name == "floor"))
 
 
-def test_race_takes_a_folder_and_charges_a_failure_the_limit(tmp_path):
-    (tmp_path / "mine.toml").write_bytes(shipped()["robust"].read_bytes())
-    table = race.main(["mine", "--folder", str(tmp_path), "--limit", "1e-6", "--repeats", "1"])
-    assert list(table.index) == ["mine"]
-    assert table.slsqp["mine"] == 1e-6
-    assert "slsqp" in table.failed["mine"]
-    assert cases.standard()["rgb-100"].channel.shape == (300, 300)
+@pytest.mark.parametrize("name", SMALL)
+def test_the_gradients_match_finite_differences(name):
+    program = Program(Problem(small(name)))
+    z = np.random.default_rng(0).uniform(0.1, 0.5, program.size)
+
+    def slopes(f):
+        return np.transpose([(f(z + h) - f(z - h)) / 2e-6 for h in 1e-6 * np.eye(len(z))])
+
+    expected = slopes(lambda z: program.objective(z)[0])
+    assert program.objective(z)[1] == pytest.approx(expected, rel=1e-4, abs=1e-8)
+    problem = program.problem
+    if problem.worst:
+        assert program.margins_jacobian(z) == pytest.approx(slopes(program.margins), abs=1e-6)
+    elif problem.stock:
+        scaled = Lbfgsb(problem, 1, 0).scaled_objective
+        assert scaled(z)[1] == pytest.approx(slopes(lambda z: scaled(z)[0]), rel=1e-4, abs=1e-8)
+    if not problem.scenario.robust:
+        ipopt = PEERS["IPOPT, L-BFGS"](problem, 1, 0).solver.get_function("nlp_grad_f")
+        assert ipopt(z, [])[1].full()[:, 0] == pytest.approx(expected, rel=1e-4, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_the_judge_and_each_peer_agree_with_jtod(name):
+    problem, design = Problem(s := small(name)), jtod.solve(s)
+    cost = -design.objective if problem.rate else design.objective
+    assert problem.judge(*problem.point(design)) == pytest.approx(cost, rel=1e-6)
+    found = {}
+    for peer, make in PEERS.items():
+        try:
+            found[peer] = race.run_peer(make, problem, problem.starts(2), 1e-6, 100).cost
+        except Unsuitable:
+            continue
+    assert len(found) >= 2
+    assert ("WMMSE" in found) == problem.rate
+    assert found == pytest.approx(dict.fromkeys(found, cost), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["peak", "offset", "lux"])
+@pytest.mark.parametrize("size", cases.ROOMS)
+def test_the_rooms_constraints_bind_and_can_be_met(size, kind):
+    stock = cases.office(*size)
+    design, problem = jtod.solve(stock), Problem(cases.ordinary(stock, kind))
+    assert problem.judge(*problem.point(design)) > 1.01 * design.mse
+    assert np.isfinite(problem.judge(*problem.starts(1)[0]))
+
+
+def test_the_judge_gives_nothing_for_a_broken_constraint():
+    problem = Problem(jtod.load("case1"))
+    P, b = problem.starts(1)[0]
+    assert problem.judge(2 * P, b) == pytest.approx(problem.judge(P, b))
+    assert problem.judge(P, 1.001 * b) == problem.judge(np.nan * P, b) == np.inf
+
+
+def test_a_peer_stopped_for_one_that_is_then_beaten_runs_again(monkeypatch):
+    needs = {"slow": (8, 1.0), "quick": (2, 2.0)}  # seconds, cost
+
+    def run_peer(peer, problem, starts, tolerance, limit):
+        seconds, cost = needs[peer]
+        return race.Lap(min(seconds, limit), cost, seconds < limit, tolerance)
+
+    monkeypatch.setattr(race, "run_peer", run_peer)
+    monkeypatch.setattr(race, "PEERS", {name: name for name in ("quick", "slow")})
+    laps, best = race.run_peers(None, [], 2.0, 10)
+    assert (best, laps["quick"].counts(best), laps["slow"][:3]) == (1, False, (8, 1, True))
+
+
+def test_race_flags_a_design_that_misses_the_value(monkeypatch, capsys):
+    monkeypatch.setattr(race, "time_solve", lambda s, _: (0.5, jtod.solve(s, "zf")))
+    table = race.main(["4x3-peak", "--starts", "2", "--repeats", "2"])
+    assert table.fastest["4x3-peak"] in PEERS
+    assert "misses the best value on: 4x3-peak." in capsys.readouterr().out
+
+
+def test_race_takes_a_folder_and_charges_the_limit_where_no_peer_finishes(tmp_path, capsys):
+    for name in ("downlink", "dimming"):
+        (tmp_path / f"my-{name}.toml").write_bytes(shipped()[name].read_bytes())
+    table = race.main(["my-*", "--folder", str(tmp_path), "--limit", "1e-6", "--repeats", "1"])
+    assert list(table.index) == ["my-downlink"]
+    assert list(table.ratio * table.jtod) == pytest.approx([1e-6])
+    assert table.fastest.isna().all()
+    assert "my-dimming: left out" in capsys.readouterr().out
+
+
+def test_ordinary():
+    table = ordinary.main(["4x2", "--placements", "1"])
+    assert (tuple(table), list(table.stock)) == (cases.KINDS, [1])
+
+
+def test_one_compiled_wmmse_serves_every_placement():
+    noisy = [cases.office(4, 1, variance=1e-9, seed=i, maximize="sum_rate") for i in range(3)]
+    _, (ours, theirs) = placements.compare(noisy, 1e-6, 100)
+    assert theirs == pytest.approx(ours, rel=1e-3)
+    assert np.ptp(ours) > 0.05
+
+
+def test_placements():
+    _, (ours, theirs) = placements.main(["--placements", "2", "--iterations", "2"])
+    assert ((theirs > 0) & (theirs < 1.001 * ours)).all()
+
+
+def test_seeds_reports_a_disagreement(monkeypatch):
+    assert seeds.main(["--count", "2"]) == {}
+    solve = jtod.solve
+    monkeypatch.setattr(jtod, "solve", lambda s, seed: solve(s.replace(responsivity=1 + seed)))
+    assert "% apart" in seeds.main(["--count", "1"])[0]
 
 
 def test_duels():
-    table = duels.main(["--variance", "0.1", "--leds", "2"])
-    assert list(table.failed) == [""] * 4
+    assert np.isfinite(list(duels.main(["--variance", "0.1"]).values())).all()
 
 
 def test_resources():
     figures = resources.main(["--symbols", "1e3", "--leds", "1", "2", "--points", "2"])
+    assert len(figures) == 10
     assert all(value > 0 for value in figures.values())
 
 

@@ -77,9 +77,21 @@ def power() -> Constraint:
 def color() -> Constraint:
     """Each colour's offsets sum to its share of Σ b. In force by default, for coloured LEDs.
 
-    The last colour follows from the others, so it has no row.
+    The last colour follows from the others, so it has no row. Where many mixtures make the white of
+    a scenario's `color`, it is E t = 0, or ‖E t‖ ≤ tolerance · w t. There t is each colour's power,
+    and E t / w t is the mixture's distance from the white along u' and v'.
     """
-    return lambda x: _color_excess(x)[:-1] == 0 if len(x.scenario.color_shares) > 1 else []
+
+    def constraint(x: Any) -> Any:
+        white = x.scenario.color and x.scenario.color.white
+        if not (white and white.free):
+            return _color_excess(x)[:-1] == 0 if len(x.scenario.color_shares) > 1 else []
+        error = _by_color(x, white.errors)
+        if not white.radius:
+            return error == 0
+        return cp.norm(error) <= _by_color(x, white.radius * white.weights)
+
+    return constraint
 
 
 @_shipped
@@ -256,5 +268,9 @@ def _per_stream(x: Any, name: str, values: checks.Array) -> checks.Array:
 
 def _color_excess(x: Any) -> cp.Expression:
     shares = x.scenario.color_shares
-    member = np.repeat(np.eye(len(shares)), x.scenario.emitter_count // len(shares), axis=1)
-    return (member - shares[:, None]) @ x.offset
+    return _by_color(x, np.eye(len(shares)) - shares[:, None])
+
+
+def _by_color(x: Any, rows: checks.Array) -> cp.Expression:
+    """`rows` times the power of each colour."""
+    return np.repeat(rows, x.scenario.emitter_count // rows.shape[-1], axis=-1) @ x.offset

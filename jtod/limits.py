@@ -5,6 +5,7 @@ from jtod.errors import InputError
 FILE_BYTES = 100_000_000  # as stored, and again once unpacked
 MATRIX_SIDE = 2048  # detectors or emitters, colours included
 ROOM_PATCHES = 10_000
+FLOOR_POINTS = 40_000  # of a grid of illuminance, or of a map
 PROBLEM_BYTES = 4_000_000_000  # the estimated memory of one convex problem or Newton system
 STARTS = 10_000
 SWEEP_POINTS = 1_000_000

@@ -4,6 +4,7 @@ import numpy as np
 
 from jtod import constraints as shipped
 from jtod.inputs import checks
+from jtod.model import lighting
 from jtod.model.task import Function, Task
 
 
@@ -33,8 +34,10 @@ def in_force(task: Task) -> dict[str, Function]:
 
 
 def changed(task: Task) -> set[str]:
-    """The names of the constraints that are added, replaced or removed."""
-    return {*shipped.from_table(task.scenario.constraints or {}), *(task.constraints or {})}
+    """The names of the constraints that are added, replaced or removed, or have no stock rows."""
+    s = task.scenario
+    cone = ["color"] if lighting.has_color_cone(s) else []
+    return {*cone, *shipped.from_table(s.constraints or {}), *(task.constraints or {})}
 
 
 def may_be_unbounded(task: Task) -> bool:

@@ -13,6 +13,7 @@ from jtod.inputs import checks
 from jtod.inputs.values import plain
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
+from jtod.optics.color import Color
 from jtod.optics.room import Room
 
 SUFFIXES = (".json", ".npz", ".mat")
@@ -29,7 +30,22 @@ def document(design: Design) -> dict[str, Any]:
     if design.scenario.robust:
         names += ["worst_case_mse", "worst_stream_mse"]
     values = {name: plain(getattr(design, name)) for name in names}
+    if design.scenario.color is not None:
+        values["color"] = _color_figures(design.scenario.color, design.offset)
     return {"format": FORMAT, "format_version": VERSION, **values}
+
+
+def _color_figures(color: Color, offset: checks.Array) -> dict[str, Any]:
+    """What follows from the spectra, and the design's own colour."""
+    names = ("crosstalk", "efficacy", "tristimulus", "target")
+    figures = {name: getattr(color, name) for name in names}
+    powers, point = offset.reshape(len(color.efficacy), -1).sum(1), color.chromaticity(offset)
+    lit = np.isfinite(point).all()  # JSON has no NaN
+    figures["shares"] = powers / (powers.sum() or 1)
+    figures["chromaticity"] = point if lit else None
+    aimed = lit and color.target is not None
+    figures["distance"] = np.linalg.norm(point - figures["target"]) if aimed else None
+    return plain(figures)
 
 
 def save_design(design: Design, path: disk.PathLike) -> None:
@@ -79,7 +95,7 @@ def _design(content: dict[str, Any]) -> Design:
         raise InputError(f"format version {version} is newer than this jtod reads; upgrade jtod")
     content = {"own_objective": {}, "variables": {}, **content} if version < 2 else content
     values = {field.name: content[field.name] for field in dataclasses.fields(Design)}
-    values["scenario"] = _scenario(content["scenario"])
+    values["scenario"] = _scenario(content["scenario"], content.get("color"))
     for name in ("history", "history_seconds"):
         values[name] = np.array(values[name], dtype=float)
     for name in ("slacks", "prices", "variables"):
@@ -87,7 +103,18 @@ def _design(content: dict[str, Any]) -> Design:
     return Design(**values)
 
 
-def _scenario(values: dict[str, Any]) -> Scenario:
+def _color(values: dict[str, Any], figures: Any) -> Color:
+    """It takes from the file all that needs the CIE's tables."""
+    color = Color(**values)
+    shapes = {"tristimulus": (3, color.crosstalk.shape[1]), "target": (2,)}
+    for name in shapes if color.temperature else ["tristimulus"]:
+        vars(color)[name] = checks.array(name, figures[name]).reshape(shapes[name])
+    return color
+
+
+def _scenario(values: dict[str, Any], color_figures: Any) -> Scenario:
+    if values.get("color") is not None:
+        values = {**values, "color": _color(values["color"], color_figures)}
     if values["room"] is None:
         return Scenario(**values)
     room = Room(**values["room"])

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jtod.errors import InputError
-from jtod.files import disk, windows_paths
+from jtod.files import disk, spectra, windows_paths
 from jtod.files.channel import is_pasted, read_channel
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
@@ -59,12 +59,27 @@ def load(problem: disk.PathLike) -> Scenario:
             raise InputError(
                 f"{next(iter(options))} is for gains that are read from a file or text"
             )
+        if isinstance(values.get("color"), dict):
+            values["color"] = _with_spectra(values["color"], path.parent)
         return Scenario(**values)
 
 
 def reader_options(problem: disk.PathLike) -> dict[str, Any]:
     """What a problem file says about how to read its gains."""
     return {key: value for key, value in _read(problem)[1].items() if key in _READER_KEYS}
+
+
+def _with_spectra(color: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The [color] table, with the contents of the files that it names."""
+    options = {key: color.pop(key) for key in spectra.READER_KEYS if key in color}
+    named = color.get("spectra")
+    names = named if isinstance(named, list) and named else [named]
+    if all(isinstance(name, str) for name in names):
+        paths = [windows_paths.located(str(name), folder) for name in names]
+        return color | {"spectra": spectra.read_spectra(paths, **options)}
+    if options:
+        raise InputError(f"{next(iter(options))} is for spectra that are read from a file")
+    return color
 
 
 def _read(problem: disk.PathLike) -> tuple[Path, dict[str, Any]]:

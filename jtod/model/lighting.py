@@ -6,6 +6,7 @@ from jtod.inputs.checks import Array
 from jtod.model import linear
 from jtod.model.linear import Rows
 from jtod.model.scenario import Scenario
+from jtod.optics.white import White
 
 
 def swing(scenario: Scenario, P: Array) -> Array:
@@ -40,8 +41,22 @@ def headroom(scenario: Scenario, b: Array) -> Array:
     return np.minimum(below, scenario.per_emitter("led_peak", scenario.led_peak) - b)
 
 
-def stock_rows(scenario: Scenario) -> dict[str, Rows]:
-    """The constraints that a scenario's lighting keys put in force."""
+def white(scenario: Scenario) -> White | None:
+    """The white that the offsets must mix, if it leaves their colours' shares open."""
+    found = scenario.color.white if scenario.color and scenario.offset is None else None
+    return found if found and found.free else None
+
+
+def has_color_cone(scenario: Scenario) -> bool:
+    """Whether the stock constraint "color" is a cone, which no rows can stand for."""
+    return bool((found := white(scenario)) and found.radius)
+
+
+def stock_rows(scenario: Scenario, at: Array | None = None) -> dict[str, Rows]:
+    """The constraints that a scenario's lighting keys put in force.
+
+    A colour's cone gives its tangent `at` an offset, or else the nominal shares, which lie in it.
+    """
     s, N = scenario, scenario.emitter_count
     each, zero = np.eye(N), np.zeros(N)
     rows = {"nonnegative": Rows(each, -each, zero)}
@@ -49,10 +64,8 @@ def stock_rows(scenario: Scenario) -> dict[str, Rows]:
         rows["offset"] = Rows(0 * each, each, even_offset(s), True)
     else:
         rows["power"] = Rows(zero, zero + 1, np.asarray(s.dimming * full_power(s)), True)
-        if len(shares := s.color_shares) > 1:
-            # The last colour follows from the others.
-            excess = (np.repeat(np.eye(len(shares)), N // len(shares), 1) - shares[:, None])[:-1]
-            rows["color"] = Rows(0 * excess, excess, np.zeros(len(excess)), True)
+        if len(s.color_shares) > 1:
+            rows["color"] = _color_rows(s, at)
     if np.any(s.led_floor):
         rows["floor"] = Rows(each, -each, -s.per_emitter("led_floor", s.led_floor))
     if s.led_peak is not None:
@@ -60,9 +73,21 @@ def stock_rows(scenario: Scenario) -> dict[str, Rows]:
     return rows
 
 
+def _color_rows(scenario: Scenario, at: Array | None) -> Rows:
+    shares, free = scenario.color_shares, white(scenario)
+    if free and not free.radius:
+        rows = free.errors
+    elif free and at is not None:
+        rows = free.tangent(by_color(scenario, at).sum(1))
+    else:  # the last colour follows from the others
+        rows = (np.eye(len(shares)) - shares[:, None])[:-1]
+    rows = np.repeat(rows, scenario.emitter_count // len(shares), -1)
+    return Rows(0 * rows, rows, np.zeros(rows.shape[:-1]), equality=rows.ndim == 2)
+
+
 def report(scenario: Scenario, P: Array, b: Array) -> tuple[dict[str, float], dict[str, Array]]:
     """How far each stock constraint is broken, as a fraction of the mean offset, and its slack."""
-    stock: linear.Linear = {name: [rows] for name, rows in stock_rows(scenario).items()}
+    stock: linear.Linear = {name: [rows] for name, rows in stock_rows(scenario, b).items()}
     return linear.report(stock, P, swing(scenario, P), b, scenario.mean_offset)
 
 
@@ -88,6 +113,8 @@ def trim(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
     if scenario.offset is None:
         even, b = by_color(scenario, even), by_color(scenario, np.maximum(b, reach))
         have = b.sum(1, keepdims=True)
+        if free := white(scenario):
+            even = np.outer(free.settle(have[:, 0]), even.sum(0))
         factor = even.sum(1, keepdims=True) / np.where(have > 0, have, 1)
         even = np.where(have > 0, b * factor, even).ravel()
     room = np.maximum(headroom(scenario, even), 0)

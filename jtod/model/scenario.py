@@ -13,20 +13,11 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import html_table
-from jtod.inputs.values import Values, fields, plain, table_of
+from jtod.inputs.values import Values, fields, plain
 from jtod.model.goals import GOALS
-from jtod.optics.room import Room
-
-LINKS = ("p2p", "downlink", "uplink")
-_SHARED_LIGHT = {"total_power": None, "dimming": 1.0, "color_ratio": None}
-_IN_PLACE_OF: dict[str, Mapping[str, Any]] = {
-    "gains": {"room": None},
-    "room": {"gains": None},
-    "offset": _SHARED_LIGHT,
-    "total_power": {"offset": None},
-    "minimize": {"maximize": None},
-    "maximize": {"minimize": None, "mse_target": None},
-}
+from jtod.model.keys import CHECKS, IN_PLACE_OF, SHARED_LIGHT
+from jtod.optics.color import Color, check_fixed_light
+from jtod.optics.room import Room, check_work_plane
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +30,8 @@ class Scenario(Values):
         link: "p2p", "downlink" (a user per row) or "uplink" (a user per column).
         streams: Point to point only; by default the smaller side of the channel.
         crosstalk: The RGB leakage ξ, or a colours x colours matrix. None means white LEDs.
+        color: In place of `crosstalk`, `color_ratio` and a room's efficacy, a dict of the LEDs'
+            `peaks` and `widths` or `spectra`, the `filters`, a `temperature` and its `tolerance`.
         responsivity: Multiplies the gains.
         uncertainty: Downlink only: the radius of each user's channel error as a fraction of its
             channel's norm, one number or one per user. Above 0 it asks for the robust design.
@@ -68,6 +61,7 @@ class Scenario(Values):
     link: str = "p2p"
     streams: int | None = None
     crosstalk: ArrayLike | None = None
+    color: Color | None = None
     responsivity: float = 1.0
     uncertainty: ArrayLike = 0.0
     pam_order: int = 4
@@ -93,10 +87,11 @@ class Scenario(Values):
         return super().__new__(cls, **values)
 
     def __post_init__(self) -> None:
-        self._clean(_CHECKS)
+        self._clean(CHECKS)
         object.__setattr__(self, "minimize", None if self.maximize else self.minimize or "sum_mse")
         self._check_gains()
         self._check_lighting()
+        self._check_color()
         self._check_link()
         self._check_goal()
 
@@ -104,7 +99,10 @@ class Scenario(Values):
         """A copy with some values changed. A key drops those that it stands in for."""
         dropped: dict[str, Any] = {}
         for key, value in changes.items():
-            dropped |= {} if value is None else _IN_PLACE_OF.get(key, {})
+            dropped |= {} if value is None else IN_PLACE_OF.get(key, {})
+        new_color = changes.get("color") is not None and not {"room", "gains"} & set(changes)
+        if new_color and self.room is not None and self.room.efficacy is not None:
+            dropped |= {"room": self.room.replace(efficacy=None), "gains": None}
         return super().replace(**dropped | changes)
 
     @cached_property
@@ -129,11 +127,13 @@ class Scenario(Values):
 
     @cached_property
     def color_shares(self) -> Array:
-        """`color_ratio` normalised to sum to one; a single 1 for white LEDs."""
-        equal = np.ones(len(self._color_mixing))
+        """Each colour's nominal share of the light; a single 1 for white LEDs."""
+        equal = np.ones(self._color_count)
         ratio = equal if self.color_ratio is None else np.asarray(self.color_ratio)
         if self.offset is not None:
             ratio = self.per_emitter("offset", self.offset).reshape(len(equal), -1).sum(1)
+        elif self.color is not None and self.color.white is not None:
+            ratio = self.color.white.shares
         return checks.array("color_ratio", ratio / ratio.sum())
 
     @property
@@ -163,26 +163,41 @@ class Scenario(Values):
         """Whether the goal is the worst case over channel errors."""
         return bool(np.any(self.uncertainty))
 
+    @property
+    def efficacy(self) -> Array | None:
+        """Each colour's lumens per optical watt, if `color` or the room gives them."""
+        if self.color is not None:
+            return self.color.efficacy
+        if self.room is None or self.room.efficacy is None:
+            return None
+        return checks.each("efficacy", np.asarray(self.room.efficacy), self._color_count, "colour")
+
     def lux_per_watt(self) -> Array:
         """The illuminance at each point of the work plane (row), per watt of each emitter."""
-        if self.room is None or self.room.efficacy is None:
+        if self.room is None or self.efficacy is None:
             raise InputError(
-                "illuminance needs a room with an efficacy, in lumens per optical watt"
+                "illuminance needs a room with an efficacy, in lumens per optical watt,"
+                " or a room and a color"
             )
-        colors = len(self.color_shares)
-        efficacy = checks.each("efficacy", np.asarray(self.room.efficacy), colors, "colour")
-        return np.kron(efficacy, self.room.irradiance)
+        return np.kron(self.efficacy, self.room.irradiance)
 
     def per_emitter(self, name: str, values: ArrayLike) -> Array:
         """One value per emitter, from one for all, one per LED or one per emitter."""
-        given, colors = np.asarray(values), len(self._color_mixing)
+        given, colors = np.asarray(values), self._color_count
         if given.shape == (self.emitter_count // colors,):
             return np.tile(given, colors)
         noun = f"LED ({self.emitter_count // colors}) or per emitter" if colors > 1 else "LED"
         return checks.each(name, given, self.emitter_count, noun)
 
+    @property
+    def _color_count(self) -> int:
+        return self._color_mixing.shape[1]
+
     @cached_property
     def _color_mixing(self) -> Array:
+        """Filters x colours."""
+        if self.color is not None:
+            return self.color.crosstalk
         if self.crosstalk is None:
             return np.ones((1, 1))
         if isinstance(x := self.crosstalk, float):
@@ -196,8 +211,8 @@ class Scenario(Values):
             object.__setattr__(self, "gains", self.room.gains)
         if self.gains is None:
             raise InputError("gains is required, or a room in its place")
-        colors = len(self._color_mixing)
-        limits.check_shape("the channel", tuple(colors * side for side in np.shape(self.gains)))
+        sides = np.multiply(self._color_mixing.shape, np.shape(self.gains))
+        limits.check_shape("the channel", tuple(sides))
         if not self.channel.any():
             raise InputError("gains are all zero: no light reaches any detector")
 
@@ -216,26 +231,39 @@ class Scenario(Values):
         if self.offset is None and self.total_power is None:
             raise InputError("total_power is required, or an offset in its place")
         if self.offset is not None:
-            if clash := [k for k, v in _SHARED_LIGHT.items() if plain(getattr(self, k)) != v]:
+            if clash := [k for k, v in SHARED_LIGHT.items() if plain(getattr(self, k)) != v]:
                 raise InputError(f"offset fixes the light, so {clash[0]} cannot be set with it")
             if not np.any(self.offset):
                 raise InputError("offset is zero for every LED")
         power = self.mean_offset * self.emitter_count
         if not all(1e-60 < x < 1e60 for x in (self.channel.max(), power)):
             raise InputError("gains and total_power must lie between 1e-60 and 1e60; change units")
-        if self.color_ratio is not None:
-            colors = len(self._color_mixing)
-            if self.crosstalk is None:
-                raise InputError("color_ratio needs coloured LEDs: set crosstalk, even to 0")
-            if np.shape(self.color_ratio) != (colors,) or not np.any(self.color_ratio):
-                raise InputError(f"color_ratio must be {colors} numbers, not all zero")
         floor = self.per_emitter("led_floor", self.led_floor)
         if self.led_peak is not None and any(self.per_emitter("led_peak", self.led_peak) < floor):
             raise InputError("led_floor must not be above led_peak")
-        if self.room is not None and self.room.efficacy is not None:
-            checks.each(
-                "efficacy", np.asarray(self.room.efficacy), len(self.color_shares), "colour"
-            )
+
+    def _check_color(self) -> None:
+        if self.color is not None:
+            self._check_spectra(self.color)
+        elif self.color_ratio is not None:
+            if self.crosstalk is None:
+                raise InputError("color_ratio needs coloured LEDs: set crosstalk, even to 0")
+            if np.shape(self.color_ratio) != (self._color_count,) or not np.any(self.color_ratio):
+                raise InputError(f"color_ratio must be {self._color_count} numbers, not all zero")
+        if self.efficacy is not None and self.room is not None:
+            check_work_plane(self.room)
+
+    def _check_spectra(self, color: Color) -> None:
+        given = {key: getattr(self, key) for key in IN_PLACE_OF["color"]}
+        given["the room's efficacy"] = self.room and self.room.efficacy
+        if clash := [key for key, value in given.items() if value is not None]:
+            raise InputError(f"{clash[0]} follows from color, so it cannot be set with it")
+        if color.tolerance and (self.constraints or {}).get("color_tolerance", False) is not False:
+            raise InputError("give the color's tolerance or a color_tolerance constraint, not both")
+        if self.offset is not None:
+            check_fixed_light(color, self.per_emitter("offset", self.offset))
+        elif color.white is None:
+            raise InputError("color needs a temperature, unless an offset fixes the light")
 
     def _check_goal(self) -> None:
         goal = f"{'maximize' if self.maximize else 'minimize'} = {self.goal!r}"
@@ -259,57 +287,3 @@ class Scenario(Values):
 
     def _repr_html_(self) -> str:
         return html_table("Scenario", [row for row in fields(self).items() if row[1] is not None])
-
-
-def _crosstalk(name: str, value: Any) -> Array | float:
-    mixing = checks.array(name, value)
-    if not mixing.ndim:
-        return checks.number(name, value, high=0.5)
-    if mixing.ndim != 2 or mixing.shape[0] != mixing.shape[1] or not mixing.any():
-        raise InputError(f"{name} must be one number or a square matrix that is not all zero")
-    return mixing
-
-
-def _goal(name: str, value: Any) -> str | None:
-    """`name` is "minimize" or "maximize"."""
-    names = [key for key, goal in GOALS.items() if goal.maximized == (name == "maximize")]
-    if isinstance(value, str) and value in GOALS and value not in names:
-        other = "minimize" if name == "maximize" else "maximize"
-        raise InputError(f"{value} is a goal to {other}: write {other} = {value!r}")
-    return None if value is None else checks.choice(f"{name} goal", value, names)
-
-
-def _constraints(name: str, value: Any) -> dict[str, Any] | None:
-    if not isinstance(value, Mapping):
-        raise InputError(f"{name} must be a table of shipped constraints, not {value!r:.60}")
-    if value:
-        from jtod.constraints import from_table  # CVXPY is slow to import
-
-        from_table(value)
-    return plain(value) or None
-
-
-_CHECKS: dict[str, Any] = {
-    "gains": checks.matrix,
-    "room": table_of(Room),
-    "link": lambda name, value: checks.choice(name, value, LINKS),
-    "streams": lambda name, value: checks.integer(name, value, 1),
-    "crosstalk": _crosstalk,
-    "responsivity": checks.positive,
-    "uncertainty": checks.array,
-    "pam_order": lambda name, value: checks.integer(name, value, 2, 2**16),
-    "snr_gap": lambda name, value: checks.number(name, value, 1, 1e12),
-    "thermal_variance": lambda name, value: checks.number(name, value, high=1e120),
-    "shot_factor": lambda name, value: checks.number(name, value, high=1e60),
-    "total_power": checks.positive,
-    "dimming": lambda name, value: checks.number(name, value, high=1, above=True),
-    "color_ratio": checks.array,
-    "offset": checks.array,
-    "led_floor": checks.array,
-    "led_peak": checks.positives,
-    "minimize": _goal,
-    "maximize": _goal,
-    "weights": checks.positives,
-    "mse_target": checks.positive,
-    "constraints": _constraints,
-}

@@ -66,8 +66,9 @@ class Task:
 
     @property
     def changes_constraints(self) -> bool:
-        """Whether any but the scenario's lighting keys decide what is feasible."""
-        return bool(self.constraints or self.scenario.constraints)
+        """Whether anything but the stock constraints' linear rows decides what is feasible."""
+        s = self.scenario
+        return bool(self.constraints or s.constraints) or lighting.has_color_cone(s)
 
     @cached_property
     def streams(self) -> goals.Streams:

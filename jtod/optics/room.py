@@ -45,7 +45,8 @@ class Room(Values):
         reflections: How many diffuse bounces to add to the line of sight.
         reflectance: The `Reflectance`, or one number for every surface. Needed with reflections.
         patch_size: The longest side of a patch, in metres, for the bounces after the first.
-        efficacy: Lumens per optical watt, one number or one per colour. It enables illuminance.
+        efficacy: Lumens per optical watt, one number or one per colour. It enables illuminance,
+            as a scenario's `color` does in its place.
         work_plane: The height at which illuminance is taken, in metres.
         lux_spacing: The widest step of the illuminance grid; by default the beams decide.
         lux_margin: The strip along the walls that the illuminance grid leaves out.
@@ -71,7 +72,7 @@ class Room(Values):
         self._check_positions()
         size = np.asarray(self.size)
         if self.efficacy is not None:
-            self._check_work_plane()
+            check_work_plane(self)
         if 2 * self.lux_margin >= size[:2].min():
             raise InputError(f"lux_margin must be below {size[:2].min() / 2:g}, or nothing is left")
         if not self.reflections:
@@ -106,13 +107,9 @@ class Room(Values):
 
     def _lighting(self) -> tuple[Interior, Leds, float, float, float | None]:
         """All that the illuminance depends on."""
-        self._check_work_plane()
+        check_work_plane(self)
         empty = interior(self, furnished=False)
         return empty, self.leds, self.work_plane, self.lux_margin, self.lux_spacing
-
-    def _check_work_plane(self) -> None:
-        if self.work_plane >= (ceiling := np.asarray(self.size)[2]):
-            raise InputError(f"work_plane must be below the ceiling, at {ceiling:g}")
 
     def _check_positions(self) -> None:
         size = np.asarray(self.size)
@@ -129,6 +126,12 @@ class Room(Values):
                     raise InputError(f"{name}: one is larger than the room; lengths are in metres")
                 if solid.low[2] >= size[2]:
                     raise InputError(f"{name}: elevation must be below the ceiling, at {size[2]:g}")
+
+
+def check_work_plane(room: Room) -> None:
+    """Refuse a work plane that is not in the room. That matters only where there are lux."""
+    if room.work_plane >= (ceiling := np.asarray(room.size)[2]):
+        raise InputError(f"work_plane must be below the ceiling, at {ceiling:g}")
 
 
 def interior(room: Room, *, furnished: bool = True) -> Interior:

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
 from jtod.optics import light
@@ -12,7 +13,6 @@ from jtod.optics.beams import Beams, line_of_sight, upward
 from jtod.optics.devices import Leds, led_beams
 from jtod.optics.light import Interior
 
-_MOST_POINTS = 40_000
 _LONG_SIDE, _ANY_SIDE = 20, 10  # the fewest points
 _ERROR = 0.02  # of the least light, and of the mean
 _DIP = 0.05  # how much darker it may be within a cell than at its corners
@@ -63,10 +63,10 @@ def irradiance(
 
 def _counts(wanted: Array, least: int, remedy: str) -> list[int]:
     nx, ny = np.ceil(wanted - 1e-9).clip(least, 1e9)
-    if nx * ny > _MOST_POINTS:
+    if nx * ny > limits.FLOOR_POINTS:
         raise InputError(
             f"the grid over the floor would need {nx:.0f} x {ny:.0f} points;"
-            f" the limit is {_MOST_POINTS}: {remedy}"
+            f" the limit is {limits.FLOOR_POINTS}: {remedy}"
         )
     return [int(nx), int(ny)]
 

@@ -8,6 +8,7 @@ import jtod
 from jtod import Design, InputError, Scenario
 
 BASE = {"gains": [[1, 0.5], [0.25, 1]], "thermal_variance": 0.01, "total_power": 30}
+FIXED = {"total_power": None, "offset": 5}
 
 
 def test_rgb_channel_is_ordered_colour_by_colour():
@@ -74,11 +75,45 @@ def test_replace_changes_one_value_and_what_follows_from_it(case5):
         ({"minimize": "dimming"}, "needs mse_target"),
         ({"minimize": "dimming", "mse_target": 1, "dimming": 0.5}, "dimming cannot be set"),
         ({"minimize": "geometric_mse", "weights": [1, 2]}, "weights are for"),
+        ({"snr_gap": 0.5}, "snr_gap must be at least 1"),
+        ({"snr_gap": "3 dB"}, "snr_gap must be a number"),
+        ({"offset": 5}, "offset fixes the light, so total_power cannot"),
+        ({**FIXED, "dimming": 0.5}, "so dimming cannot"),
+        ({**FIXED, "crosstalk": 0, "color_ratio": [1, 1, 1]}, "so color_ratio cannot"),
+        ({**FIXED, "offset": [0, 0]}, "offset is zero for every LED"),
+        ({**FIXED, "offset": [1, -1]}, "offset must be at least 0"),
+        ({**FIXED, "offset": [1, 2, 3]}, "offset must be one number or one per LED"),
+        ({**FIXED, "minimize": "dimming", "mse_target": 1}, "offset cannot be set"),
+        ({"led_floor": -1}, "led_floor must be at least 0"),
+        ({"led_floor": [1, 2, 3]}, "led_floor must be one number or one per LED"),
+        ({"led_floor": [1, 5], "led_peak": 4}, "led_floor must not be above led_peak"),
+        ({"maximize": "sum_rate", "minimize": "sum_mse"}, "not both"),
+        ({"maximize": "sum_mse"}, "write minimize = 'sum_mse'"),
+        ({"minimize": "sum_rate"}, "write maximize = 'sum_rate'"),
+        ({"maximize": "sumrate"}, "did you mean 'sum_rate'"),
+        ({"maximize": "min_rate", "mse_target": 1}, "not for maximize = 'min_rate'"),
+        ({"constraints": ["zero_forcing"]}, "constraints must be a table"),
+        ({"constraints": {"zero_force": True}}, "did you mean 'zero_forcing'"),
+        ({"constraints": {"zero_forcing": 1}}, "takes true or false"),
+        ({"constraints": {"min_rate": True}}, "'min_rate' takes bits"),
+        ({"constraints": {"min_rate": -1}}, "least rate must be at least 0"),
+        ({"constraints": {"offset_bounds": {"low": 1}}}, "takes lower, upper"),
+        ({"constraints": {"mine": lambda x: []}}, "give it to solve"),
     ],
 )
 def test_bad_values_are_refused_by_name(values, message):
     with pytest.raises(InputError, match=message):
         Scenario(**{**BASE, **values})
+
+
+def test_replace_drops_what_a_key_stands_in_for():
+    s = Scenario(**BASE, crosstalk=0, color_ratio=[1, 2, 3], dimming=0.5)
+    fixed = s.replace(offset=[1, 3])
+    assert (fixed.total_power, fixed.dimming, fixed.color_ratio) == (None, 1, None)
+    assert (fixed.mean_offset, fixed.replace(total_power=6).offset) == (2, None)
+    rate = Scenario(**BASE, minimize="dimming", mse_target=1).replace(maximize="sum_rate")
+    assert (rate.goal, rate.minimize, rate.mse_target) == ("sum_rate", None, None)
+    assert rate.replace(minimize="max_mse").maximize is None
 
 
 def test_a_missing_key_is_our_own_error():

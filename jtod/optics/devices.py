@@ -82,8 +82,9 @@ class Detectors(Placed):
     azimuth: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        factor = partial(checks.array, high=1e60, above=True)  # so that no product overflows
         numbers = {
-            **dict.fromkeys(("area", "filter_gain", "concentrator_gain"), checks.positives),
+            **dict.fromkeys(("area", "filter_gain", "concentrator_gain"), factor),
             "field_of_view": partial(checks.array, high=90, above=True),
             "lens_index": partial(checks.array, low=1, high=10),
             "tilt": partial(checks.array, low=-180, high=180),
@@ -92,6 +93,8 @@ class Detectors(Placed):
         self._clean_each("detector", "xyz", numbers, {"directions": _directions})
         if self.lens_index is not None and np.not_equal(self.concentrator_gain, 1).any():
             raise InputError("give lens_index or concentrator_gain, not both")
+        if self.lens_index is not None:
+            checks.array("field_of_view with a lens_index", self.field_of_view, 1e-9)
         angled = self.tilt is not None or self.azimuth is not None
         if angled and np.not_equal(self.directions, _UP).any():
             raise InputError("give tilt and azimuth, or directions, not both")

@@ -33,7 +33,8 @@ def error(color, offset):
     """The light's u' and v', less those of the black body."""
     nm, matching = cie.observer()
     shapes = gaussians(color, nm)
-    light = shapes / shapes.sum(0) @ np.reshape(offset, (shapes.shape[1], -1)).sum(1)
+    areas = gaussians(color, np.arange(100.0, 1000)).sum(0)  # what is invisible has power too
+    light = shapes / areas @ np.reshape(offset, (shapes.shape[1], -1)).sum(1)
     glow = (nm / 500) ** -5 / (np.exp(0.014388 / (1e-9 * nm * color["temperature"])) - 1)
     X, Y, Z = matching @ np.column_stack([light, glow])
     return np.array([4 * X, 9 * Y]) / (X + 15 * Y + 3 * Z) @ [1, -1]

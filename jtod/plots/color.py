@@ -1,5 +1,7 @@
 """A design's colour on the CIE 1976 chromaticity diagram."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
@@ -14,6 +16,12 @@ from jtod.plots.common import axes
 _TO_SRGB = np.array(
     [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.204, 1.057]]
 )
+_LEGEND: dict[str, Any] = {
+    "fontsize": "small",
+    "frameon": False,
+    "handlelength": 1.2,
+    "borderpad": 0,
+}
 _LAST = 700  # nm, beyond which the spectral locus stands still
 _MARKED = {460: (-15, -7), 480: (-16, -5), 500: (1, 0), 540: (-4, 4), 580: (-2, 4), 620: (-2, 4)}
 
@@ -33,8 +41,8 @@ def chromaticity(design: Design, ax: Axes | None = None) -> Axes:
         ax.plot(*at, ".", color="0.45", markersize=3)
         ax.annotate(str(wavelength), at, shift, textcoords="offset points", fontsize="x-small")
     _draw(ax, color, design.offset)
-    ax.set(xlabel="$u'$", ylabel="$v'$", xlim=(-0.03, 0.8), ylim=(0, 0.63), aspect="equal")
-    ax.legend(loc="upper right", bbox_to_anchor=(1, 0.76), fontsize="small", frameon=False)
+    ax.set(xlabel="u′", ylabel="v′", xlim=(-0.03, 0.8), ylim=(0, 0.63), aspect="equal")
+    ax.legend(loc="upper right", bbox_to_anchor=(1, 0.64), **_LEGEND)
     if color.tolerance and color.target is not None:
         point = color.chromaticity(design.offset)
         reach = 1.4 * np.fmax(color.tolerance, np.abs(point - color.target).max())

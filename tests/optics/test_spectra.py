@@ -76,7 +76,7 @@ def test_a_white_is_mixed_just_when_it_is_in_the_gamut(seed, count, kelvins):
     else:
         shares = lit(color).color_shares
         assert shares.min() > 0
-        assert distance(color, shares) < 5e-6  # the plain sums cut the tails at 360 nm
+        assert distance(color, shares) < 1e-6
 
 
 def test_a_white_just_outside_the_gamut_is_reached_within_a_tolerance():

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from contextlib import suppress
 from fnmatch import fnmatch
 from typing import NamedTuple
 
@@ -54,15 +55,13 @@ def run_peer(peer, problem, starts, tolerance, limit):
 def run_peers(problem, starts, best, limit):
     """Each peer's last lap, and the best cost known. None outlasts a peer that reached it."""
     laps, allowed, bar = {}, limit, best
-    for tolerance in TOLERANCES:
-        for name, peer in PEERS.items():
-            if name in laps and (laps[name].counts(best) or not laps[name].finished):
-                continue
-            try:
+    for name, peer in PEERS.items():
+        with suppress(Unsuitable):
+            for tolerance in TOLERANCES:
                 lap = laps[name] = run_peer(peer, problem, starts, tolerance, allowed)
-            except Unsuitable:
-                continue
-            best = min(best, lap.cost)
+                best = min(best, lap.cost)
+                if lap.counts(best) or not lap.finished:
+                    break
             if allowed < limit and not reaches(bar, best):  # the others were stopped for nothing
                 return run_peers(problem, starts, best, limit)
             if lap.counts(best):
@@ -75,6 +74,7 @@ def race(scenario, limit, repeats, count=STARTS):
     problem = Problem(scenario)
     seconds, design = time_solve(scenario, repeats)
     ours, starts = problem.judge(*problem.point(design)), problem.starts(count)
+    limit = max(limit, seconds)  # or a peer could be stopped while it is still ahead
     laps, best = run_peers(problem, starts, ours, limit)
     counted = {name: lap.seconds for name, lap in laps.items() if lap.counts(best)}
     fastest = min(counted, key=counted.get, default=None)
@@ -107,7 +107,8 @@ def _print_summary(table, limit, count):
         f"\nMilliseconds, with {count} starts for each peer. A peer that `misses` ended over 0.1 %"
         " from the best value; `>` is one that was stopped, at the limit or once it was slower than"
         " another; a blank is a problem that it does not take. Where no peer finished with the"
-        f" value, the peers are charged the limit of {limit:g} s, and the ratio is in brackets.\n"
+        f" value, the peers are charged the limit ({limit:g} s, or jtod's time if that is longer),"
+        " and the ratio is in brackets.\n"
     )
     print_header("fastest peer / jtod", "cases", "geometric mean", "worst case")
     parts = {"all cases": table, "those that a peer solves": table[table.fastest.notna()]}

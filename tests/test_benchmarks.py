@@ -96,12 +96,15 @@ def test_race_flags_a_design_that_misses_the_value(monkeypatch, capsys):
     assert "misses the best value on: 4x3-peak." in capsys.readouterr().out
 
 
-def test_race_takes_a_folder_and_charges_the_limit_where_no_peer_finishes(tmp_path, capsys):
+def test_race_takes_a_folder_and_charges_the_limit_where_no_peer_finishes(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(race, "time_solve", lambda s, _: (1e-7, jtod.solve(s)))
     for name in ("downlink", "dimming"):
         (tmp_path / f"my-{name}.toml").write_bytes(shipped()[name].read_bytes())
     table = race.main(["my-*", "--folder", str(tmp_path), "--limit", "1e-6", "--repeats", "1"])
     assert list(table.index) == ["my-downlink"]
-    assert list(table.ratio * table.jtod) == pytest.approx([1e-6])
+    assert list(table.ratio) == pytest.approx([10])
     assert table.fastest.isna().all()
     assert "my-dimming: left out" in capsys.readouterr().out
 

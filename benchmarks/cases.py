@@ -86,7 +86,7 @@ def random_scenario(number):
         pam_order=int(rng.choice([2, 4, 8])),
     )
 
-    # Dimming is a search over the sum MSE's designs, so it adds nothing but time.
+    # Dimming is left out: it needs a target that can be met, and only repeats the sum MSE's search.
     goals = [k for k, g in GOALS.items() if k != "dimming" and not (g.mixes and link == "downlink")]
     goal = GOALS[name := str(rng.choice(goals))]
     changes = {"maximize" if goal.maximized else "minimize": name}

@@ -9,10 +9,11 @@ import pandas as pd
 
 import jtod
 from benchmarks import cases
-from benchmarks.model import Problem, reaches
+from benchmarks.model import reaches
 from benchmarks.pictures import panels, save
 from benchmarks.timing import one_thread
 from jtod import plots
+from jtod.model.lighting import fill
 
 NAMES = {"auto": "JTOD", "zf": "ZF", "svd": "SVD"}
 LABELS = {
@@ -71,8 +72,7 @@ def downlink(points):
 
 def convergence(points):
     s = jtod.load("case5")
-    problem = Problem(s)
-    drawn = problem.physical(*problem.starts(20)[-1])
+    drawn = fill(s, np.random.default_rng(0).standard_normal((s.emitter_count, s.stream_count)))
     starts = {"a random start": drawn, "zero forcing": jtod.solve(s, "zf")}
     methods = ["gradient-projection", "alternating", "alternating-joint", "alternating-blocks"]
     figure, axes = panels(1, 2, size=(5, 3.5))

@@ -149,7 +149,8 @@ class Problem:
         yield inverse(H, 30 * ridge)
         yield H.T
         yield (H * (H.max(0) == H)).T + 0.01 * H.T  # each LED serves its nearest detector
-        if self.link == "downlink" and not self.worst:  # give up the users hardest to separate
+        if self.link == "downlink" and self.rate and not self.worst:
+            # Give up the users who are hardest to separate.
             order = qr(H.T, mode="r", pivoting=True)[1]
             for served in range(K - 1, max(K - 4, 0), -1):
                 yield inverse(H * np.isin(np.arange(K), order[:served])[:, None], ridge)

@@ -20,7 +20,7 @@ MOST_DENSE, MOST_SYMBOLIC = 1000, 200
 SMOOTHINGS = (1e-2, 1e-3, 1e-4)
 _ITERATIONS = 1000
 
-_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": _ITERATIONS, "constr_viol_tol": 1e-6}
+_IPOPT = {"print_level": 0, "sb": "yes", "constr_viol_tol": 1e-6}
 # The program is well scaled, so IPOPT's linear algebra can go without its precautions.
 _IPOPT |= {"mumps_scaling": 0, "mumps_permuting_scaling": 0, "mumps_mem_percent": 50}
 _IPOPT |= {"min_refinement_steps": 0, "fast_step_computation": "yes", "jac_c_constant": "yes"}
@@ -170,6 +170,7 @@ class Ipopt(Program):
         self.bounds["lbg"] = [0] * equal.numel() + [-np.inf] * below.numel()
         options = _IPOPT | (_EPIGRAPH if p.worst else _SMOOTH) | {"tol": tolerance}
         options["hessian_approximation"] = "exact" if exact else "limited-memory"
+        options["max_iter"] = 100 if exact else _ITERATIONS  # Newton needs under 60, or has stalled
         options["max_wall_time"] = max(deadline - time.perf_counter(), 1e-3)
         settings = {"ipopt": options, "print_time": False, "show_eval_warnings": False}
         settings |= {"calc_lam_p": False, "no_nlp_grad": True, "expand": downlink}

@@ -159,6 +159,10 @@ class BaseStep:
         """The `precoder`, `offset` and own `variables` that the last solve found."""
         return self.x.point()
 
+    def breach(self) -> float:
+        """How far the last solve broke the limits that it pays for."""
+        return float(sum(np.sum(breach.value) for breach in self._breaches))
+
     def prices(self) -> dict[str, Array]:
         """The last solve's multipliers, in the objective's units per unit of each constraint."""
         prices = {}

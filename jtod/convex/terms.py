@@ -91,7 +91,7 @@ class Terms:
             unit = max(abs(self.task.cost(design)), least)
         else:
             size, spread = self._size(self.objective)
-            unit = (np.clip(size, 1e-4 * spread, 10 * spread) if spread else size) or 1.0
+            unit = (np.clip(size, 1e-3 * spread, 10 * spread) if spread else size) or 1.0
         return float(unit + (1e-3 * min(self._size(self.penalty)) if self.penalty else 0))
 
     def _size(self, term: Formula) -> tuple[float, float]:

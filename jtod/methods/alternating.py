@@ -26,7 +26,8 @@ _WINDOW, _HORIZON = 5, 30  # drop a start that, at its recent pace, is this far 
 _SDP_PACE = 4e-6  # SDPs are dear: end a descent whose steps gain less, on average
 _ARMIJO = 1e-4
 _RELAXATION = 0.3
-_STRICTNESS = (10.0, 300.0, 1e4)  # prices tried in turn on a broken limit
+_STRICTNESS, _STRICTEST = 10.0, 9e3  # the first and the last price of a broken limit
+_SLIP = 1e-3
 _RUNAWAY = 1e6  # times the scenario's own scale
 
 
@@ -77,7 +78,7 @@ class Alternating:
         self._limit = self._run.max_iterations or _ITERATIONS
         self._closest: _Scored | None = None  # the least breach, while nothing is feasible
         self._age = 0  # the iterations behind the best point
-        self._strictness = _STRICTNESS[0]
+        self._strictness = _STRICTNESS
         self._rng: np.random.Generator | None = None  # draws own variables, after the first start
 
     def explore(self, starts: Sequence[Point]) -> Array:
@@ -145,8 +146,7 @@ class Alternating:
         for step in self.steps:
             step.damping = 1.0
         self._offer(at, age)
-        prices, costs = iter(_STRICTNESS), list[float]()
-        self._strictness = next(prices)
+        self._strictness, costs = _STRICTNESS, list[float]()
         while not (self.task.is_perfect(at.design) and at.score.feasible):
             if age >= limit:
                 return at, "iteration_limit"
@@ -155,6 +155,8 @@ class Alternating:
                 at, fall = self._advance(step, at)
                 progress.append(fall)
             self._offer(at, age)
+            if at.score.feasible and max(fall or 0 for fall in progress) > 0.1:
+                self._strictness = _STRICTNESS  # its unit has changed
             if all(fall is None for fall in progress):
                 return at, "solver_failure"
             costs = [*costs[-_WINDOW:], at.score.cost] if at.score.feasible else []
@@ -167,10 +169,16 @@ class Alternating:
             # The last breaches are of second order, so a step or two more ends them.
             if at.score.breach < 1e-3 and max(fall or 0 for fall in progress) > _FINE:
                 continue
-            if (stricter := next(prices, None)) is None:
+            if not self._stricter():
                 break
-            self._strictness = stricter
         return at, "converged"
+
+    def _stricter(self) -> bool:
+        """Raise the price of a breach, unless it is at its highest."""
+        if self._strictness >= _STRICTEST:
+            return False
+        self._strictness *= 30
+        return True
 
     def _too_slow(self, costs: list[float]) -> bool:
         """Whether a descent with these last costs cannot catch the best, or is not worth SDPs."""
@@ -209,6 +217,9 @@ class Alternating:
     ) -> tuple[_Scored, float | None]:
         """One step with its line search. Returns the new point and how much there was to gain."""
         (step, promise), here = self._solve(source, at), Point.of(at.design)
+        # A step that gives up its limits for the objective's sake found them too cheap.
+        while promise is not None and step.breach() > at.score.breach + _SLIP and self._stricter():
+            step, promise = self._solve(source, at)
         target = None if promise is None else self.region.repair(step.solution(), here)
         if promise is None or target is None:
             return at, None
@@ -224,6 +235,7 @@ class Alternating:
         excess = np.clip(2 - fall / promise, 0.3, 10) if promise else 0.5 if fall > 0 else 4
         # At a kink the least gain sets the fall, so even a far too stiff model keeps its promise.
         factor = _RELAXATION if self._kinked and fall > 0.8 * promise > 0 else excess
+        factor = factor if fall > 0 else max(factor, 4)
         source.damping = float(np.clip(source.damping * factor, 1e-3, 1e12))
         t = 1 / excess
         while excess > 1.5 and t > 1e-4:

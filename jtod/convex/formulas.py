@@ -25,6 +25,7 @@ class Excess(NamedTuple):
     expression: cp.Expression
     equality: bool = False
     limit: cp.Expression | None = None
+    semidefinite: bool = False
 
 
 def excesses(what: str, constraint: Any) -> list[Excess]:
@@ -39,7 +40,9 @@ def excesses(what: str, constraint: Any) -> list[Excess]:
     if isinstance(constraint, cones.NonNeg | cones.NonPos):
         return [Excess(constraint.expr * (-1 if isinstance(constraint, cones.NonNeg) else 1))]
     if isinstance(constraint, cones.PSD) and constraint.expr.ndim == 2:
-        return [Excess(cp.lambda_max(-(constraint.expr + constraint.expr.H) / 2))]
+        return [
+            Excess(cp.lambda_max(-(constraint.expr + constraint.expr.H) / 2), semidefinite=True)
+        ]
     if isinstance(constraint, cones.SOC):
         t, X = constraint.args
         return [Excess(cp.norm(X, 2, axis=constraint.axis if X.ndim > 1 else None) - t)]
@@ -102,6 +105,7 @@ class Formula:
 def formula(x: Leaves, excess: Excess) -> Formula:
     """Measure and scale a constraint's excess, or a term of the objective."""
     written, need = excess.expression, AFFINE if excess.equality else CONVEX
+    written = _congruent(written, x) if excess.semidefinite else written
     soft, shrink = x.uses_mse(written) or not has(written, need), 1.0
     # A limit on the MSE or the rate is measured against the limit itself.
     natural = _variation(written, partial(x.samples, figures=False), x.uses_mse(written))
@@ -127,6 +131,14 @@ def typical_variation(x: Leaves, term: Formula) -> float:
     return float(np.ptp(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
 
 
+def _congruent(top: cp.Expression, x: Leaves) -> cp.Expression:
+    """A top eigenvalue of the same sign. Blocks in different units would hide one another's."""
+    root = np.sqrt(magnitude(top.args[0], x.samples).diagonal())
+    if root.max() < 30 * root.min():
+        return top
+    return cp.lambda_max(cp.multiply(1 / np.outer(root, root), top.args[0]))
+
+
 def _variation(expression: cp.Expression, samples: Samples, whole: bool) -> Array:
     values = np.array([evaluate(expression) for _ in samples()])
     values = np.where(np.isfinite(values), values, 0)
@@ -141,7 +153,8 @@ def _domain(node: cp.Expression, x: Leaves) -> list[cp.Expression]:
         return edges
     inherited = sum(len(arg.domain) for arg in node.args)
     for constraint in node.domain[: -inherited or None]:
-        for edge, equality, _ in excesses("a domain", constraint):
+        for edge, equality, _, semidefinite in excesses("a domain", constraint):
+            edge = _congruent(edge, x) if semidefinite else edge
             # An equality here asks for symmetry, which the atom's own value checks.
             if not equality and not edge.is_nonpos():
                 edges.append(cp.multiply(1 / magnitude(edge, x.samples), balanced(edge, x.samples)))

@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import atoms
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.wraps import nonneg_wrap, symmetric_wrap
 
 from jtod.convex.trees import agree, evaluate, rebuilt
 from jtod.inputs.checks import Array
@@ -39,7 +40,10 @@ def balanced(node: cp.Expression, samples: Samples, shrink: float = 1.0) -> cp.E
     varying = [size for size, arg in zip(sizes, args, strict=True) if not arg.is_constant()]
     if all(size.min() > 0.1 and size.max() < 10 for size in varying):
         return plain
-    scaled = law(node, args, sizes)
+    try:
+        scaled = law(node, args, sizes)
+    except ValueError:  # the atom does not know that the new argument is fit for it
+        return plain
     keeps = scaled.is_convex() >= node.is_convex() and scaled.is_concave() >= node.is_concave()
     keeps &= scaled.is_nonneg() >= node.is_nonneg() and scaled.is_nonpos() >= node.is_nonpos()
     same = keeps and all(agree(evaluate(node), evaluate(scaled)) for _ in samples())
@@ -64,7 +68,14 @@ def _degree(node: Any) -> float:
 
 
 def _over(arg: cp.Expression, size: Any) -> cp.Expression:
-    return cp.multiply(1 / size, arg)
+    """`arg / size`, known to be symmetric if `arg` is, as some atoms demand."""
+    if isinstance(arg, cp.Constant):
+        return cp.Constant(evaluate(arg) / size)
+    scaled = cp.multiply(1 / size, arg)
+    symmetric = arg.ndim == 2 and not arg.is_scalar() and arg.is_symmetric() and arg.is_affine()
+    return (
+        symmetric_wrap(scaled) if symmetric and np.array_equal(size, np.transpose(size)) else scaled
+    )
 
 
 def _alike(node: Any, args: list[cp.Expression], sizes: list[Array]) -> cp.Expression:
@@ -82,7 +93,7 @@ def _degrees(*degrees: float) -> _Law:
     def law(node: Any, args: list[cp.Expression], sizes: list[Array]) -> cp.Expression:
         s = [size.max() for size in sizes]
         factor = np.prod([size**p for size, p in zip(s, degrees, strict=True)])
-        return factor * rebuilt(node, [arg / size for arg, size in zip(args, s, strict=True)])
+        return factor * rebuilt(node, list(map(_over, args, s)))
 
     return law
 
@@ -125,7 +136,7 @@ def _huber(node: Any, args: list[cp.Expression], sizes: list[Array]) -> cp.Expre
 
 def _signed(node: Any, scaled: cp.Expression) -> cp.Expression:
     """`scaled`, with the sign that CVXPY knew of `node`."""
-    return atoms.affine.wraps.nonneg_wrap(scaled) if node.is_nonneg() else scaled
+    return nonneg_wrap(scaled) if node.is_nonneg() else scaled
 
 
 _HOMOGENEOUS = (

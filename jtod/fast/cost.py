@@ -51,11 +51,12 @@ class Cost:
         """The cost around each point."""
         return self._expansion(self._errors(*self.space.matrices(x, y)))[0]
 
-    def shared(self, at: Expansion, shares: Array) -> Expansion:
-        """`at`, with each stream's curvature weighted by the multiplier of its level."""
-        every = np.zeros((len(shares), 1, self.scenario.stream_count))
-        every[:, 0, self.counted] = shares
-        return at._replace(weights=at.weights * every)
+    def weighted(self, at: Expansion, factors: Array) -> Expansion:
+        """`at`, with the curvature of each level's streams times that level's factor."""
+        if self.goal.worst:
+            every = np.zeros((len(factors), self.scenario.stream_count))
+            every[:, self.counted], factors = factors, every
+        return at._replace(weights=at.weights * factors[:, None])
 
     def value(self, level: float) -> float:
         """The goal's value at this level, negated if it is to be maximised."""

@@ -5,7 +5,7 @@ abandon, which steers most starts to the best minimum.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,20 +15,27 @@ from jtod.inputs.checks import Array
 from jtod.model.task import Point
 
 _TO_BOUNDARY = 0.99
-_LEFT = 0.1
-_SHRINK = 0.2  # the barrier's fastest fall per iteration
 _HALVINGS = 12
+_SHRINK, _LATE_SHRINK = 0.3, 0.05  # the barrier's fastest fall per iteration
+_LATE = 1e-4  # the gap from which the minimum is decided
 _LEAD_WEIGHT = 0.5  # of a worst-stream goal's levels in the barrier, against all the rest
 
 
 class Iterate(NamedTuple):
-    """A stack of points with their duals. `gap` is how far the cost may yet fall."""
+    """A stack of points with their duals.
+
+    Attributes:
+        gap: What the barrier adds to the cost, once the point is on the central path.
+        left: A guess at how far the cost must yet fall to reach that path.
+        damping: A factor on the curvature, which is too stiff along some valleys.
+    """
 
     x: Array
     y: Array
     dual: Array
     gap: Array
-    promise: Array
+    left: Array
+    damping: Array
     at: Expansion
     leads: Leads | None
 
@@ -37,15 +44,15 @@ class Iterate(NamedTuple):
         """The cost of each point."""
         return self.at.levels.max(1)
 
-    def take(self, which: Any) -> Self:
+    def take(self, which: Any) -> "Iterate":
         """Some of the points."""
+        x, y, dual, gap, left, damping = (part[which] for part in self[:6])
         at = Expansion(*(part[which] for part in self.at))
         leads = self.leads and Leads(*(part[which] for part in self.leads))
-        x, y, dual, gap, promise = (part[which] for part in self[:5])
-        return type(self)(x, y, dual, gap, promise, at, leads)
+        return Iterate(x, y, dual, gap, left, damping, at, leads)
 
 
-def begin(cost: Cost, starts: Sequence[Point], blend: Array | float) -> Iterate:
+def begin(cost: Cost, starts: Sequence[Point], blend: float) -> Iterate:
     """Points moved the fraction `blend` towards the centre, with a barrier to match."""
     space = cost.space
     x, y = space.enter(starts, blend)
@@ -56,56 +63,59 @@ def begin(cost: Cost, starts: Sequence[Point], blend: Array | float) -> Iterate:
         barrier = _lead_barrier(at, gap)
         slack = _slack(at.levels, barrier)
         leads = Leads(slack, barrier / slack)
-    return Iterate(x, y, dual, gap, np.full(len(x), np.inf), at, leads)
+    return Iterate(x, y, dual, gap, np.full(len(x), np.inf), np.ones(len(x)), at, leads)
 
 
 def advance(cost: Cost, now: Iterate) -> Iterate:
     """One Newton step along the central path, with a line search."""
-    space, (x, y, dual, gap, _, at, leads) = cost.space, now
-    barrier = gap[:, None] / space.count
-    push, lead_barrier = barrier * space.weights / x, _lead_barrier(at, gap)
-    if leads is None:
-        lead_push, merit = np.ones_like(barrier), at.levels[:, 0]
-    else:
-        at, lead_push = cost.shared(at, leads.share), lead_barrier / leads.slack
-        merit = _merit(at.levels, leads.slack, lead_barrier)
-    move, dy, shares = newton(space, at, x / dual, push, leads, lead_push)
+    space, (x, y, dual, gap, _, damping, at, leads) = cost.space, now
+    barrier, lead_barrier = gap / space.count, _lead_barrier(at, gap)
+    push = barrier[:, None] * space.weights / x
+    lead_push = None if leads is None else lead_barrier / leads.slack
+    model = cost.weighted(at, damping[:, None] * (1 if leads is None else leads.share))
+    move, dy, shares, promise = newton(space, model, x / dual, push, leads, lead_push)
 
-    dz = space.halves(move)
-    rises = np.vecdot(at.by_precoder, (dz[:, 0] - dz[:, 1])[:, None]).sum(-1)
-    rises += np.vecdot(at.by_offset, (dy @ space.polytope.basis.T)[:, None])
-    promise = np.vecdot(push, move) - np.vecdot(shares, rises)
-    if leads is not None:
-        promise += ((shares - lead_push) ** 2 * leads.slack / leads.share).sum(1)
-    ratio = move / x
-    length = _longest(ratio)
+    ratio, merit = move / x, _merit(at, leads and leads.slack, lead_barrier)
+    length = longest = _longest(ratio)
     for _ in range(_HALVINGS):
-        new_x, new_y = x + length * move, y + length * dy
+        t = length[:, None]
+        new_x, new_y = x + t * move, y + t * dy
         new = cost.expand(new_x, new_y)
         slack = None if leads is None else _slack(new.levels, lead_barrier)
-        gain = merit - (
-            new.levels[:, 0] if slack is None else _merit(new.levels, slack, lead_barrier)
+        gain = (
+            merit
+            - _merit(new, slack, lead_barrier)
+            + barrier * (np.log1p(t * ratio) @ space.weights)
         )
-        gain += barrier[:, 0] * (np.log1p(length * ratio) @ space.weights)
-        good = gain >= 1e-2 * length[:, 0] * promise - 1e-13
+        good = gain >= 1e-2 * length * promise - 1e-13
         if good.all():
             break
-        length[~good] /= 3
+        length = np.where(good, length, length / 3)
 
-    dual_ratio = push / dual - 1 - ratio
-    dual = dual * (1 + _longest(dual_ratio) * dual_ratio)
+    dual = _towards(dual, push / dual - 1 - ratio)
     if leads is not None and slack is not None:
-        change = shares / leads.share - 1
-        share, central = leads.share * (1 + _longest(change) * change), lead_barrier / slack
-        leads = Leads(slack, np.clip(share, central / 10, 10 * central))
+        share, central = _towards(leads.share, shares / leads.share - 1), lead_barrier / slack
+        leads = Leads(slack, np.minimum(np.maximum(share, central / 10), 10 * central))
+    # On a parabola this is the true curvature over the model's.
+    excess = np.minimum(
+        np.maximum(2 * (1 - gain / np.maximum(length * promise, 1e-100)) / length, 0), 2
+    )
+    factor = np.where((excess > 1.4) | (length < longest), 3, np.where(excess < 0.6, 0.5, 1))
+    damping = np.minimum(np.maximum(damping * factor, 1e-3), 1)
     # The barrier falls only once the point is near the path, or can move no further.
-    left = good * promise * np.maximum(1 - length[:, 0], _LEFT)
-    gap = np.minimum(np.maximum(left, _SHRINK * gap), gap)
-    return Iterate(new_x, new_y, dual, gap, left, new, leads)
+    left = good * promise * np.maximum(np.maximum(1 - length, 3 * (excess - 1) ** 2), _LATE_SHRINK)
+    least = np.where(gap > _LATE, _SHRINK, _LATE_SHRINK) * gap
+    gap = np.minimum(np.maximum(left, least), gap)
+    return Iterate(new_x, new_y, dual, gap, left, damping, new, leads)
 
 
 def _longest(ratio: Array) -> Array:
-    return _TO_BOUNDARY / np.maximum(-ratio.min(1, keepdims=True), _TO_BOUNDARY)
+    """The share of a relative change that keeps every entry positive."""
+    return _TO_BOUNDARY / np.maximum(-ratio.min(1), _TO_BOUNDARY)
+
+
+def _towards(values: Array, ratio: Array) -> Array:
+    return values * (1 + _longest(ratio)[:, None] * ratio)
 
 
 def _lead_barrier(at: Expansion, gap: Array) -> Array:
@@ -122,5 +132,7 @@ def _slack(levels: Array, barrier: Array) -> Array:
     return slack
 
 
-def _merit(levels: Array, slack: Array, barrier: Array) -> Array:
-    return levels.max(1) + slack.min(1) - barrier[:, 0] * np.log(slack).sum(1)
+def _merit(at: Expansion, slack: Array | None, barrier: Array) -> Array:
+    if slack is None:
+        return at.levels[:, 0]
+    return at.levels.max(1) + slack.min(1) - barrier[:, 0] * np.log(slack).sum(1)

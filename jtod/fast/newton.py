@@ -83,9 +83,14 @@ class _Columns:
 
 
 def newton(
-    space: Space, at: Expansion, ease: Array, push: Array, leads: Leads | None, lead_push: Array
-) -> tuple[Array, Array, Array]:
-    """The moves of `x` and `y`, and the new multiplier of each level.
+    space: Space,
+    at: Expansion,
+    ease: Array,
+    push: Array,
+    leads: Leads | None,
+    lead_push: Array | None,
+) -> tuple[Array, Array, Array, Array]:
+    """The moves of `x` and `y`, the levels' new multipliers, and the fall that this promises.
 
     `ease` is `x` over its dual, and `push` is the barrier's force on it. `lead_push` is that on
     the slack of the `leads`.
@@ -123,7 +128,7 @@ def newton(
     right[:, :N] = -swings[..., 0] - (own * lift).sum(1)
     right[:, point] = -push[:, n:] @ A
     ys, levels = slice(2 * N, point.stop), slice(point.stop, size - 1)
-    if leads is None:
+    if leads is None or lead_push is None:
         right[:, ys] -= by_y[:, 0]
     else:
         falls = slopes.reshape(count, -1, J).mT @ moves.reshape(count, -1, J + 1)
@@ -145,4 +150,11 @@ def newton(
     freest = space.halves(ease) * space.live
     miss = (found[:, N : 2 * N] - dz.sum((1, 2))) / (freest.sum((1, 2)) + 1e-300)
     dz += freest * miss[:, None, None]
-    return np.concatenate([dz.reshape(count, -1), -found[:, point] @ A.T], 1), found[:, ys], shares
+    move = np.concatenate([dz.reshape(count, -1), -found[:, point] @ A.T], 1)
+
+    rises = np.vecdot(at.by_precoder, (dz[:, 0] - dz[:, 1])[:, None]).sum(-1)
+    rises += np.vecdot(by_y, found[:, None, ys])
+    promise = np.vecdot(push, move) - np.vecdot(shares, rises)
+    if lead_push is not None:
+        promise += ((shares - lead_push) ** 2 * give).sum(1)
+    return move, found[:, ys], shares, promise

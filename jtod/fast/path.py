@@ -21,8 +21,8 @@ from jtod.model.task import Point, Task
 from jtod.run import LocalMethod, Record
 
 _ROUGH, _FINE = 1e-4, 1e-8  # how far the logarithm of the goal may yet fall
-_DROP = 10
-_CRAWL = 40
+_DROP = 10  # times what a point may yet gain, by which it is too far behind
+_CRAWL, _FLAT = 40, 1e-6  # a descent this long is content with this gap
 _BLEND = 0.3
 _ITERATIONS = 3000
 _LARGEST_WAVE = 1_000_000  # in array entries
@@ -105,9 +105,9 @@ class FastPath:
                 level > self._floor
             )
             if age > first + 5 and not alone:
-                going &= level - _DROP * np.maximum(now.gap, now.promise) < self._best
+                going &= level - _DROP * np.maximum(now.gap, now.left) < self._best
             if age > first + _CRAWL:  # along a valley that is all but flat
-                going &= now.gap > max(tolerance, 1e-6)
+                going &= now.gap > _FLAT * (age - first) / _CRAWL
             late = age >= self._limit
             for i in np.flatnonzero(~going | late):
                 ends[running[i]] = now.take(slice(i, i + 1))
@@ -139,7 +139,7 @@ class FastPath:
 
     def _prices(self, design: Design) -> dict[str, Array]:
         assert self._leader is not None
-        x, _, dual, _, _, at, leads = self._leader[0]
+        x, _, dual, _, _, _, at, leads = self._leader[0]
         shares = np.ones(1) if leads is None else leads.share[0] / leads.share.sum()
         slopes = np.tensordot(shares, at.by_precoder[0], 1), shares @ at.by_offset[0]
         size = abs(self.task.cost(design))

@@ -78,7 +78,7 @@ class Alternating:
         self._limit = self._run.max_iterations or _ITERATIONS
         self._closest: _Scored | None = None  # the least breach, while nothing is feasible
         self._age = 0  # the iterations behind the best point
-        self._strictness = _STRICTNESS
+        self._strictness, self._unit = _STRICTNESS, 1.0
         self._rng: np.random.Generator | None = None  # draws own variables, after the first start
 
     def explore(self, starts: Sequence[Point]) -> Array:
@@ -181,9 +181,9 @@ class Alternating:
         return True
 
     def _too_slow(self, costs: list[float]) -> bool:
-        """Whether a descent with these last costs cannot catch the best, or is not worth SDPs."""
+        """Whether a descent with these last costs cannot catch the best, or is not worth going on."""
         pace = (costs[0] - costs[-1]) / _WINDOW
-        crawling = self.task.scenario.robust and pace < _SDP_PACE * abs(costs[-1])
+        crawling = pace < (_SDP_PACE if self.task.scenario.robust else 10 * _FINE) * self._unit
         return crawling or costs[-1] - _HORIZON * pace > self.record.value
 
     def _offer(self, at: _Scored, age: int) -> None:
@@ -205,6 +205,7 @@ class Alternating:
         step = source.around(at.design) if isinstance(source, WorkingSetStep) else source
         step.strictness = self._strictness
         step.update(at.design)
+        self._unit = step.unit
         outcome = solvers.solve(step.problem, self._run.solver, self._run.solves, confirm=True)
         if outcome.status == "unbounded" and self.region.is_open:
             raise UnboundedError("the problem is unbounded: its objective improves without end")

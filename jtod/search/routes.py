@@ -18,7 +18,7 @@ from jtod.model.scenario import Scenario
 from jtod.model.task import Point, Task
 from jtod.run import LocalMethod, Record, Run
 from jtod.search.canonical import canonical
-from jtod.search.multistart import Effort, search
+from jtod.search.multistart import Effort, Search
 
 # The factories that each method gives to the driver.
 STEPS = {
@@ -32,6 +32,7 @@ METHODS = ("auto", *STEPS, *BASELINES)
 FAST_ROBUST = "fast-path+alternating"
 GUESS = "guess"  # `auto` without its SDPs, for a start
 
+FAST = Effort(10, 16, 4, 3)
 _LARGE = 60_000  # K² N, from which the full accelerated step is dear
 _MANY_STREAMS = 40  # from here random starts are dear, and seldom beat the structured ones
 
@@ -75,7 +76,7 @@ def design(task: Task, method: Any, run: Run, given: list[Point], count: int | N
     count, effort = count or len(given) or None, _effort(name, task)
     with run.stoppable():
         spare = (count or effort.first) - len(given)
-        status = search(local, effort, _seeded(task, method, name, run, given, spare), count)
+        status = Search(local, effort).run(_seeded(task, method, name, run, given, spare), count)
     if (best := record.best()) is None:
         if run.stopped == "interrupted":
             raise KeyboardInterrupt
@@ -167,12 +168,12 @@ def _effort(name: str, task: Task) -> Effort:
     s = task.scenario
     if name == "fast-path":
         many = s.link == "p2p" and s.stream_count >= _MANY_STREAMS
-        return Effort(2, 2, 1) if many else Effort(10, 12, 4)
+        return Effort(2, 2, 2, 1) if many else FAST
     if name == FAST_ROBUST:
-        return Effort(12, 12, 2)
+        return Effort(12, 12, 4, 2)
     if _is_large(s):
-        return Effort(3, 2, 0 if name == "working-set" else 1)
-    return Effort(6, 3, 1) if s.robust else Effort(6, 8, 2)
+        return Effort(3, 2, 2, 0 if name == "working-set" else 1)
+    return Effort(6, 3, 2, 1) if s.robust else Effort(12, 8, 5, 1)
 
 
 def _seeded(

@@ -60,8 +60,18 @@ def nearby_sets(served: np.ndarray, swaps: bool) -> np.ndarray:
 
 
 def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
-    """A stack of Gaussian precoders with the link's structure."""
+    """A stack of random precoders with the link's structure.
+
+    On a downlink a Gaussian one is mostly interference, so two in three invert the channel, with
+    the users weighted at random.
+    """
     P = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
+    if scenario.link == "downlink" and count:
+        weights = 10 ** rng.uniform(-2, 0, (count, scenario.stream_count, 1))
+        inverses = _regularized_inverse(scenario, weights * lit_channel(scenario))
+        inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
+        inverses += 0.3 * P / scenario.emitter_count * rng.random((count, 1, 1))
+        P = np.where((np.arange(count) % 3 < 2)[:, None, None], inverses * weights.mT**0.25, P)
     return P * np.eye(scenario.stream_count) if scenario.link == "uplink" else P
 
 

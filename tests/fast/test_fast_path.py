@@ -1,0 +1,104 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import truth
+
+import jtod
+from jtod import constraints as c
+from jtod.fast import newton
+from jtod.model.goals import GOALS
+
+LIGHTING = [{}, {"led_peak": 8.5}, {"offset": [4, 5, 6]}, {"led_floor": 1, "led_peak": 11}]
+RULES = [
+    {},
+    {"bounds": c.offset_bounds(3, [5.5, 9, 9])},
+    {"mask": c.stream_mask([[1, 0, 1], [1, 1, 0], [0, 1, 1]])},
+    {"own": lambda x: x.swing[0] + 2 * x.swing[2] - x.offset[1] <= 6},
+    {"own": lambda x: [cp.max(x.swing) <= 4, cp.abs(x.offset[0] - x.offset[1]) <= 1]},
+    {"zf": c.zero_forcing()},
+]
+
+
+@pytest.mark.parametrize("seed", range(42))
+def test_the_driver_finds_nothing_to_add_and_agrees_on_slacks(seed):
+    rng = np.random.default_rng(seed)
+    link, goal = truth.LINKS[seed % 3], [g for g in GOALS if g != "dimming"][seed % 7]
+    goal = "sum_mse" if (link, goal) == ("downlink", "determinant") else goal
+    keys = {"maximize" if GOALS[goal].maximized else "minimize": goal, **rng.choice(LIGHTING)}
+    s = truth.random_scenario(seed, link, thermal_variance=10 ** rng.uniform(-7, -1)).replace(
+        **keys
+    )
+    rules = rng.choice(RULES[: 5 if link == "uplink" else 6])
+    fast = jtod.solve(s, constraints=rules)
+    assert (fast.method, fast.status, fast.convex_solves) == ("fast-path", "converged", 0)
+    after = jtod.solve(s, "alternating", constraints=rules, start=fast)
+    assert after.history[0] == pytest.approx(fast.objective, rel=1e-8)  # it was feasible there too
+    near = 2e-4 if GOALS[goal].worst else 2e-5
+    assert after.objective == pytest.approx(fast.objective, rel=near)
+    for name, slack in after.slacks.items():
+        np.testing.assert_allclose(fast.slacks[name], slack, atol=0.05, strict=True)
+    alone = jtod.solve(s, "alternating", constraints=rules, starts=1)
+    assert GOALS[goal].sign * (fast.objective - alone.objective) <= near * alone.objective
+
+
+@pytest.mark.parametrize("goal", [{}, {"maximize": "sum_rate"}, {"minimize": "max_mse"}])
+@pytest.mark.parametrize("rules", RULES)
+def test_prices_are_those_of_cvxpy(rules, goal):
+    s = truth.in_units(truth.random_scenario(5, "downlink", led_peak=9.5, **goal), 1e-6, 1e3)
+    if rules.keys() & {"bounds", "own"}:
+        s = truth.in_units(s, 1e6, 1e-3)
+    fast = jtod.solve(s, constraints=rules)
+    driver = jtod.solve(s, "alternating", constraints=rules, start=fast)
+    for name, price in driver.prices.items():
+        size = max(np.abs(price).max(), fast.objective / s.total_power / 10)
+        if name != "mask":  # an entry that is zero anyway leaves its price open
+            np.testing.assert_allclose(fast.prices[name], price, atol=5e-3 * size, strict=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"penalty": lambda x: 0.01 * x.offset[0]},
+        {"objective": lambda x: cp.Minimize(cp.sum(x.stream_mse))},
+        {"constraints": {"c": c.electrical_power(200)}},
+        {"constraints": {"c": lambda x: x.precoder[0, 0] <= 1}},
+        {"constraints": {"c": lambda x: x.precoder[0, 0] == 1}},
+        {"constraints": {"c": lambda x: x.precoder[0, 1] == x.precoder[1, 0]}},
+        {"constraints": {"c": lambda x: x.offset <= cp.Variable()}},
+        {"constraints": {"c": lambda x: x.swing[0] >= 1}, "convexify": True},
+        {"constraints": {"c": lambda x: x.swing[0] == 1}, "convexify": True},
+    ],
+)
+def test_it_steps_aside_for_whatever_it_is_not_sure_of(options):
+    s = truth.random_scenario(0, shape=(2, 2))
+    assert jtod.solve(s, starts=1, **options).method == "alternating"
+
+
+@pytest.mark.parametrize(
+    "rule", [c.offset_bounds([4, 0, 0], [4, 9, 9]), c.peak([9, 9, 1e-300]), c.floor([6, 5, 0])]
+)
+def test_a_set_without_an_interior_is_flattened(rule):
+    s = truth.random_scenario(1, "downlink", (2, 3))
+    fast, driver = (
+        jtod.solve(s, method, constraints={"c": rule}) for method in ("auto", "alternating")
+    )
+    assert (fast.method, fast.mse) == ("fast-path", pytest.approx(driver.mse, rel=1e-5))
+    assert fast.prices["power"] == pytest.approx(driver.prices["power"], rel=1e-2)
+
+
+@pytest.mark.parametrize("goal", [{}, {"maximize": "sum_rate"}])
+def test_the_diagonal_curvature_of_large_links_reaches_the_same_design(case5, goal, monkeypatch):
+    s = case5.replace(led_peak=9.5, **goal)
+    whole = jtod.solve(s)
+    monkeypatch.setattr(newton, "_MOST_COUPLED", 0)
+    assert jtod.solve(s).objective == pytest.approx(whole.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [28, 39])
+def test_zero_forcing_stays_exact_for_users_who_stand_close(seed):
+    s = jtod.load("office").replace(maximize="sum_rate", constraints={"zero_forcing": True})
+    users = jtod.rooms.random_users(s.room.size, 4, seed=seed)
+    s = s.replace(room=s.room.replace(detectors=s.room.detectors.replace(positions=users)))
+    d = jtod.solve(s)
+    truth.check(d)
+    assert np.abs((s.channel @ d.precoder)[~np.eye(4, dtype=bool)]).max() < 1e-12 * s.channel.max()

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import truth
+
+import jtod
+from jtod.fast.path import FastPath
+from jtod.search import routes
+
+
+@pytest.fixture
+def explored(monkeypatch):
+    """How many starts each round had."""
+    rounds, real = [], FastPath.explore
+    monkeypatch.setattr(FastPath, "explore", lambda *a: rounds.append(len(a[1])) or real(*a))
+    return rounds
+
+
+def test_the_search_stops_when_the_starts_agree_and_goes_on_when_they_do_not(explored):
+    jtod.solve(jtod.load("uplink"))
+    assert len(explored) == 1
+    jtod.solve(truth.random_scenario(0, "downlink", (7, 3)))
+    assert len(explored) > 2
+
+
+@pytest.mark.parametrize("count", [1, 3, 40])
+def test_a_given_number_of_starts_all_run(count, explored):
+    jtod.solve(jtod.load("uplink"), starts=count)
+    assert explored[0] == count
+    assert count > 1 or len(explored) == 1
+
+
+def test_two_users_in_one_place_do_not_depend_on_the_seed():
+    twin = [0.287, 0.241, 0.345, 0.096, 0.28, 1.0]
+    others = [[0.21, 0.319, 0.039, 0.01, 0.059, 0.073], [0.267, 0.052, 0.087, 0.083, 0.465, 0.107]]
+    noise = {"thermal_variance": 0.0061, "shot_factor": 33}
+    s = jtod.Scenario(gains=[twin, *others, twin], link="downlink", total_power=1, **noise)
+    assert max(jtod.solve(s, seed=seed).mse for seed in range(6)) <= 1.001 * 15.95533
+
+
+@pytest.mark.parametrize("variance", [6.5e-11, 1e-6, 1e-3])
+def test_an_uplink_with_more_users_than_detectors_converges(variance):
+    gains = [
+        [0.113, 0.317, 0.336, 0.919, 0.165],
+        [0.332, 0.282, 0.216, 0.104, 0.092],
+        [0.949, 0.18, 1.0, 0.408, 0.165],
+        [0.343, 0.09, 0.183, 0.256, 0.316],
+    ]
+    s = jtod.Scenario(gains=gains, link="uplink", thermal_variance=variance, total_power=1)
+    first, second = (jtod.solve(s, seed=seed) for seed in (0, 1))
+    assert (first.status, first.mse) == ("converged", pytest.approx(second.mse, rel=1e-4))
+    assert first.mse >= 5  # the stream that four detectors cannot resolve
+
+
+def test_too_many_starts_are_refused_before_they_are_made():
+    with pytest.raises(jtod.InputError, match=r"starts = 10000 would need about .* GB"):
+        jtod.solve(truth.random_scenario(0, gains=np.eye(300)), starts=10_000)
+
+
+def test_the_docs_mirror_the_table_of_routes(request):
+    text = (request.config.rootpath / "docs" / "methods.md").read_text("utf-8")
+    table = text.split("## What `auto` runs")[1].split("\n\n|")[1].split("\n\n")[0]
+    listed = [row.split("`")[1] for row in table.splitlines()[2:]]
+    assert listed == [route.name for route in routes.ROUTES]

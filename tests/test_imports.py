@@ -1,0 +1,50 @@
+"""Imports run downwards, as docs/architecture.md lists them, and make no circle."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import jtod
+
+ROOT = Path(jtod.__file__).parent
+LAYERS = [
+    *("__main__", "cli", "plots", "studies", "certificates", "files", "optimize", "search"),
+    *("methods fast", "formulations", "convex", "rooms run", "model", "constraints optics"),
+    *("linalg", "inputs", "limits", "errors"),
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
+SAVE = ("model.design", "files.designs")
+
+
+def module(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports():
+    """For each module, those of jtod that it imports, anywhere in its text."""
+    paths = {module(path): path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py"}
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, name
+                full = [f"{node.module}.{alias.name}" for alias in node.names]
+            else:
+                full = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for dotted in (one.removeprefix("jtod.") for one in full if one.startswith("jtod.")):
+                target = dotted if dotted in paths else dotted.rpartition(".")[0]
+                if target and (name, target) != SAVE:
+                    found[name].add(target)
+    return found
+
+
+def test_imports_run_downwards():
+    for name, targets in imports().items():
+        mine = name.split(".")[0]
+        for theirs in {target.split(".")[0] for target in targets} - {mine}:
+            assert DEPTH[theirs] > DEPTH[mine], f"{name} imports {theirs}"
+
+
+def test_imports_make_no_circle():
+    graph = imports()
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)

@@ -119,7 +119,8 @@ def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> F
     x, y, gains = coverage(_room("snr", design), detector, spacing)
     if not design.scenario.thermal_variance:
         raise InputError("snr needs a thermal_variance above zero")
-    step = limits.MATRIX_SIDE // len(design.scenario.color_shares) - 1
+    filters = len(design.scenario.channel) // len(np.asarray(design.scenario.gains))
+    step = limits.MATRIX_SIDE // filters - 1
     ratios = [_snr(design, gains[first : first + step]) for first in range(0, len(gains), step)]
     return FloorMap(x, y, np.concatenate(ratios).reshape(len(y), len(x)))
 

@@ -211,3 +211,21 @@ def test_the_json_says_what_colour_a_design_has(tmp_path):
     assert figures["distance"] == pytest.approx(distance(RGB, [1, 2, 1]), abs=SUMS)
     Design(s, np.zeros((6, 6)), np.zeros(6)).save(path)
     assert "NaN" not in path.read_text()
+
+
+def test_the_summary_has_the_lux_and_the_colour():
+    design = jtod.solve(jtod.load("rgba"), "zf")
+    assert f"{jtod.rooms.illuminance(design).lux.min():.4g} to" in str(design)
+    assert "0.2251 0.5016" in str(design)
+
+
+def test_the_dual_downlink_has_the_transposed_channel():
+    uplink = jtod.solve(lit(RGBA, link="uplink", shot_factor=0), starts=1)
+    dual = jtod.dual_downlink(uplink)
+    np.testing.assert_allclose(dual.downlink.scenario.channel, uplink.scenario.channel.T)
+    np.testing.assert_allclose(dual.downlink_mse, dual.uplink_mse, rtol=1e-6)
+
+
+def test_the_snr_map_takes_more_filters_than_colours():
+    lamp = jtod.load("rgba").replace(color=RGB | {"filters": RGBA["filters"]}, constraints=None)
+    assert jtod.rooms.snr(jtod.solve(lamp, "zf")).values.min() > 0

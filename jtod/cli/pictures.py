@@ -32,9 +32,13 @@ def save(
 
 
 def save_design(path: Path, design: "jtod.Design") -> None:
-    """Its precoder, offsets and rates, and its room's illuminance or else its equalizer."""
-    plots, room = jtod.plots, design.scenario.room
-    lit = room is not None and room.efficacy is not None
+    """Its precoder, offsets and rates, and its room's illuminance or else its equalizer.
+
+    With a `color`, the chromaticity diagram follows.
+    """
+    plots, s = jtod.plots, design.scenario
+    lit = s.room is not None and s.efficacy is not None
     second = plots.illuminance if lit else plots.equalizer
     panels = [plots.precoder, second, plots.offsets, plots.rates]
-    save(path, [partial(draw, design) for draw in panels], PAGE, 5)
+    panels += [plots.chromaticity] if s.color else []
+    save(path, [partial(draw, design) for draw in panels], PAGE, 7.5 if s.color else 5)

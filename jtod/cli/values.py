@@ -13,6 +13,7 @@ from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.channel import read_channel
 from jtod.files.problem import load, reader_options
+from jtod.files.spectra import read_spectra
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 from jtod.studies.changes import changed, checked_key
@@ -37,6 +38,9 @@ def vary(specs: list[str], problem: str) -> dict[str, Any]:
         if key == "gains":
             files = map(str.strip, text.split(","))
             found[key] = {file: read_channel(file, **reader_options(problem)) for file in files}
+        elif key == "color.spectra":
+            names = map(str.strip, text.split(","))
+            found[key] = {name: read_spectra([disk.as_path(name)]) for name in names}
         elif text.startswith(("lin:", "log:")):
             found[key] = _range(text)
         else:
@@ -89,6 +93,8 @@ def _pairs(flag: str, specs: list[str], problem: str) -> dict[str, Any]:
         pairs["gains"] = read_channel(file, **reader_options(problem) | reading)
     elif reading:
         raise InputError(f"{flag} {min(reading)} is for a file of gains: give gains=FILE with it")
+    if isinstance(file := pairs.get("color.spectra"), str):
+        pairs["color.spectra"] = read_spectra([disk.as_path(file)])
     return pairs
 
 

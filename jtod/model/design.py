@@ -222,8 +222,10 @@ class Design:
         if s.robust:
             rows += [("worst-case MSE", self.worst_case_mse), ("  per user", self.worst_stream_mse)]
         rows += [("dimming", self.dimming), ("offset", self.offset), ("swing", self.swing)]
-        if s.room is not None and s.room.efficacy is not None:
+        if s.room is not None and s.efficacy is not None:
             rows.append(("illuminance", _lux_range(self)))
+        if s.color is not None:
+            rows.append(("colour (u'v')", s.color.chromaticity(self.offset)))
         for name, violation in self.residuals.items():
             text = f"residual {violation:.1g}"
             if name in self.prices and (price := np.ravel(self.prices[name])).size:

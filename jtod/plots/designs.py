@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
+from jtod.plots.color import tints
 from jtod.plots.common import as_typed, axes, axis_scale, legend
 
 _TOP_LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "small", "columnspacing": 0.8}
@@ -29,7 +30,9 @@ def offsets(design: Design, ax: Axes | None = None) -> Axes:
     ax, s = axes(ax), design.scenario
     x = np.arange(1, s.emitter_count + 1)
     rgb = np.repeat(["tab:red", "tab:green", "tab:blue"], s.emitter_count // 3)
-    color = rgb if len(s.color_shares) == 3 else "tab:gray"
+    color: Any = rgb if len(s.color_shares) == 3 else "tab:gray"
+    if s.color is not None:
+        color = np.repeat(tints(s.color), s.emitter_count // len(s.color_shares), axis=0)
     low = design.offset - design.swing
     ax.bar(x, 2 * design.swing, 0.6, low, color=color, alpha=0.45, label="swing")
     ax.plot(x, design.offset, "ko", markersize=4, label="offset")

@@ -52,6 +52,11 @@ def dual_downlink(uplink: Design) -> Duality:
 
 
 def _reversed(s: Scenario) -> Scenario:
+    if s.color is not None:
+        mixing = s.color.crosstalk
+        if mixing.shape[0] != mixing.shape[1]:
+            raise InputError("duality needs as many filters as colours")
+        s = s.replace(crosstalk=mixing, color_ratio=s.color_shares if s.offset is None else None)
     return s.replace(
         link="downlink",
         gains=np.asarray(s.gains).T,

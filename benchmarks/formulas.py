@@ -31,9 +31,8 @@ def powers(x):
 def entropy_power(scenario):
     def objective(x):
         (own, others), noise = powers(x), scenario.thermal_variance
-        return cp.Maximize(
-            cp.sum(bits((own + others) / (GAP * noise)) - bits(others / (3 * noise)))
-        )
+        rates = bits((own + others) / (GAP * noise)) - bits(others / (3 * noise))
+        return cp.Maximize(cp.sum(rates))
 
     return scenario, {"objective": objective}
 

@@ -108,8 +108,11 @@ class LocalMethod(Protocol):
     task: Task
     record: Record
 
-    def explore(self, starts: Sequence[Point]) -> Array:
-        """Descend from each start far enough to rank them. Returns the cost that each reached."""
+    def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
+        """Descend from each start far enough to rank them. Returns the cost that each reached.
+
+        Starts that were `given` may be good designs already.
+        """
 
     def polish(self) -> str:
         """Take the best point to full accuracy, and say why it stopped."""

@@ -40,9 +40,8 @@ def excesses(what: str, constraint: Any) -> list[Excess]:
     if isinstance(constraint, cones.NonNeg | cones.NonPos):
         return [Excess(constraint.expr * (-1 if isinstance(constraint, cones.NonNeg) else 1))]
     if isinstance(constraint, cones.PSD) and constraint.expr.ndim == 2:
-        return [
-            Excess(cp.lambda_max(-(constraint.expr + constraint.expr.H) / 2), semidefinite=True)
-        ]
+        top = cp.lambda_max(-(constraint.expr + constraint.expr.H) / 2)
+        return [Excess(top, semidefinite=True)]
     if isinstance(constraint, cones.SOC):
         t, X = constraint.args
         return [Excess(cp.norm(X, 2, axis=constraint.axis if X.ndim > 1 else None) - t)]

@@ -72,10 +72,8 @@ def _over(arg: cp.Expression, size: Any) -> cp.Expression:
     if isinstance(arg, cp.Constant):
         return cp.Constant(evaluate(arg) / size)
     scaled = cp.multiply(1 / size, arg)
-    symmetric = arg.ndim == 2 and not arg.is_scalar() and arg.is_symmetric() and arg.is_affine()
-    return (
-        symmetric_wrap(scaled) if symmetric and np.array_equal(size, np.transpose(size)) else scaled
-    )
+    square = arg.ndim == 2 and arg.size > 1 and np.array_equal(size, np.transpose(size))
+    return symmetric_wrap(scaled) if square and arg.is_affine() and arg.is_symmetric() else scaled
 
 
 def _alike(node: Any, args: list[cp.Expression], sizes: list[Array]) -> cp.Expression:

@@ -42,7 +42,7 @@ class Cost:
     """The curvature is that of the accelerated step, which couples no two columns of P."""
 
     def __init__(self, task: Task, space: Space) -> None:
-        self.scenario, self.space = task.scenario, space
+        self.task, self.scenario, self.space = task, task.scenario, space
         self.goal, self.streams = task.goal, task.streams
         self.counted = np.flatnonzero(self.streams.weights)
         self._own = np.eye(task.scenario.stream_count, dtype=bool)

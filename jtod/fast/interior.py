@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jtod.fast.cost import Cost, Expansion
-from jtod.fast.newton import Leads, newton
+from jtod.fast.newton import Leads, Newton
 from jtod.inputs.checks import Array
 from jtod.model.task import Point
 
@@ -66,14 +66,13 @@ def begin(cost: Cost, starts: Sequence[Point], blend: float) -> Iterate:
     return Iterate(x, y, dual, gap, np.full(len(x), np.inf), np.ones(len(x)), at, leads)
 
 
-def advance(cost: Cost, now: Iterate) -> Iterate:
+def advance(cost: Cost, newton: Newton, now: Iterate) -> Iterate:
     """One Newton step along the central path, with a line search."""
     space, (x, y, dual, gap, _, damping, at, leads) = cost.space, now
     barrier, lead_barrier = gap / space.count, _lead_barrier(at, gap)
     push = barrier[:, None] * space.weights / x
-    lead_push = None if leads is None else lead_barrier / leads.slack
     model = cost.weighted(at, damping[:, None] * (1 if leads is None else leads.share))
-    move, dy, shares, promise = newton(space, model, x / dual, push, leads, lead_push)
+    move, dy, shares, promise = newton(model, x / dual, push, leads, lead_barrier)
 
     ratio, merit = move / x, _merit(at, leads and leads.slack, lead_barrier)
     length = longest = _longest(ratio)
@@ -82,11 +81,8 @@ def advance(cost: Cost, now: Iterate) -> Iterate:
         new_x, new_y = x + t * move, y + t * dy
         new = cost.expand(new_x, new_y)
         slack = None if leads is None else _slack(new.levels, lead_barrier)
-        gain = (
-            merit
-            - _merit(new, slack, lead_barrier)
-            + barrier * (np.log1p(t * ratio) @ space.weights)
-        )
+        gain = merit - _merit(new, slack, lead_barrier)
+        gain += barrier * (np.log1p(t * ratio) @ space.weights)
         good = gain >= 1e-2 * length * promise - 1e-13
         if good.all():
             break
@@ -97,9 +93,8 @@ def advance(cost: Cost, now: Iterate) -> Iterate:
         share, central = _towards(leads.share, shares / leads.share - 1), lead_barrier / slack
         leads = Leads(slack, np.minimum(np.maximum(share, central / 10), 10 * central))
     # On a parabola this is the true curvature over the model's.
-    excess = np.minimum(
-        np.maximum(2 * (1 - gain / np.maximum(length * promise, 1e-100)) / length, 0), 2
-    )
+    kept = gain / np.maximum(length * promise, 1e-100)
+    excess = np.minimum(np.maximum(2 * (1 - kept) / length, 0), 2)
     factor = np.where((excess > 1.4) | (length < longest), 3, np.where(excess < 0.6, 0.5, 1))
     damping = np.minimum(np.maximum(damping * factor, 1e-3), 1)
     # The barrier falls only once the point is near the path, or can move no further.

@@ -23,7 +23,7 @@ _ROUGH, _FINE = 1e-4, 1e-8  # relative falls that are not worth another step
 _STATIONARY = 1e-4  # a larger promised fall at the end means that the method stalled
 _EXPLORING, _ITERATIONS = 60, 1000
 _WINDOW, _HORIZON = 5, 30  # drop a start that, at its recent pace, is this far behind
-_SDP_PACE = 4e-6  # SDPs are dear: end a descent whose steps gain less, on average
+_SDP_FINE = 2e-5  # SDPs are dear
 _ARMIJO = 1e-4
 _RELAXATION = 0.3
 _STRICTNESS, _STRICTEST = 10.0, 9e3  # the first and the last price of a broken limit
@@ -75,13 +75,15 @@ class Alternating:
         if task.objective is None and may_be_unbounded(task):
             region.check_bounded()
         self._kinked = task.goal.worst or task.objective is not None or region.has_soft_limits
+        self._fine = _SDP_FINE if task.scenario.robust else _FINE
+        self._last: tuple[Design, BaseStep, float | None] | None = None  # the latest solve
         self._limit = self._run.max_iterations or _ITERATIONS
         self._closest: _Scored | None = None  # the least breach, while nothing is feasible
         self._age = 0  # the iterations behind the best point
         self._strictness, self._unit = _STRICTNESS, 1.0
         self._rng: np.random.Generator | None = None  # draws own variables, after the first start
 
-    def explore(self, starts: Sequence[Point]) -> Array:
+    def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
         """Descend from each start far enough to rank them. Returns the cost that each reached."""
         costs = np.full(len(starts), np.inf)
         for i, start in enumerate(starts):
@@ -98,13 +100,15 @@ class Alternating:
     def polish(self) -> str:
         """Take the best point to full accuracy, and say why it stopped."""
         if (best := self.record.best()) is not None:
-            return self._descend(self._scored(Point.of(best)), _FINE, self._age, self._limit)[1]
+            return self._descend(self._scored(Point.of(best)), self._fine, self._age, self._limit)[
+                1
+            ]
         if self._closest is None:
             raise SolverError(
                 "no start was found that meets the constraints and gives every formula a finite"
                 " value; give a start, or values to your variables"
             )
-        status = self._descend(self._closest, _FINE, 0, self._limit)[1]
+        status = self._descend(self._closest, self._fine, 0, self._limit)[1]
         if self.record.best() is None:
             raise InfeasibleError(self.region.shortfall(self._closest.design))
         return status
@@ -116,10 +120,10 @@ class Alternating:
         return good and self.region.contains(other)
 
     def report(self, design: Design) -> Design:
-        """`design` with its slacks. One more step gives its prices, and tests its convergence."""
+        """`design` with its slacks. The last step gives its prices, and tests its convergence."""
         at, status, prices = _Scored(design, self.region.score(design)), design.status, {}
         if status == "converged" and not self.task.is_perfect(design):
-            step, promise = self._solve(self._judge(), at)
+            step, promise = self._verdict(at)
             if promise is None:
                 status = "solver_failure"
             elif promise > _STATIONARY:
@@ -128,15 +132,20 @@ class Alternating:
                 prices = step.prices()
         return dataclasses.replace(self.region.described(design), status=status, prices=prices)
 
-    def _judge(self) -> BaseStep | WorkingSetStep:
-        """The accelerated step, whose promise is a fair guess at the distance to a minimum."""
+    def _verdict(self, at: _Scored) -> tuple[BaseStep, float | None]:
+        """The accelerated step's promise, which is a fair guess at the distance to a minimum."""
         own = dict(zip(self._factories, self.steps, strict=True))
         if gradient_step in own and self._large:
-            return own[gradient_step]
+            return self._solve(own[gradient_step], at)
         step = own.get(accelerated_step) or build(accelerated_step, self.task)
+        if self.task.scenario.robust and self._last is not None:  # spare an SDP, if one has spoken
+            (then, last, promise), P = self._last, at.design.precoder
+            near = np.abs(then.precoder - P).max() < 0.01 * np.abs(P).max()
+            if near and last is step and promise is not None and promise < _STATIONARY / 10:
+                return last, promise
         # 3 gives the true curvature at high SNR. That of a tangent is what the descent found.
         step.damping = max(3.0, step.damping) if self.task.convexify else 3.0
-        return step
+        return self._solve(step, at)
 
     def _scored(self, point: Point) -> _Scored:
         design = point.design(self.task.scenario)
@@ -181,9 +190,9 @@ class Alternating:
         return True
 
     def _too_slow(self, costs: list[float]) -> bool:
-        """Whether a descent with these last costs cannot catch the best, or is not worth going on."""
+        """Whether a descent with these last costs crawls, or cannot catch the best."""
         pace = (costs[0] - costs[-1]) / _WINDOW
-        crawling = pace < (_SDP_PACE if self.task.scenario.robust else 10 * _FINE) * self._unit
+        crawling = pace < max(self._fine / 5, 10 * _FINE) * self._unit
         return crawling or costs[-1] - _HORIZON * pace > self.record.value
 
     def _offer(self, at: _Scored, age: int) -> None:
@@ -209,9 +218,9 @@ class Alternating:
         outcome = solvers.solve(step.problem, self._run.solver, self._run.solves, confirm=True)
         if outcome.status == "unbounded" and self.region.is_open:
             raise UnboundedError("the problem is unbounded: its objective improves without end")
-        if outcome.status != "solved":
-            return step, None
-        return step, at.merit(step.unit, self._strictness) - outcome.value
+        promise = at.merit(step.unit, self._strictness) - outcome.value
+        self._last = at.design, step, promise if outcome.status == "solved" else None
+        return self._last[1:]
 
     def _advance(
         self, source: BaseStep | WorkingSetStep, at: _Scored

@@ -1,5 +1,6 @@
 """The search over starts, shared by every local method. It stops when they agree."""
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jtod.search import starts
 
 _SAME = 2e-4  # the relative difference within which two descents found the same minimum
 _MOST_ROUNDS = 20
+_CHEAP = 2000
 
 
 class Effort(NamedTuple):
@@ -29,6 +31,12 @@ class Effort(NamedTuple):
     quorum: int
     patience: int
 
+    def at(self, size: float) -> "Effort":
+        """Less of it where each start is dear. `size` is K² N, or what costs as much."""
+        share = min(1, (_CHEAP / size) ** 0.25)
+        first, batch, quorum = (max(2, round(share * count)) for count in self[:3])
+        return Effort(first, batch, quorum, math.ceil(share * self.patience))
+
 
 class Search:
     """Feeds one local method its starts."""
@@ -39,20 +47,20 @@ class Search:
         self._votes: list[float] = []  # the costs that independent starts reached
         self._tried: set[bytes] = set()  # the sets of users that a start has served
 
-    def run(self, given: Iterable[Point], count: int | None) -> str:
-        """Run the `given` starts and our own, `count` in all if that is set; then neighbours."""
+    def run(self, given: list[Point], guesses: Iterable[Point], count: int | None) -> str:
+        """Run the `given` starts, the `guesses` and our own, `count` in all; then neighbours."""
         s, own = self.scenario, count or self.effort.first
         size = 32 * own * s.emitter_count * s.stream_count
         limits.check_memory(f"starts = {own}", size, "use fewer starts")
         if count is not None:
             self.effort = self.effort._replace(batch=(count + 1) // 2)
-        for start in given:
-            self._explore([start])
-            own -= 1
-        if own > 0:
-            few = count is None and s.stream_count <= own // 2
-            sets = self._untried(np.ones(s.stream_count, bool), False) if few else []
-            self._round(starts.initial(s, own, self.rng), sets=sets)
+        if given:
+            self.record.run.expect(len(given))
+            self.method.explore(given, given=True)
+        guessed, few = list(guesses), count is None and s.stream_count <= max(own // 2, 4)
+        P = starts.initial(s, max(own - len(given) - len(guessed), 0), self.rng)
+        sets = self._untried(np.ones(s.stream_count, bool), False) if few else []
+        self._round(P, P[:0], sets, guessed)
         # A neighbour continues an earlier descent, which would sidestep a limit on iterations.
         if count != 1 and self.record.run.max_iterations is None:
             self._widen(fresh=count is None)
@@ -67,18 +75,16 @@ class Search:
                 return
             votes = sum(cost <= before + _SAME * abs(before) < np.inf for cost in self._votes)
             agreed = votes >= max(quorum, len(self._votes) / 4)
-            size = 0 if agreed or idle >= patience else batch
-            sets = []
+            size, sets = 0 if agreed or idle >= patience else batch, []
             # A user who is abandoned might as well have been another.
             if best is not None and patience and not (agreed and _served(best).all()):
                 sets = self._untried(_served(best), True)
             if not size and not sets:
                 return
-            new = size if best is None else size // 2 * fresh
-            near = (
-                None if best is None else starts.perturbed(s, best.precoder, size - new, self.rng)
-            )
-            self._round(starts.random(s, new, self.rng), near, sets)
+            near = 0 if best is None else size - size // 2 * fresh
+            P = starts.random(s, size - near, self.rng)
+            moved = starts.perturbed(s, best.precoder, near, self.rng) if best else P[:0]
+            self._round(P, moved, sets, [])
             idle = 0 if self.record.value < before - _SAME * abs(self.record.value) else idle + 1
 
     def _untried(self, served: np.ndarray, swaps: bool) -> list[np.ndarray]:
@@ -86,24 +92,19 @@ class Search:
         task = self.method.task
         if self.scenario.link == "p2p" or (task.goal.fair and task.objective is None):
             return []
-        sets = [
-            one for one in starts.nearby_sets(served, swaps) if one.tobytes() not in self._tried
-        ]
-        sets = sets[: 2 * self.effort.batch]
+        nearby = starts.nearby_sets(served, swaps)
+        sets = [one for one in nearby if one.tobytes() not in self._tried][: 2 * self.effort.batch]
         self._tried.update(one.tobytes() for one in sets)
         return sets
 
-    def _round(self, P: Array, near: Array | None = None, sets: list | None = None) -> None:
-        """Explore the independent precoders `P`, those `near` the best, and one for each set."""
+    def _round(self, P: Array, near: Array, sets: list, guesses: list[Point]) -> None:
+        """Only the precoders `P` are independent, so only they vote."""
         s = self.scenario
-        more = [starts.serving(s, np.array(sets))] if sets else []
-        stack = np.concatenate([P, P[:0] if near is None else near, *more])
-        points = [Point(*pair, {}) for pair in zip(*lighting.fill(s, stack), strict=True)]
-        self._votes += list(self._explore(points)[: len(P)])
-
-    def _explore(self, points: list[Point]) -> Array:
-        self.record.run.expect(len(points))
-        return self.method.explore(points)
+        stack = np.concatenate([P, near, starts.serving(s, np.array(sets)) if sets else P[:0]])
+        pairs = zip(*lighting.fill(s, stack), strict=True) if len(stack) else ()
+        if points := guesses + [Point(*pair, {}) for pair in pairs]:
+            self.record.run.expect(len(points))
+            self._votes += list(self.method.explore(points)[len(guesses) :][: len(P)])
 
 
 def _served(design: Design) -> np.ndarray:

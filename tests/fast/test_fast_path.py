@@ -90,7 +90,7 @@ def test_a_set_without_an_interior_is_flattened(rule):
 def test_the_diagonal_curvature_of_large_links_reaches_the_same_design(case5, goal, monkeypatch):
     s = case5.replace(led_peak=9.5, **goal)
     whole = jtod.solve(s)
-    monkeypatch.setattr(newton, "_MOST_COUPLED", 0)
+    monkeypatch.setattr(newton, "_WELL_CONDITIONED", 0)
     assert jtod.solve(s).objective == pytest.approx(whole.objective, rel=1e-6)
 
 

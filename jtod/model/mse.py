@@ -3,6 +3,8 @@
 Every function also takes a stack of designs, along leading axes of `P`, `b` and `G`.
 """
 
+from functools import cache
+
 import numpy as np
 
 from jtod.inputs.checks import Array
@@ -71,6 +73,11 @@ def gradients(
     return row_errors(scenario, R, b, G), by_precoder, by_offset
 
 
+@cache
+def _identity(size: int) -> Array:
+    return np.broadcast_to(np.eye(size), (size, size))  # read-only
+
+
 def _noise_shape(scenario: Scenario, b: Array) -> Array:
     return 1 + scenario.shot_factor * b @ scenario.channel.T
 
@@ -83,7 +90,7 @@ def row_errors(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
 
 def wiener_and_residual(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
     """G and G H P - I, the second in a form that keeps its digits at high SNR."""
-    A, shape, identity = scenario.channel @ P, _noise_shape(scenario, b), np.eye(P.shape[-1])
+    A, shape, identity = scenario.channel @ P, _noise_shape(scenario, b), _identity(P.shape[-1])
     ridge = scenario.thermal_variance / scenario.symbol_variance
     if scenario.link == "downlink":
         others = A - A * identity

@@ -1,7 +1,7 @@
 """The search over starts, shared by every local method. It stops when they agree."""
 
-import math
 from collections.abc import Iterable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ class Effort(NamedTuple):
     """By default `first` starts run, and then rounds of `batch` more.
 
     The search ends once `quorum` independent starts have found the best value, or after `patience`
-    rounds in a row that find nothing better.
+    rounds in a row that find nothing better: twice as many, while no two have found it.
     """
 
     first: int
@@ -35,7 +35,7 @@ class Effort(NamedTuple):
         """Less of it where each start is dear. `size` is K² N, or what costs as much."""
         share = min(1, (_CHEAP / size) ** 0.25)
         first, batch, quorum = (max(2, round(share * count)) for count in self[:3])
-        return Effort(first, batch, quorum, math.ceil(share * self.patience))
+        return Effort(first, batch, quorum, min(self.patience, max(1, int(share * self.patience))))
 
 
 class Search:
@@ -57,9 +57,9 @@ class Search:
         if given:
             self.record.run.expect(len(given))
             self.method.explore(given, given=True)
-        guessed, few = list(guesses), count is None and s.stream_count <= max(own // 2, 4)
+        guessed = list(guesses)
         P = starts.initial(s, max(own - len(given) - len(guessed), 0), self.rng)
-        sets = self._untried(np.ones(s.stream_count, bool), False) if few else []
+        sets = self._untried(starts.without_one(s), 0 if count else own // 3 + 1)
         self._round(P, P[:0], sets, guessed)
         # A neighbour continues an earlier descent, which would sidestep a limit on iterations.
         if count != 1 and self.record.run.max_iterations is None:
@@ -75,10 +75,11 @@ class Search:
                 return
             votes = sum(cost <= before + _SAME * abs(before) < np.inf for cost in self._votes)
             agreed = votes >= max(quorum, len(self._votes) / 4)
-            size, sets = 0 if agreed or idle >= patience else batch, []
+            tired = idle >= patience * (2 if votes < 2 else 1)
+            size, sets = 0 if agreed or tired else batch, []
             # A user who is abandoned might as well have been another.
             if best is not None and patience and not (agreed and _served(best).all()):
-                sets = self._untried(_served(best), True)
+                sets = self._untried(starts.nearby_sets(_served(best)), 2 * batch)
             if not size and not sets:
                 return
             near = 0 if best is None else size - size // 2 * fresh
@@ -87,15 +88,14 @@ class Search:
             self._round(P, moved, sets, [])
             idle = 0 if self.record.value < before - _SAME * abs(self.record.value) else idle + 1
 
-    def _untried(self, served: np.ndarray, swaps: bool) -> list[np.ndarray]:
-        """Sets of users near `served`. A sum has a local optimum for each set that is served."""
+    def _untried(self, sets: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
+        """The first new sets of users. A sum has a local optimum for each set that is served."""
         task = self.method.task
         if self.scenario.link == "p2p" or (task.goal.fair and task.objective is None):
             return []
-        nearby = starts.nearby_sets(served, swaps)
-        sets = [one for one in nearby if one.tobytes() not in self._tried][: 2 * self.effort.batch]
-        self._tried.update(one.tobytes() for one in sets)
-        return sets
+        new = list(islice((one for one in sets if one.tobytes() not in self._tried), most))
+        self._tried.update(one.tobytes() for one in new)
+        return new
 
     def _round(self, P: Array, near: Array, sets: list, guesses: list[Point]) -> None:
         """Only the precoders `P` are independent, so only they vote."""

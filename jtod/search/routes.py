@@ -52,7 +52,7 @@ class Route(NamedTuple):
 
 # `auto` takes the first that applies, and any other method the last. docs/methods.md mirrors this.
 ROUTES = (
-    Route("fast-path", lambda t: t.linear and not t.robust, Effort(10, 16, 4, 3)),
+    Route("fast-path", lambda t: t.linear and not t.robust, Effort(8, 16, 4, 3)),
     Route(FAST_ROBUST, lambda t: t.linear and t.smooth, Effort(8, 12, 3, 2)),
     Route("working-set", lambda t: t.large and t.smooth and not t.robust, Effort(10, 0, 0, 0)),
     Route("alternating", lambda t: True, Effort(12, 8, 5, 1)),

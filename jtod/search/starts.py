@@ -1,7 +1,7 @@
 """Starting precoders. They set only a direction: each method makes them feasible."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -49,14 +49,19 @@ def serving(scenario: Scenario, served: np.ndarray) -> Array:
     return _regularized_inverse(scenario, served[:, :, None] * H) * served[:, None, :]
 
 
-def nearby_sets(served: np.ndarray, swaps: bool) -> np.ndarray:
-    """The sets with one user more or fewer and, with `swaps`, with one in place of another."""
+def without_one(scenario: Scenario) -> Iterator[np.ndarray]:
+    """The sets of all users but one, leaving out first those who are hardest to tell apart."""
+    H = lit_channel(scenario)
+    inverse = np.linalg.pinv(H.T if scenario.link == "uplink" else H)
+    for k in np.argsort(-np.abs(inverse).sum(0)) if scenario.stream_count > 1 else ():
+        yield np.arange(scenario.stream_count) != k
+
+
+def nearby_sets(served: np.ndarray) -> Iterator[np.ndarray]:
+    """The sets with one user more or fewer, and then those with one in place of another."""
     flips = np.eye(len(served), dtype=bool)
-    changes = [flips]
-    if swaps:
-        changes.append((flips[served, None] | flips[~served]).reshape(-1, len(served)))
-    sets = served ^ np.concatenate(changes)
-    return sets[sets.any(1)]
+    swaps = (out | new for out in flips[served] for new in flips[~served])
+    return filter(np.any, (served ^ change for change in chain(flips, swaps)))
 
 
 def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:

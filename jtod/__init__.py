@@ -14,6 +14,7 @@ from jtod.errors import (
 
 if TYPE_CHECKING:
     from jtod import constraints, formulations, plots, rooms
+    from jtod.certificates.proof import certify
     from jtod.files.channel import read_channel
     from jtod.files.designs import load_design
     from jtod.files.problem import load
@@ -41,6 +42,7 @@ __all__ = [
     "SolverError",
     "UnboundedError",
     "analytic_ser",
+    "certify",
     "compare",
     "constraints",
     "dual_downlink",
@@ -63,6 +65,7 @@ _HOMES = {
     "Room": "optics.room",
     "Scenario": "model.scenario",
     "analytic_ser": "studies.analytic",
+    "certify": "certificates.proof",
     "compare": "studies.comparison",
     "dual_downlink": "studies.duality",
     "load": "files.problem",

@@ -1,9 +1,10 @@
-"""CVXPY problem factories. Each returns a `Step` to solve by hand or to give to `jtod.solve`."""
+"""CVXPY problem factories. A `Step` is to solve by hand or to give to `jtod.solve`."""
 
 from jtod.convex.variables import Variables
 from jtod.formulations.dimming import dimming_step
 from jtod.formulations.links import Step
 from jtod.formulations.projection import gradient_step, projection_step
+from jtod.formulations.relaxation import node_problem
 from jtod.formulations.steps import (
     accelerated_step,
     joint_step,
@@ -19,6 +20,7 @@ __all__ = [
     "dimming_step",
     "gradient_step",
     "joint_step",
+    "node_problem",
     "offset_step",
     "paper_sdp_step",
     "precoder_step",

@@ -1,0 +1,1 @@
+"""Proofs of how near a downlink design is to the global optimum."""

@@ -1,0 +1,100 @@
+"""The best feasible design so far. It steers the search, but no bound rests on how it was found."""
+
+import dataclasses
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from jtod.convex.region import Region
+from jtod.errors import DesignWarning, JtodError, SolverError
+from jtod.model.design import Design
+from jtod.model.task import Constraints, Point, Task
+from jtod.optimize import solve, versions
+from jtod.run import Run
+
+_ROUNDING = 1e-9  # a design that gains less than this is no better
+
+
+class Incumbent:
+    """`task` has the constraints in force, which are `constraints` as `solve` understands them."""
+
+    def __init__(
+        self, given: Design, task: Task, constraints: Constraints | None, run: Run
+    ) -> None:
+        self._given, self._constraints, self._run = given, constraints, run
+        self._region = Region(task, run.solver, run.solves)
+        self.names = list(self._region.terms.x.own)
+        self.design = given
+
+    def begin(self) -> None:
+        """Put the best design that a search finds in the place of one that is not feasible."""
+        if not self._is_feasible(self._given):
+            self.design = self._solve()
+            warnings.warn(
+                f"the design given breaks {self._broken()}, so another has taken its place",
+                DesignWarning,
+                stacklevel=3,
+            )
+            if not self._is_feasible(self.design):
+                raise SolverError("no design was found that passes the check of the constraints")
+
+    def search(self, start: Point | None = None) -> None:
+        """Search locally: from `start`, or as `solve` does by default."""
+        with suppress(JtodError):
+            self._offer(self._solve(start))
+
+    def take(self, point: Point) -> bool:
+        """Keep a node's point, mended, if it is feasible and the best so far."""
+        s, region = self._given.scenario, self._region
+        with suppress(JtodError):
+            if region.score(point.design(s)).feasible and (mended := region.repair(point)):
+                settings = {"changed_constraints": list(self._constraints or ())}
+                found = dataclasses.replace(
+                    region.described(mended.design(s)),
+                    method="branch-and-bound",
+                    solver=self._run.solver,
+                    status="feasible",
+                    settings=settings,
+                    versions=dict(versions()),
+                )
+                return self._offer(found)
+        return False
+
+    def hand_back(self) -> None:
+        """Give the user's own CVXPY variables the values that belong to the design."""
+        for name, own in self._region.terms.x.own.items():
+            if name in self.design.variables:
+                own.variable.save_value(np.array(self.design.variables[name]))
+
+    def _offer(self, found: Design) -> bool:
+        gain = (self.design.objective - found.objective) * (-1 if found.maximizes else 1)
+        if better := gain > _ROUNDING * self.design.objective and self._is_feasible(found):
+            self.design = found
+        return better
+
+    def _solve(self, start: Point | None = None) -> Design:
+        s, run = self._given.scenario, self._run
+        left: Any = run.time_limit and max(run.time_limit - run.seconds(), 1e-3)
+        with warnings.catch_warnings(action="ignore", category=DesignWarning):
+            first = start and start.design(s)
+            found = solve(s, start=first, constraints=self._constraints, time_limit=left)
+        if found.status == "interrupted":
+            run.stopped = found.status
+        return found
+
+    def _is_feasible(self, design: Design) -> bool:
+        point = self._region.completed(Point.of(design))
+        design = dataclasses.replace(design, variables=point.variables)
+        meets = design.mse <= (design.scenario.mse_target or np.inf) * (1 + _ROUNDING)
+        return meets and self._region.contains(design) and self._region.score(design).feasible
+
+    def _broken(self) -> str:
+        point = self._region.completed(Point.of(self._given))
+        residuals = self._region.report(
+            dataclasses.replace(self._given, variables=point.variables)
+        )[0]
+        if target := self._given.scenario.mse_target:
+            residuals["mse_target"] = self._given.mse / target - 1
+        return repr(max(residuals, key=residuals.__getitem__))

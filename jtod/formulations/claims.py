@@ -1,0 +1,125 @@
+"""A task's constraints with the swing, MSE, SINR and rate as plain variables, for a relaxation."""
+
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import atoms
+
+from jtod.convex.convexify import AFFINE
+from jtod.convex.named import in_force
+from jtod.convex.terms import Terms
+from jtod.convex.trees import evaluate, rebuilt
+from jtod.model import lighting, mse
+from jtod.model.task import Point, Task
+
+FIGURES = {"stream_mse": "mse", "sinr": "sinr", "stream_rate": "rate"}
+
+
+class View:
+    """`x` with some of its attributes replaced."""
+
+    def __init__(self, x: Any, **replaced: Any) -> None:
+        self.__dict__.update(replaced, _x=x)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._x, name)
+
+
+class Claims:
+    """A design meets these constraints when it claims its true swing and figures.
+
+    Attributes:
+        x: The variables.
+        used: The stand-in of the swing, and of each of the `FIGURES`, that a constraint reads.
+    """
+
+    def __init__(self, task: Task) -> None:
+        s = task.scenario
+        noise = mse.noise_variance(s, lighting.even_offset(s))
+        sinr = float(((s.mean_offset * s.channel.max(1)) ** 2 / noise).mean()) / s.stream_count
+        sizes = {"stream_mse": s.symbol_variance / (1 + sinr), "sinr": sinr, "stream_rate": 1.0}
+        typical = {name: np.full(s.stream_count, size) for name, size in sizes.items()}
+        typical["swing"] = np.full(s.emitter_count, s.mean_offset)
+        claimed = {name: cp.Variable(len(v), nonneg=True, value=v) for name, v in typical.items()}
+
+        def seen(function: Any, x: Any) -> Any:
+            return function(View(x, **claimed))
+
+        functions = {name: partial(seen, function) for name, function in in_force(task).items()}
+        self._terms = Terms(Task(s, {**(task.constraints or {}), **functions}))
+        self.x, names = self._terms.x, {variable.id: name for name, variable in claimed.items()}
+        ours = {key: one for key, one in self.x.own.items() if one.variable.id in names}
+        self.used = {names[one.variable.id]: one for one in ours.values()}
+        self._theirs = [key for key in self.x.own if key not in ours]
+        self._ranges = {f"range of {key}" for key in ours}
+
+    def constraints(self, figures: dict[str, cp.Expression]) -> dict[str, list[cp.Constraint]]:
+        """The constraints by name, scaled to order one, with `figures` for those claimed."""
+        leaves = {
+            one.leaf.id: atoms.affine.wraps.nonneg_wrap(figures[name] / one.size)
+            for name, one in self.used.items()
+            if name in figures
+        }
+
+        def put(node: cp.Expression) -> cp.Expression:
+            if isinstance(node, cp.Parameter):  # the user's, which must not multiply ours
+                return cp.Constant(node.value)
+            if isinstance(node, cp.Variable):
+                return leaves.get(node.id, node)
+            return rebuilt(node, [put(arg) for arg in node.args])
+
+        return {
+            name: [put(t.scaled) == 0 if t.need == AFFINE else put(t.scaled) <= 0 for t in terms]
+            for name, terms in self._terms.constraints.items()
+            if name not in self._ranges
+        }
+
+    def point(self, names: list[str]) -> Point:
+        """The point that the variables hold, with `names` for the user's own, in their order."""
+        point = self.x.point()
+        values = (point.variables[key] for key in self._theirs)
+        return point._replace(variables=dict(zip(names, values, strict=True)))
+
+    def signed_columns(self) -> np.ndarray:
+        """Whether a constraint may notice that a column of P is negated. In doubt, it does."""
+        signed = np.zeros(self.x.scenario.stream_count, bool)
+        for term in self._terms.limits:
+            signed |= self._noticed(term.written, term.need == AFFINE)
+        return signed
+
+    def _noticed(self, node: cp.Expression, even: bool) -> np.ndarray:
+        """`even` says that only the size of each entry of `node` matters."""
+        K, variables = self.x.scenario.stream_count, {v.id for v in node.variables()}
+        if self.x.p.id not in variables:
+            return np.zeros(K, bool)
+        if variables != {self.x.p.id} or not _is_linear(node):
+            parts = [self._noticed(a, i == 0 and _is_even(node)) for i, a in enumerate(node.args)]
+            return np.logical_or.reduce(parts)
+        # An affine function shows all that it depends on at one random point.
+        P, linear = np.random.default_rng(0).uniform(1, 2, self.x.precoder.shape), []
+        for column in [np.zeros(K), *np.eye(K)]:
+            self.x.p.save_value(1e60 * (P * column).ravel())  # so that no constant hides a slope
+            linear.append(evaluate(node).ravel())
+        reads = np.array(linear[1:]) != linear[0]
+        alone = (reads.sum(0) == 1) & (linear[0] == 0) & even
+        return (reads & ~alone).any(1)
+
+
+def _is_linear(node: cp.Expression) -> bool:
+    return (
+        node.is_constant()
+        or not node.args
+        or (node.is_affine() and all(map(_is_linear, node.args)))
+    )
+
+
+def _is_even(node: cp.Expression) -> bool:
+    """Whether the atom reads only the size of each entry of its first argument."""
+    if isinstance(node, atoms.Power):
+        return node.p.value in (2, 4, 8)
+    if isinstance(node, atoms.Pnorm):
+        return node.p >= 1
+    kinds = atoms.abs | atoms.norm1 | atoms.norm_inf | atoms.quad_over_lin | atoms.huber
+    return isinstance(node, kinds)

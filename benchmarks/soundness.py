@@ -46,7 +46,11 @@ def random_downlink(seed):
         {"led_peak": 2.2 * power},
         {"constraints": {"electrical_power": 1.3 * H.shape[1] * power**2}},
         {"offset": power, "led_floor": 0.2 * power},
-        {"constraints": {"min_sinr": 0.3 * quiet_solve(s, "auto").sinr * (rng.random(users) < 0.7)}},
+        {
+            "constraints": {
+                "min_sinr": 0.3 * quiet_solve(s, "auto").sinr * (rng.random(users) < 0.7)
+            }
+        },
     ]
     if goal == {"minimize": "dimming"}:
         s = s.replace(**lighting[rng.integers(3)])

@@ -30,7 +30,8 @@ _OPTIONS = {
     "verbose": False,
     "max_threads": 1,
     "max_iter": 60,
-    "iterative_refinement_enable": False,
+    "iterative_refinement_max_iter": 1,  # more take longer, and tighten no bound
+    "static_regularization_constant": 1e-10,
     "direct_solve_method": "qdldl",
     "equilibrate_enable": False,
     # These two would change the problem's shape, which must stay for its data to be replaced.
@@ -92,7 +93,8 @@ class Conic:
                 low[self.columns(variable)], high[self.columns(variable)] = least, most
         M = self._cones.inequalities(len(fixed))
         M = M[abs(M) @ ~fixed == 0]
-        self.low, self.high = narrowed(M @ self._A, M @ self._b, low, high)
+        self._steady, self.low, self.high = (M @ self._A, M @ self._b), low, high
+        self.narrow()
         # A row on one variable says no more than its range, and its multiplier hides the slope.
         self._plain = fixed & (np.bincount(self._A.indices, minlength=len(fixed)) == 1)
         self._plain[data["dims"].zero + data["dims"].nonneg :] = False
@@ -100,6 +102,10 @@ class Conic:
         self._settings, self.clock = clarabel.DefaultSettings(), clock
         for key, value in _OPTIONS.items():
             setattr(self._settings, key, value)
+
+    def narrow(self) -> None:
+        """Tighten each variable's range by the others', through the rows that never change."""
+        self.low, self.high = narrowed(*self._steady, self.low, self.high)
 
     def columns(self, variable: cp.Variable) -> slice:
         """Where a variable without attributes lies in x."""

@@ -23,6 +23,8 @@ def first_box(node: Node, conic: Conic, clock: Callable[[], float]) -> Box:
     for variable in (p, node.sizes, node.noise):
         here, there = conic.columns(variable), light.columns(variable)
         conic.low[here], conic.high[here] = light.low[there], light.high[there]
+    light.narrow()
+    conic.narrow()
 
     # No user receives more than its gains times the swings.
     top = np.maximum(s.channel.max(1), 1e-300)

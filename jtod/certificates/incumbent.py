@@ -31,7 +31,7 @@ class Incumbent:
     def begin(self) -> None:
         """Put the best design that a search finds in the place of one that is not feasible."""
         if not self._is_feasible(self._given):
-            self.design = self._solve()
+            self.design = self._solve(None, 0.5)
             warnings.warn(
                 f"the design given breaks {self._broken()}, so another has taken its place",
                 DesignWarning,
@@ -43,11 +43,15 @@ class Incumbent:
     def search(self, start: Point | None = None) -> None:
         """Search locally: from `start`, or as `solve` does by default."""
         with suppress(JtodError):
-            self._offer(self._solve(start))
+            self._offer(self._solve(start, 0.2))
 
     def take(self, point: Point) -> bool:
         """Keep a node's point, mended, if it is feasible and the best so far."""
         s, region = self._given.scenario, self._region
+        # A signal as faint as the solver's rounding may be one that the constraints forbid.
+        full = s.channel.max(1) * s.mean_offset / s.symbol_peak
+        heard = np.abs(np.vecdot(s.channel, point.precoder.T)) > 1e-7 * full
+        point = point._replace(precoder=point.precoder * heard + 0.0)
         with suppress(JtodError):
             if region.score(point.design(s)).feasible and (mended := region.repair(point)):
                 settings = {"changed_constraints": list(self._constraints or ())}
@@ -74,9 +78,10 @@ class Incumbent:
             self.design = found
         return better
 
-    def _solve(self, start: Point | None = None) -> Design:
+    def _solve(self, start: Point | None, share: float) -> Design:
+        """It may take only a `share` of the time left, so that there is some for a bound."""
         s, run = self._given.scenario, self._run
-        left: Any = run.time_limit and max(run.time_limit - run.seconds(), 1e-3)
+        left: Any = run.time_limit and max(share * (run.time_limit - run.seconds()), 1e-3)
         with warnings.catch_warnings(action="ignore", category=DesignWarning):
             first = start and start.design(s)
             found = solve(s, start=first, constraints=self._constraints, time_limit=left)

@@ -76,8 +76,7 @@ def certify(
     >>> round(certify(jtod.solve(link)).bound, 2)  # the optimum is r / (1 + r)
     0.83
     """
-    gap = checks.number("gap", gap, _LEAST_GAP, 0.5)
-    limit = None if time_limit is None else checks.positive("time_limit", time_limit)
+    gap, limit = checked(gap, time_limit)
     run = Run("CLARABEL", None, 0, time_limit=limit)
     task = scope.task_of(design, constraints)
     best = Incumbent(design, task, constraints, run)
@@ -95,12 +94,23 @@ def certify(
     return Certificate(best.design, bound, left, status, search.solves, run.seconds())
 
 
+def checked(gap: float = 1e-3, time_limit: float | None = None) -> tuple[float, float | None]:
+    """`certify`'s two numbers, if they are in range."""
+    limit = None if time_limit is None else checks.positive("time_limit", time_limit)
+    return checks.number("gap", gap, _LEAST_GAP, 0.5), limit
+
+
+def gap_of(design: Design, bound: float) -> float:
+    """How far a design is from a bound, as a fraction of its objective."""
+    return abs(bound - design.objective) / _size(design)
+
+
 class _Search:
     """Joins the tree, which proves, to the incumbent, which tells it what need not be proved."""
 
     def __init__(self, task: Task, best: Incumbent, gap: float, run: Run, bar: tqdm) -> None:
         self._task, self._best, self._run, self._bar = task, best, run, bar
-        self._gap, self._nodes = gap * (1 - 1e-6), 0
+        self._gap, self._nodes = 0.99 * gap, 0  # so that rounding leaves it within the gap
         self._tree: Tree | None = None
 
     @property
@@ -121,7 +131,7 @@ class _Search:
         bound = tree.node.objective(tree.bound) if tree else self._task.goal.sign * -math.inf
         bound = max(bound, design.objective) if design.maximizes else min(bound, design.objective)
         bound = max(float(bound), 0.0)
-        return bound, abs(bound - design.objective) / _size(design)
+        return bound, gap_of(design, bound)
 
     def _enough(self) -> float:
         """The bound that would close the gap."""
@@ -141,7 +151,7 @@ class _Search:
         tree, best = self._tree, self._best
         assert tree is not None
         self._nodes += 1
-        due = self._nodes >= 4 and self._nodes.bit_count() == 1
+        due = self._nodes > 1 and math.log2(self._nodes) % 2 == 0
         if (promising or due) and tree.conic.unpack(answer):
             point = tree.node.claims.point(best.names)
             if (promising and best.take(point)) or due:

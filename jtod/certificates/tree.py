@@ -37,13 +37,15 @@ class Tree:
         self._r, self._K = node.scenario.symbol_variance, node.scenario.stream_count
         self.conic = Conic(node.problem, node.ranges, clock)
         self._order = itertools.count()
+        self._latest = -np.inf  # what is known by now of the box that is being worked on
         # A bound, a tie-break, the box (None for all designs), and whether to shrink it.
         self.open: list[tuple[float, int, Box | None, bool]] = [(-np.inf, -1, None, True)]
 
     @property
     def bound(self) -> float:
         """No design has a lower level."""
-        return min(self.cutoff, self.open[0][0]) if self.open else self.cutoff
+        tops = [entry[0] for entry in self.open[:3]]  # the heap's top, and its two branches
+        return min(self.cutoff, max(self._latest, *tops[:1]), *tops[1:]) if tops else self.cutoff
 
     def run(self) -> None:
         """Search until the bound reaches the cutoff."""
@@ -53,19 +55,23 @@ class Tree:
             # The parent stays on top, and so covers its children, until they are all in.
             for least, child, again in self._expand(bound, box, shrink):
                 heapq.heappush(self.open, (least, next(self._order), child, again))
+            self._latest = -np.inf
             heapq.heappop(self.open)
 
     def _expand(self, bound: float, whole: Box, shrink: bool) -> Iterator[tuple[float, Box, bool]]:
         if (box := self._tightened(whole)) is None:
             return
+        self._latest = max(bound, 0 if self.node.dims else self.node.total(self._best(box)))
         answer = self._solve(box)
-        bound = max(bound, answer.bound, 0 if self.node.dims else self.node.total(self._best(box)))
+        self._latest = bound = max(self._latest, answer.bound)
         if bound >= self.cutoff:
             return
         truth = self._true_sinr(answer)
         total = self.node.total(self.node.weights * self.node.figures["goal"].score.value(truth))
         self._found(answer, total < self._most)
-        smaller = self._by_slopes(box, answer)
+        # The cutoff may have fallen.
+        if bound >= self.cutoff or not (smaller := self._tightened(self._by_slopes(box, answer))):
+            return
         if shrink:
             if (shrunk := self._shrunk(smaller)) is not None:
                 before, after = (_widths(one, self._r)[0].sum() for one in (box, shrunk))
@@ -130,19 +136,19 @@ class Tree:
             span = np.fmin((self.cutoff - answer.bound) / np.abs(slopes), 1)
         return self._cut(box, np.where(slopes < 0, 1 - span, 0), np.where(slopes > 0, span, 1))
 
-    def _shrunk(self, whole: Box) -> Box | None:
+    def _shrunk(self, box: Box) -> Box | None:
         """Minimise and maximise each coordinate, under the cutoff."""
-        box, count = self._tightened(whole), len(self._fractions)
+        count = len(self._fractions)
         aims = [(0, -1), (1, 1), (0, 1), (1, -1), *((i, -1) for i in range(2, count))]
         for (i, sign), k in itertools.product(aims, range(self._K)):
-            if box is None:
-                break
             least = self._solve(box, (self._fractions[i], sign * np.eye(self._K)[k])).bound
             if least == np.inf:
                 return None
             low, high = np.zeros((count, self._K)), np.ones((count, self._K))
             (low if sign > 0 else high)[i, k] = np.clip(sign * least, 0, 1)
-            box = self._tightened(self._cut(box, low, high))
+            if (rest := self._tightened(self._cut(box, low, high))) is None:
+                return None
+            box = rest
         return box
 
     def _halves(self, box: Box, smaller: Box, answer: Answer) -> Iterator[Box]:
@@ -153,7 +159,6 @@ class Tree:
             missed = (figure.score.value(sinr) - planes.best) / planes.spread - share
             price = self.conic.price(answer, f"{name}_constant").reshape(-1, self._K).sum(0)
             errors += np.clip(missed, 0, 1) * (np.abs(price) + 1e-6)
-        smaller = smaller.tidy(self._r)
         widths, shift = _widths(smaller, self._r)
         k = int(((errors + 1e-9) * np.minimum(widths.max(0), 0.01)).argmax())
         i = int(widths[:, k].argmax())

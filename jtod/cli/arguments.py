@@ -39,6 +39,7 @@ def parser() -> ArgumentParser:
 
     solve = command("solve", "design a link")
     _add_design(solve)
+    _add_proof(solve, "prove how near the optimum a downlink design is")
     solve.add_argument("--out", metavar="FILE", help="save the design as .json, .npz or .mat")
     solve.add_argument("--plot", metavar="FILE", help="draw the design to .png, .pdf or .svg")
 
@@ -49,6 +50,7 @@ def parser() -> ArgumentParser:
 
     sweep = command("sweep", "design over a grid of values, channels or placements of the users")
     _add_sweep(sweep)
+    _add_proof(sweep, "add the proved bound on each downlink, and the gap, as columns")
     _add_sweep_plot(sweep.add_argument_group("plot"))
 
     compare = command("compare", "compare methods and solvers", "+")
@@ -73,6 +75,12 @@ def _add_design(sub: ArgumentParser) -> None:
     sub.add_argument("--json", action="store_true", help="print one JSON object")
 
 
+def _add_proof(sub: ArgumentParser, about: str) -> None:
+    limit = "each proof stops at --time-limit, or after 60 s"
+    sub.add_argument("--certify", action="store_true", help=f"{about}; {limit}")
+    sub.add_argument("--gap", type=float, metavar="FRACTION", help="to prove (default: 0.001)")
+
+
 def _add_sweep(sub: ArgumentParser) -> None:
     many: dict[str, Any] = {"action": "append", "default": []}
     grid = "a,b,c or lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT; for gains, files. Repeatable"
@@ -94,7 +102,8 @@ def _add_sweep(sub: ArgumentParser) -> None:
 
 def _add_sweep_plot(group: Any) -> None:
     group.add_argument("--plot", metavar="FILE", help="plot to .png, .pdf or .svg")
-    group.add_argument("--y", metavar="COLUMN", help="default: ser, or a rate if one is maximized")
+    column = "default: ser, or a rate if one is maximized; with --certify, objective"
+    group.add_argument("--y", metavar="COLUMN", help=column)
     group.add_argument("--average", metavar="KEY", help="plot the mean over this varied key")
     kind = group.add_mutually_exclusive_group()
     kind.add_argument("--cdf", action="store_true", help="plot the distribution, not the mean")

@@ -10,7 +10,7 @@ import numpy as np
 
 import jtod
 from jtod.cli import channel as reading
-from jtod.cli import pictures, values
+from jtod.cli import pictures, proofs, values
 from jtod.cli.running import options, printed_warnings
 from jtod.cli.sweep import sweep
 from jtod.errors import InputError
@@ -33,12 +33,14 @@ def solve(arguments: Namespace) -> None:
             raise InputError(
                 f"{out} exists and is not a saved design; choose another name"
             ) from None
-    design = _design(arguments)
+    scenario = _scenario(arguments)
+    proofs.check(scenario, arguments)
+    design, keys, text = proofs.certified(_design(scenario, arguments), arguments)
     try:
         if out:
             design.save(out)
     finally:
-        print(json.dumps(designs.document(design)) if arguments.json else design)
+        print(json.dumps(designs.document(design) | keys) if arguments.json else f"{design}{text}")
     if picture:
         pictures.save_design(picture, design)
 
@@ -46,7 +48,7 @@ def solve(arguments: Namespace) -> None:
 def ser(arguments: Namespace) -> None:
     """Design a link and print its error rates."""
     checks.integer("symbols", arguments.symbols, 1)
-    design = _design(arguments)
+    design = _design(_scenario(arguments), arguments)
     if design.status == "interrupted":
         raise KeyboardInterrupt
     given = {key: getattr(arguments, key) for key in ("seed", "max_errors", "progress")}
@@ -101,9 +103,13 @@ def problems(arguments: Namespace) -> None:
         print(f"{name:10}{text.splitlines()[0].removeprefix('# ')}")
 
 
-def _design(arguments: Namespace) -> jtod.Design:
+def _scenario(arguments: Namespace) -> jtod.Scenario:
     with printed_warnings():
-        scenario = values.scenario(arguments.problem, arguments.set)
+        return values.scenario(arguments.problem, arguments.set)
+
+
+def _design(scenario: jtod.Scenario, arguments: Namespace) -> jtod.Design:
+    with printed_warnings():
         return jtod.solve(scenario, **options(arguments, "method", "solver"))
 
 

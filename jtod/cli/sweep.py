@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jtod
-from jtod.cli import pictures, values
+from jtod.cli import pictures, proofs, values
 from jtod.cli.running import options, printed_warnings, warn
 from jtod.errors import InfeasibleError, InputError
 from jtod.inputs import checks
@@ -24,12 +24,14 @@ def sweep(arguments: Namespace) -> None:
     scenario, vary = values.scenario(problem, arguments.set), values.vary(arguments.vary, problem)
     methods = values.methods(arguments.methods, arguments.scheme, problem)
     metrics = values.metrics(arguments.metric)
-    y = arguments.y or {None: "ser", "min_rate": "min_rate"}.get(scenario.maximize, "rate")
-    checks.choice("column", y, [*figures(bool(arguments.symbols)), *metrics])
+    usual = {None: "ser", "min_rate": "min_rate"}.get(scenario.maximize, "rate")
+    y = arguments.y or ("objective" if arguments.certify else usual)
+    checks.choice("column", y, [*figures(bool(arguments.symbols), arguments.certify), *metrics])
     draw = _drawing(arguments, list(vary), y)
     keys = ("solver", "placements", "users", "out", "symbols", "workers", "scheduler")
+    columns: dict[str, Any] = {"metrics": metrics, "certify": proofs.asked(arguments)}
     with printed_warnings():
-        table = jtod.sweep(scenario, vary, methods, metrics=metrics, **options(arguments, *keys))
+        table = jtod.sweep(scenario, vary, methods, **columns, **options(arguments, *keys))
     shown = table.drop(columns=[] if table.error.any() else ["error"])
     if arguments.placements:
         print(f"Means over {arguments.placements} placements; blank where any has no value")
@@ -37,7 +39,8 @@ def sweep(arguments: Namespace) -> None:
     print(shown.to_string(index=False, float_format="{:.6g}".format, na_rep=""))
     if (failed := table.status == "failed").all():
         raise InfeasibleError(f"every point failed; the first with: {table.error[0]}")
-    for rows, what in ((failed, "failed"), (~failed & (table.error != ""), "lack a metric")):
+    lacking = "lack a metric or a bound" if arguments.certify else "lack a metric"
+    for rows, what in ((failed, "failed"), (~failed & (table.error != ""), lacking)):
         if rows.any():
             first = table.error[rows].iloc[0]
             warn(f"{rows.sum()} of {len(table)} points {what}; the first with: {first}")
@@ -73,6 +76,7 @@ def _drawing(arguments: Namespace, varied: list[str], y: str) -> Callable[[Any, 
             return plots.outage(table, None, y, ax, below=below, above=above, over=over)
         if cdf:
             return plots.distribution(table, y, ax, over=over, higher_is_better=arguments.higher)
-        return plots.sweep(table, None, y, ax, average=over)
+        limit = arguments.certify and y == "objective"
+        return plots.sweep(table, None, y, ax, average=over, limit=limit)
 
     return draw

@@ -1,5 +1,6 @@
 """A task's constraints with the swing, MSE, SINR and rate as plain variables, for a relaxation."""
 
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 from cvxpy import atoms
 
 from jtod.convex.convexify import AFFINE
+from jtod.convex.formulas import excesses
 from jtod.convex.named import in_force
-from jtod.convex.terms import Terms
+from jtod.convex.own import borrowed
+from jtod.convex.terms import Terms, listed
 from jtod.convex.trees import evaluate, rebuilt
 from jtod.model import lighting, mse
-from jtod.model.task import Point, Task
+from jtod.model.task import Function, Point, Task
 
 FIGURES = {"stream_mse": "mse", "sinr": "sinr", "stream_rate": "rate"}
 
@@ -44,11 +47,7 @@ class Claims:
         typical["swing"] = np.full(s.emitter_count, s.mean_offset)
         claimed = {name: cp.Variable(len(v), nonneg=True, value=v) for name, v in typical.items()}
 
-        def seen(function: Any, x: Any) -> Any:
-            return function(View(x, **claimed))
-
-        functions = {name: partial(seen, function) for name, function in in_force(task).items()}
-        self._terms = Terms(Task(s, {**(task.constraints or {}), **functions}))
+        self._terms = _terms(task, claimed)
         self.x, names = self._terms.x, {variable.id: name for name, variable in claimed.items()}
         ours = {key: one for key, one in self.x.own.items() if one.variable.id in names}
         self.used = {names[one.variable.id]: one for one in ours.values()}
@@ -105,6 +104,37 @@ class Claims:
         reads = np.array(linear[1:]) != linear[0]
         alone = (reads.sum(0) == 1) & (linear[0] == 0) & even
         return (reads & ~alone).any(1)
+
+
+def _terms(task: Task, claimed: dict[str, cp.Variable]) -> Terms:
+    """The constraints on the `claimed` variables, with none of the user's scaled too small.
+
+    A variable's value is taken for its size. At a design that value may be all but zero, which
+    would hide from the solver every design that needs more of it. So a value counts only if it is
+    above the size at which the variable starts to matter.
+    """
+
+    def built(sizes: list[float] | None) -> Terms:
+        seen: list[int] = []
+
+        def cleared(function: Function, x: Any) -> Any:
+            parts = listed(function(View(x, **claimed)))
+            ours = {v.id for v in (x.p, x.b, *claimed.values())}
+            held = (e.expression for part in parts for e in excesses("a constraint", part))
+            for v in (v for one in held for v in one.variables() if v.id not in {*ours, *seen}):
+                stack.enter_context(borrowed([v]))
+                if v.value is not None and (not sizes or np.abs(v.value).max() < sizes[len(seen)]):
+                    v.save_value(None)
+                seen.append(v.id)
+            return parts
+
+        functions = {name: partial(cleared, function) for name, function in in_force(task).items()}
+        with ExitStack() as stack:
+            return Terms(Task(task.scenario, {**(task.constraints or {}), **functions}))
+
+    terms, ours = built(None), {v.id for v in claimed.values()}
+    sizes = [one.size for one in terms.x.own.values() if one.variable.id not in ours]
+    return built(sizes) if sizes else terms
 
 
 def _is_linear(node: cp.Expression) -> bool:

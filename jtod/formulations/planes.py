@@ -54,7 +54,9 @@ def scores(scenario: Scenario) -> dict[str, Score]:
             lambda x: -rate(x), lambda x: -1 / (bit * (gap + x)), lambda f: gap * np.expm1(-bit * f)
         ),
         "log_mse": Score(
-            lambda x: np.log(r / (1 + x)), lambda x: -1 / (1 + x), lambda f: r * np.exp(-f) - 1
+            lambda x: np.log(r) - np.log1p(x),
+            lambda x: -1 / (1 + x),
+            lambda f: np.expm1(np.log(r) - f),
         ),
         "log_rate": Score(
             lambda x: -np.log(counted(x)),

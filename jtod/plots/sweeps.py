@@ -39,12 +39,14 @@ def sweep(
     *,
     average: str | None = None,
     band: str | tuple[float, float] | None = "confidence",
+    limit: bool = False,
 ) -> Axes:
     """A sweep's `y` against `x`, with a line for each method and each value of the other keys.
 
     `x` is the first key that was varied, by default. The mean is taken over the placements, or
     over the key that `average` names. Its `band` is the 95 % confidence interval, two percentiles
     of the values, or None. Where a point failed the line has a gap, so no mean hides a failure.
+    `limit` adds the `bound` of a certified sweep, if `y` is its objective.
     """
     x, average = _roles(table, x, y, average)
     if not isinstance(band, str | None):
@@ -52,8 +54,16 @@ def sweep(
             raise InputError("band must be two percentiles, such as (10, 90)")
     elif band is not None:
         checks.choice("band", band, ["confidence"])
+    if limit:
+        _check_bounded(table, y)
     ax = axes(ax)
     _curves(ax, table, x, average, lambda rows: _mean(rows[y].to_numpy(float), band))
+    for i, (_, places, groups) in enumerate(_points(table, x, average) if limit else ()):
+        bounds = [group["bound"].to_numpy(float).mean() for group in groups]
+        # Broad and pale, so that it shows behind a curve that reaches it.
+        style: Any = {"linestyle": "", "marker": "_"} if x == "method" or len(places) < 2 else {}
+        label = None if i else "proved limit"
+        ax.plot(places, bounds, color="0.78", lw=4, mew=4, ms=16, zorder=1, label=label, **style)
     error_rate = y in _COSTS and y.endswith(("ser", "ber")) and (table[y] > 0).any()
     if error_rate or (y not in _RATES and axis_scale(table[y].to_numpy(float)) == "log"):
         ax.set_yscale("log", nonpositive="mask")
@@ -172,6 +182,14 @@ def _check_known(table: pd.DataFrame, y: str) -> None:
         )
 
 
+def _check_bounded(table: pd.DataFrame, y: str) -> None:
+    if "bound" not in table:
+        raise InputError("a limit needs the column 'bound': run the sweep with certify=True")
+    rows = table[table["bound"].notna()]
+    if not np.allclose(rows[y], rows["objective"], rtol=1e-9, atol=0):
+        raise InputError(f"the bound is on the objective, which {y} is not; plot y='objective'")
+
+
 def _lines(table: pd.DataFrame, used: list[str | None]) -> Iterator[tuple[str, pd.DataFrame]]:
     """A label and the rows for each combination of the other keys."""
     pooled = [*used, "placement"]
@@ -183,15 +201,26 @@ def _lines(table: pd.DataFrame, used: list[str | None]) -> Iterator[tuple[str, p
         yield as_typed(label), rows
 
 
+def _is_numeric(table: pd.DataFrame, x: str) -> bool:
+    """A key that is None at some point, such as no peak, has no place on a number line."""
+    return table[x].dtype.kind in "if" and table[x].notna().all()
+
+
+def _points(table: pd.DataFrame, x: str, over: str | None) -> Iterator[tuple[str, Any, Any]]:
+    """Each line's label, its places along `x`, and the rows at each."""
+    numeric = _is_numeric(table, x)
+    for label, rows in _lines(table, [x, over]):
+        at = rows[x] if numeric else rows[x].astype(object).fillna("none").map(as_typed)
+        places, groups = zip(*rows.groupby(at, sort=numeric), strict=True)
+        yield label, places, groups
+
+
 def _curves(
     ax: Axes, table: pd.DataFrame, x: str, over: str | None, estimate: Callable[[Any], Any]
 ) -> None:
     """Lines and bands of `estimate`, which gives a value and its two ends from some rows."""
-    # A key that is None at some point, such as no peak, has no place on a number line.
-    numeric = table[x].dtype.kind in "if" and table[x].notna().all()
-    for label, rows in _lines(table, [x, over]):
-        at = rows[x] if numeric else rows[x].astype(object).fillna("none").map(as_typed)
-        places, groups = zip(*rows.groupby(at, sort=numeric), strict=True)
+    numeric = _is_numeric(table, x)
+    for label, places, groups in _points(table, x, over):
         middle, low, high = np.array([estimate(group) for group in groups], float).T
         style = _style(ax)
         if x == "method":

@@ -22,6 +22,7 @@ from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.optimize import solve
 from jtod.studies.analytic import analytic_ser
+from jtod.studies.bounds import COLUMNS, bound_columns, bound_settings
 from jtod.studies.grid import Grid, Point
 from jtod.studies.leaves import Leaves
 from jtod.studies.resuming import open_journal
@@ -46,6 +47,7 @@ def sweep(
     placements: int | None = None,
     users: int | None = None,
     metrics: Metrics | None = None,
+    certify: bool | Mapping[str, Any] = False,
     out: disk.PathLike | None = None,
     symbols: int | None = None,
     workers: int | None = None,
@@ -68,6 +70,8 @@ def sweep(
             `seed` fixes. They are its detectors, or on an uplink its LEDs.
         users: How many users to place; by default as many as the room has. It can be varied.
         metrics: Further columns by name, each a function from a `Design` to a number.
+        certify: Add the `bound` that `jtod.certify` proves at each point, and the `gap` of the
+            row's design. It may be a dict of that function's `gap` and `time_limit`.
         out: A CSV file for the table. Finished points go to a journal beside it, and the same
             call resumes from there.
         symbols: Also simulate this many symbol vectors at each point.
@@ -82,17 +86,19 @@ def sweep(
     if workers and scheduler:
         raise InputError("give workers or a scheduler, not both")
     grid = Grid(scenario, vary, schemes, placements, users, int(options.get("seed", 0)))
-    columns = [*grid.columns, "status", *figures(bool(symbols))]
+    proving = bound_settings(certify, grid)
+    columns = [*grid.columns, "status", *figures(bool(symbols), bool(proving))]
     metrics = _checked_metrics(metrics, [*columns, "placement", "error"])
     path = None if out is None else disk.check_writable(out, [".csv"])
     leaves = [Leaves(scheme.options, grid.scenarios(i)) for i, scheme in enumerate(schemes)]
-    named, extras = isinstance(methods, Mapping), {"symbols": symbols}
+    named, extras = isinstance(methods, Mapping), {"symbols": symbols, "certify": proving}
     journal = path and open_journal(path, grid, named, metrics, extras)
     rows = {n: row for n, row in journal.rows.items() if n < len(grid)} if journal else {}
 
     def job(number: int) -> Callable[[], dict[str, Any]]:
         which = number % len(schemes)
-        return partial(_row, grid.point(number), schemes[which], leaves[which], symbols, metrics)
+        wanted = symbols, metrics, proving
+        return partial(_row, grid.point(number), schemes[which], leaves[which], *wanted)
 
     jobs = ((number, job(number)) for number in range(len(grid)) if number not in rows)
     bar = tqdm(total=len(grid), initial=len(rows), unit="point", delay=1, disable=not progress)
@@ -112,9 +118,9 @@ def sweep(
     return table
 
 
-def figures(simulated: bool) -> list[str]:
+def figures(simulated: bool, certified: bool = False) -> list[str]:
     """The names of the table's numeric results."""
-    return [name for names in _measures(simulated, 0) for name in names]
+    return [name for names in (*_measures(simulated, 0), COLUMNS * certified) for name in names]
 
 
 def quiet_solve(scenario: Scenario, method: Any, **options: Any) -> Design:
@@ -149,7 +155,12 @@ def _measures(symbols: int | None, seed: int) -> Measures:
 
 
 def _row(
-    point: Point, scheme: Scheme, leaves: Leaves, symbols: int | None, metrics: Metrics
+    point: Point,
+    scheme: Scheme,
+    leaves: Leaves,
+    symbols: int | None,
+    metrics: Metrics,
+    proving: dict[str, Any] | None,
 ) -> dict[str, Any]:
     try:
         # One thread everywhere, so that rounding does not depend on the number of workers.
@@ -158,7 +169,10 @@ def _row(
             row = {"status": design.status}
             for names, measure in _measures(symbols, scheme.options.get("seed", 0)).items():
                 row |= zip(names, measure(design), strict=True)
-            return row | _own_columns(design, metrics)
+            own = _own_columns(design, metrics)
+            bounds = bound_columns(design, scheme.options, proving) if proving else {"error": ""}
+            errors = "; ".join(filter(None, (own["error"], bounds["error"])))
+            return row | own | bounds | {"error": errors}
     except Exception as error:
         return {"status": "failed", "error": reason(error)}
 

@@ -1,6 +1,7 @@
 """`certify` against independent truth, under odd constraints, and when it is cut short."""
 
 import dataclasses
+import time
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -261,12 +262,20 @@ def test_a_solver_that_lies_gives_a_weak_bound_and_never_a_false_one(rng, unaide
     assert 0 < proof.bound <= optimum
 
 
-def test_the_time_limit_and_the_progress(capsys):
+def test_a_long_run_shows_its_gap(capsys, monkeypatch):
+    design, honest, pauses = jtod.solve(PAIR), Conic._solve, [1.1]
+    monkeypatch.setattr(
+        Conic, "_solve", lambda *a: time.sleep(pauses.pop() if pauses else 0) or honest(*a)
+    )
+    jtod.certify(design)
+    assert "certifying: gap" in capsys.readouterr().err
+
+
+def test_the_time_limit():
     design = jtod.solve(PAIR.replace(gains=np.random.default_rng(0).uniform(0, 1e-5, (9, 9))))
-    proof = jtod.certify(design, gap=1e-6, time_limit=1.5)
+    proof = jtod.certify(design, gap=1e-6, time_limit=0.5)
     assert proof.status == "time_limit"
     assert 0 <= proof.bound < proof.design.objective <= design.objective
-    assert "certifying: gap" in capsys.readouterr().err
     rates = jtod.certify(jtod.solve(aimed(PAIR, "sum_rate")), time_limit=1e-9)
     assert (rates.bound, rates.gap, rates.status) == (np.inf, np.inf, "time_limit")
 

@@ -35,8 +35,8 @@ def has(node: cp.Expression, need: int) -> bool:
 class Convexifier:
     """Rewrites formulas for one problem, which must also hold the `definitions`.
 
-    `bounds` maps the id of a variable that is only an upper bound on a quantity to a function that
-    gives an affine model of the quantity.
+    A variable whose id is in `bounds` is only an upper bound on a quantity, and stands inside `pos`.
+    Where that is the wrong side, its function gives an affine model of the quantity.
     """
 
     def __init__(
@@ -59,10 +59,10 @@ class Convexifier:
         return self._walked[id(node), need][1]
 
     def _model(self, node: Any, need: int) -> cp.Expression:
-        if isinstance(node, cp.Variable) and node.id in self._bounds and need != CONVEX:
-            return self._bounds[node.id]()
         if has(node, need):
             return node
+        if isinstance(bound := node.args[0], cp.Variable) and bound.id in self._bounds:
+            return self._bounds[bound.id]()
         convex, concave = node.is_atom_convex(), node.is_atom_concave()
         if (convex or need == CONCAVE) and (concave or need == CONVEX):
             needs = [(arg, need * _monotonicity(node, i)) for i, arg in enumerate(node.args)]
@@ -101,7 +101,7 @@ class Convexifier:
         arg, entrywise = node.args[i], _is_entrywise(node)
         size, centre = magnitude(arg, self._samples), cp.Parameter(arg.shape)
         shape = node.shape if entrywise else (node.size, arg.size)
-        linear = need == AFFINE or (arg.is_affine() and not self._is_bound(arg))
+        linear = need == AFFINE or arg.is_affine()
         least = size * (1e-12 if _has_edge(node) else 1e-3)
         known = _monotonicity(node, i)
         signs = [0] if linear else [known] if known else [1, -1]
@@ -127,9 +127,6 @@ class Convexifier:
             else:
                 total = total + cp.reshape(slope @ cp.vec(move, order="C"), node.shape, order="C")
         return total
-
-    def _is_bound(self, node: cp.Expression) -> bool:
-        return any(variable.id in self._bounds for variable in node.variables())
 
 
 def _monotonicity(node: Any, i: int) -> int:

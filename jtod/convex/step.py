@@ -235,7 +235,7 @@ class BaseStep:
             return 1 - slopes(at) @ np.concatenate([at.precoder.ravel(), at.offset])
 
         slope = self.parameter("mse_slopes", (K, P.size + b.size), slopes)
-        return slope @ cp.hstack([P, b]) + self.parameter("mse_rest", K, rest)
+        return self.define(slope @ cp.hstack([P, b]) + self.parameter("mse_rest", K, rest))
 
     def _proximal(self) -> cp.Expression:
         now = cp.hstack([cp.vec(leaf, order="C") for leaf in self.x.chosen])

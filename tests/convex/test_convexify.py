@@ -99,6 +99,7 @@ def test_a_formula_may_gain_from_a_worse_stream(link):
     s = truth.random_scenario(1, link, (2, 2))
     rules = {"c": lambda x: [x.sinr[0] <= 20, x.stream_rate[1] <= 2 * x.stream_rate[0]]}
     d = jtod.solve(s.replace(maximize="sum_rate"), constraints=rules, convexify=True, starts=2)
+    assert jtod.formulations.accelerated_step(s, rules, convexify=True).problem.is_dcp(dpp=True)
     assert d.sinr[0] <= 20
     assert d.sinr[0] == pytest.approx(20, rel=1e-4)
 

@@ -36,8 +36,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("docs/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_draw(path, tmp_path):
+def test_notebooks_are_stored_with_outputs_and_run_and_draw(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
@@ -50,7 +51,9 @@ def test_links_lead_somewhere():
             assert target.exists(), (page, file)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", TEXTS[target.name], re.M)
-                assert anchor in [title.lower().replace(" ", "-") for title in titles], page
+                assert anchor in [
+                    re.sub("[`,]", "", t).lower().replace(" ", "-") for t in titles
+                ], page
 
 
 def test_every_public_name_and_argument_is_documented():

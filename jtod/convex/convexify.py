@@ -35,7 +35,7 @@ def has(node: cp.Expression, need: int) -> bool:
 class Convexifier:
     """Rewrites formulas for one problem, which must also hold the `definitions`.
 
-    A variable whose id is in `bounds` is only an upper bound on a quantity, and stands inside `pos`.
+    A variable whose id is in `bounds` is only an upper bound on a quantity, inside `pos`.
     Where that is the wrong side, its function gives an affine model of the quantity.
     """
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex.convexify import AFFINE, Convexifier, has
+from jtod.convex.convexify import AFFINE, CONCAVE, CONVEX, Convexifier, has
 from jtod.convex.formulas import Formula
 from jtod.convex.terms import MARGIN, Terms
 from jtod.errors import InputError
@@ -184,12 +184,15 @@ class BaseStep:
         if not term.soft:
             return term.scaled == 0 if term.need == AFFINE else term.scaled <= 0
         # A start may be far from the limit, so the step pays for a breach and stays feasible.
-        model = self._tangents.walk(term.scaled, term.need)
-        self._breaches.append(over := cp.Variable(model.shape, nonneg=True))
-        if term.need != AFFINE:
-            return model + MARGIN <= over
-        self._breaches.append(under := cp.Variable(model.shape, nonneg=True))
-        return model == over - under
+        if term.need == AFFINE:  # each side keeps the curvature that it can
+            sides = [
+                cp.vec(s * self._tangents.walk(term.scaled, s), "C") for s in (CONVEX, CONCAVE)
+            ]
+            model = cp.hstack(sides)
+        else:
+            model = self._tangents.walk(term.scaled, CONVEX) + MARGIN
+        self._breaches.append(cp.Variable(model.shape, nonneg=True))
+        return model <= self._breaches[-1]
 
     def _weighted(self, name: str, term: Formula) -> cp.Expression:
         """A term of the objective, in units of `unit`."""
@@ -246,6 +249,8 @@ class BaseStep:
 
 
 def _price(dual: Any, term: Formula) -> Array:
+    if term.soft and term.need == AFFINE:
+        dual = np.subtract(*np.reshape(dual, (2, -1)))
     return np.reshape(np.real(dual), term.size.shape) / term.size
 
 

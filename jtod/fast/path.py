@@ -20,7 +20,7 @@ from jtod.run import Record
 
 _BLEND = 0.3  # how far a start first moves towards the centre
 _GIVEN_BLEND = 0.01  # a feasible start may be nearly the best already
-_ROUGH, _FINE = 1e-4, 3e-8  # how far the logarithm of the goal may yet fall
+_ROUGH, _FINE = 1e-4, 1e-8  # how far the logarithm of the goal may yet fall
 _DROP = 10  # times what a point may yet gain, by which it is too far behind
 _CRAWL, _FLAT = 40, 1e-6  # a descent this long is content with this gap
 _ITERATIONS = 3000

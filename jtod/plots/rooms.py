@@ -25,7 +25,9 @@ def floor_plan(room: Room | Scenario | Design, ax: Axes | None = None) -> Axes:
     detectors = detector_beams(found.detectors)
     for number, (x, y, _) in enumerate(detectors.positions):
         shift = -9 if detectors.axes[number, :2].sum() > 0 else 4  # away from the arrow
-        ax.annotate(str(number), (x, y), (shift, shift), textcoords="offset points", size="small")
+        ax.annotate(
+            str(number + 1), (x, y), (shift, shift), textcoords="offset points", size="small"
+        )
     return ax
 
 

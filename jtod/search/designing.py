@@ -95,11 +95,11 @@ def _guesses(
     plain = {"minimize": "sum_mse", "weights": None} if s.robust and task.goal.worst else {}
     for start in given if task.objective is None or name == "working-set" else []:
         yield from _relaxed(task, run, plain, [start])
-    # The second abandons no user, or else leans less on cancelling interference.
-    noisier = plain | {"thermal_variance": 10 * s.thermal_variance}
-    fair = noisier if s.robust or routes.is_large(s) else {"minimize": "max_mse", "weights": None}
-    quieter = plain | {"thermal_variance": s.thermal_variance / 100}
-    for changes in (plain, fair, quieter)[: max(spare, 0)]:
+    noisier, quieter = (plain | {"thermal_variance": t * s.thermal_variance} for t in (10, 0.01))
+    # A start that abandons no user suits limits on the rates, and most objectives.
+    fair = quieter if s.robust or routes.is_large(s) else {"minimize": "max_mse", "weights": None}
+    others = (fair, noisier) if s.maximize or task.objective else (noisier, fair)
+    for changes in (plain, *others)[: max(spare, 0)]:
         yield from _relaxed(task, run, changes, [])
 
 

@@ -75,7 +75,7 @@ class Search:
                 return
             votes = sum(cost <= before + _SAME * abs(before) < np.inf for cost in self._votes)
             agreed = votes >= max(quorum, len(self._votes) / 4)
-            tired = idle >= patience * (2 if votes < 2 else 1)
+            tired = idle >= patience * (2 if votes < 2 and fresh else 1)
             size, sets = 0 if agreed or tired else batch, []
             # A user who is abandoned might as well have been another.
             if best is not None and patience and not (agreed and _served(best).all()):

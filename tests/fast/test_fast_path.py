@@ -5,8 +5,10 @@ import truth
 
 import jtod
 from jtod import constraints as c
+from jtod.convex.region import Region
 from jtod.fast import newton
 from jtod.model.goals import GOALS
+from jtod.model.task import Task
 
 LIGHTING = [{}, {"led_peak": 8.5}, {"offset": [4, 5, 6]}, {"led_floor": 1, "led_peak": 11}]
 RULES = [
@@ -14,7 +16,7 @@ RULES = [
     {"bounds": c.offset_bounds(3, [5.5, 9, 9])},
     {"mask": c.stream_mask([[1, 0, 1], [1, 1, 0], [0, 1, 1]])},
     {"own": lambda x: x.swing[0] + 2 * x.swing[2] - x.offset[1] <= 6},
-    {"own": lambda x: [cp.max(x.swing) <= 4, cp.abs(x.offset[0] - x.offset[1]) <= 1]},
+    {"own": lambda x: [cp.max(x.swing) <= 3.7, cp.abs(x.offset[0] - x.offset[1]) <= 1]},
     {"zf": c.zero_forcing()},
 ]
 
@@ -35,8 +37,9 @@ def test_the_driver_finds_nothing_to_add_and_agrees_on_slacks(seed):
     assert after.history[0] == pytest.approx(fast.objective, rel=1e-8)  # it was feasible there too
     near = 2e-4 if GOALS[goal].worst else 2e-5
     assert after.objective == pytest.approx(fast.objective, rel=near)
-    for name, slack in after.slacks.items():
-        np.testing.assert_allclose(fast.slacks[name], slack, atol=0.05, strict=True)
+    slacks = Region(Task(s, rules), "CLARABEL", []).report(fast)[1]
+    for name, slack in slacks.items():
+        np.testing.assert_allclose(fast.slacks[name], slack, atol=1e-12, strict=True)
     alone = jtod.solve(s, "alternating", constraints=rules, starts=1)
     assert GOALS[goal].sign * (fast.objective - alone.objective) <= near * alone.objective
 

@@ -47,6 +47,20 @@ def test_files_of_format_1_open_whole(suffix):
     assert design.scenario.room.reflections == 1
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_2_open_whole(suffix):
+    """These too. They have rates, an objective and a variable of the user's, and a colour."""
+    design = jtod.load_design(STORED / f"design-2{suffix}")
+    written, now = json.loads((STORED / "design-2.json").read_text()), document(design)
+    for key in ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate"):
+        assert now[key] == pytest.approx(written.pop(key), rel=1e-9)
+    assert written.pop("format_version") == 2
+    assert written == shared_keys(now, written)
+    assert design.objective == pytest.approx(
+        design.stream_rate.min() - design.variables["top"] / 10
+    )
+
+
 def test_other_programs_find_plain_matrices(case5, tmp_path):
     design = jtod.solve(case5)
     for name, read in (("d.mat", scipy.io.loadmat), ("d.npz", np.load)):

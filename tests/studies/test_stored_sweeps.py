@@ -74,3 +74,24 @@ def test_varied_rooms_and_failed_points(resume):
     rooms = {"bare": office.room.replace(reflections=0), "whole": office.room}
     table = resume("sweep-1-rooms", office, {"room": rooms, "led_peak": [4, 14]}, ["zf", "auto"])
     assert list(table.status) == ["failed", "failed", "closed_form", "converged"] * 2
+
+
+def study(out):
+    office = jtod.load("office").replace(offset=5, maximize="sum_rate")
+    top = cp.Variable(value=5.0)
+    own = {
+        "objective": lambda x: cp.Maximize(cp.min(x.stream_rate) - 0.1 * top),
+        "constraints": {"top": lambda x: x.swing <= top},
+    }
+    schemes = {"own": own, "best ZF": {"constraints.zero_forcing": True}}
+    vary = {"room.leds.semi_angle": [50]}
+    return jtod.sweep(office, vary, schemes, placements=2, out=out, workers=1, starts=1)
+
+
+def test_format_2_with_placements_schemes_and_an_objective(tmp_path):
+    journal = shutil.copy(STORED / "sweep-2.csv.journal", tmp_path)
+    old = [json.loads(line) for line in Path(journal).read_text().splitlines()[1:]]
+    table = study(tmp_path / "sweep-2.csv")
+    assert (len(old), list(table.status)) == (3, ["converged"] * 4)
+    for entry in old:
+        assert table.loc[entry["point"]].to_dict().items() >= entry["row"].items()

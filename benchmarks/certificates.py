@@ -55,7 +55,8 @@ def main(argv=None):
     if options.soundness:
         return soundness.run(range(options.soundness), limit=options.limit)
     duels = {} if options.folder else small()
-    scenarios = cases.from_folder(options.folder) if options.folder else duels | offices()
+    files = cases.from_folder(options.folder) if options.folder else {}
+    scenarios = {name: load() for name, load in files.items()} if files else duels | offices()
     covered = [name for name, s in scenarios.items() if s.link == "downlink" and not s.robust]
     measure(small()["paper-2-mse"], options.limit, False)  # imports are not on the clock
     rows = {n: measure(scenarios[n], options.limit, n in duels) for n in options.names or covered}

@@ -40,7 +40,7 @@ def scip_proof(design, gap, limit):
     sign = -1 if s.maximize else 1
     model.setObjective(quicksum(costs))
     model.setObjlimit(sign - gap)
-    model.setParams({"limits/time": limit, "timing/clocktype": 1})
+    model.setParam("limits/time", limit)
     model.hideOutput()
     model.optimize()
     bound = sign * min(model.getDualbound(), sign - gap) * design.objective

@@ -11,6 +11,7 @@ import jtod
 from benchmarks import certificates
 from jtod import InputError
 from jtod.cli import main
+from jtod.files.problem import shipped
 
 LINK = jtod.load("downlink").replace(gains=[[1, 0.4], [0.3, 1]])
 VARY = {"thermal_variance": [0.1, 1]}
@@ -92,7 +93,10 @@ def test_a_curve_is_drawn_with_its_limit(tmp_path):
     assert pd.read_csv(tmp_path / "t.csv").gap[0] <= 1e-3
 
 
-def test_the_benchmark_runs():
+def test_the_benchmark_runs(tmp_path):
+    for name in ("downlink", "uplink"):
+        (tmp_path / f"{name}.toml").write_bytes(shipped()[name].read_bytes())
+    assert list(certificates.main(["--folder", str(tmp_path)]).index) == ["downlink"]
     assert (certificates.main(["paper-2-mse", "paper-2-rate"])["gap %"] <= 0.1).all()
 
 

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import numpy as np
 
-import jtod
+from jtod.cli import values
 
 
 def channel(arguments: Namespace) -> None:
@@ -20,7 +20,7 @@ def channel(arguments: Namespace) -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        gains = jtod.load(arguments.problem).gains
+        gains = values.scenario(arguments.problem, arguments.set).gains
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import jtod
-from jtod.cli import channel as reading
 from jtod.cli import pictures, proofs, values
+from jtod.cli.channel import channel
 from jtod.cli.running import options, printed_warnings
 from jtod.cli.sweep import sweep
 from jtod.errors import InputError
@@ -83,14 +83,6 @@ def compare(arguments: Namespace) -> None:
         several = len(scenarios) > 1
         draw = jtod.plots.time_against_size if several else jtod.plots.objective_against_time
         pictures.save(picture, [lambda ax: draw(result, ax)], pictures.PAGE)
-
-
-def channel(arguments: Namespace) -> None:
-    """Print the gains of a problem, or those that `--set` leads to."""
-    if not arguments.set:
-        return reading.channel(arguments)
-    for row in np.asarray(values.scenario(arguments.problem, arguments.set).gains).tolist():
-        print(*row, sep=",")
 
 
 def problems(arguments: Namespace) -> None:

@@ -16,7 +16,8 @@ from jtod.model.scenario import Scenario
 Function = Callable[[Any], Any]  # of the variables `x`
 Constraints = Mapping[str, Function | None]
 
-_BLOCKED = 1e-4  # a SINR, and a fraction of the best user's
+# A SINR, and a fraction of the best user's. A mean can bear any user that rounding does not lose.
+_HOPELESS, _LOST = 1e-4, 1e-11
 
 
 class Point(NamedTuple):
@@ -77,7 +78,7 @@ class Task:
         if not self.goal.fair:
             return streams
         best = _sinr_ceiling(self.scenario)
-        counts = best >= _BLOCKED * min(1, best.max())
+        counts = best >= (_HOPELESS if self.goal.worst else _LOST) * min(1, best.max())
         counts[list(self.unreachable)] = False
         return streams._replace(weights=streams.weights * counts) if counts.any() else streams
 

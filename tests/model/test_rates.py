@@ -158,6 +158,12 @@ def test_a_blocked_user_does_not_spoil_the_others(cause, goal, method):
     assert not any("set m" in warning for warning in d.warnings)
 
 
+def test_proportional_fairness_serves_a_very_weak_user():
+    gains = [[1, 0.3, 0], [0.2, 1, 0.1], [1e-5, 0, 2e-5]]
+    d = jtod.solve(jtod.load("downlink").replace(gains=gains, maximize="geometric_rate"))
+    assert d.objective == pytest.approx(jtod.certify(d).bound, rel=2e-3)
+
+
 @pytest.mark.parametrize("link", truth.LINKS)
 def test_an_objective_that_restates_a_goal_gives_its_design(link):
     s = truth.random_scenario(3, link, (2, 2), snr_gap=2)

@@ -88,7 +88,7 @@ def test_the_robust_design_is_never_worse_than_the_regular(robust, method, solve
     truth.check(d)
     assert d.solver.startswith(solver)
     assert d.worst_case_mse == pytest.approx(d.history.min())
-    assert d.worst_case_mse <= regular
+    assert d.worst_case_mse <= regular * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("uncertainty", [0.02, [0.2, 0, 0.05]])

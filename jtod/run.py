@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jtod.errors import SolverError
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
@@ -17,6 +18,13 @@ from jtod.model.task import Point, Task
 
 class _Stopped(Exception):
     """Unwinds a run that is out of time, or that was interrupted in an inner search."""
+
+
+class OutsideDomain(SolverError):
+    """No start gave every formula a finite value."""
+
+    def __str__(self) -> str:
+        return "no start gives every formula a finite value; give a start at which they have one"
 
 
 @dataclass

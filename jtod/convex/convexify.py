@@ -18,6 +18,7 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from jtod.convex.domains import own_edges
 from jtod.convex.scaling import Samples, magnitude
 from jtod.convex.trees import evaluate, rebuilt
 from jtod.inputs.checks import Array
@@ -102,7 +103,8 @@ class Convexifier:
         size, centre = magnitude(arg, self._samples), cp.Parameter(arg.shape)
         shape = node.shape if entrywise else (node.size, arg.size)
         linear = need == AFFINE or arg.is_affine()
-        least = size * (1e-12 if _has_edge(node) else 1e-3)
+        # A difference must not step across a pole or an edge.
+        least = size * (1e-12 if isinstance(node, DivExpression) or own_edges(node) else 1e-3)
         known = _monotonicity(node, i)
         signs = [0] if linear else [known] if known else [1, -1]
         slopes = {sign: cp.Parameter(shape) for sign in signs}
@@ -163,12 +165,6 @@ def _slopes(node: Any, i: int, size: Array, least: Array) -> Array:
         change[place] = np.asarray(step)[place]
         columns[:, j] = difference(change).ravel() * size[place] / change[place]
     return columns
-
-
-def _has_edge(node: Any) -> bool:
-    """Whether the atom has a pole or an edge, which a difference must not step across."""
-    inherited = sum(len(arg.domain) for arg in node.args)
-    return isinstance(node, DivExpression) or len(node.domain) > inherited
 
 
 def _finite(values: Array) -> Array:

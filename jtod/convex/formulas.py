@@ -1,15 +1,20 @@
 """One expression of the user's: as written, for the checks, and scaled, for the solver."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as cones
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 
 from jtod.convex.convexify import AFFINE, CONVEX, has
+from jtod.convex.domains import edges
+from jtod.convex.own import borrowed
 from jtod.convex.scaling import Samples, balanced, magnitude
 from jtod.convex.trees import evaluate
 from jtod.convex.variables import Leaves
@@ -98,7 +103,21 @@ class Formula:
 
     def holds(self) -> bool:
         """Whether a constraint is met."""
-        return bool((self.violation() <= self.tolerance).all())
+        violation = self.violation()
+        if (violation > self.tolerance).any():
+            return False
+        plain = not violation.any() or self.written.is_pwl()
+        return plain or bool((violation <= 1e-6 * self._sensitivity()).all())
+
+    def _sensitivity(self) -> Array:
+        """How far small moves change it. Here it may be far flatter than at typical designs."""
+        rng, here, changes = np.random.default_rng(0), evaluate(self.written), []
+        for _ in range(3):
+            with borrowed(leaves := self.written.variables()):
+                for leaf in leaves:
+                    leaf.save_value(leaf.value + 0.03 * rng.standard_normal(leaf.shape))
+                changes.append(np.abs(evaluate(self.written) - here))
+        return np.nan_to_num(changes, nan=np.inf).max(0)
 
 
 def formula(x: Leaves, excess: Excess) -> Formula:
@@ -110,6 +129,10 @@ def formula(x: Leaves, excess: Excess) -> Formula:
     natural = _variation(written, partial(x.samples, figures=False), x.uses_mse(written))
     if not natural.all():
         natural = np.where(natural > 0, natural, magnitude(written, x.samples))
+    if {cp.exp, cp.xexp} & set(written.atoms()) and len(terms := _summands(written)) > 1:
+        # An exponential's typical value says nothing of its value at the limit.
+        least = reduce(np.minimum, (magnitude(term, x.samples) for term in terms))
+        natural = np.asarray(np.minimum(natural, 100 * least))
     size = natural
     tolerance = natural * (FEASIBLE if not soft else 100 * FEASIBLE if excess.equality else 0)
     if excess.limit is not None and not soft:
@@ -121,7 +144,7 @@ def formula(x: Leaves, excess: Excess) -> Formula:
             shrink = max((limit / natural).max(), 1e-8)
             size = shrink * natural
     scaled = cp.multiply(1 / size, balanced(written, x.samples, shrink))
-    return Formula(written, scaled, need, soft, size, natural, tolerance, _domain(written, x))
+    return Formula(written, scaled, need, soft, size, natural, tolerance, [*_domain(written, x)])
 
 
 def typical_variation(x: Leaves, term: Formula) -> float:
@@ -145,16 +168,16 @@ def _variation(expression: cp.Expression, samples: Samples, whole: bool) -> Arra
     return np.maximum(np.ptp(values, axis=0), (1 if whole else 1e-3) * np.abs(values).max(0))
 
 
-def _domain(node: cp.Expression, x: Leaves) -> list[cp.Expression]:
-    """The edges that the atoms set. The variables' own are constraints."""
-    edges = [edge for arg in node.args for edge in _domain(arg, x)]
-    if not node.args or node.is_affine():
-        return edges
-    inherited = sum(len(arg.domain) for arg in node.args)
-    for constraint in node.domain[: -inherited or None]:
+def _domain(expression: cp.Expression, x: Leaves) -> Iterator[cp.Expression]:
+    for constraint in edges(expression):
         for edge, equality, _, semidefinite in excesses("a domain", constraint):
             edge = _congruent(edge, x) if semidefinite else edge
             # An equality here asks for symmetry, which the atom's own value checks.
             if not equality and not edge.is_nonpos():
-                edges.append(cp.multiply(1 / magnitude(edge, x.samples), balanced(edge, x.samples)))
-    return edges
+                yield cp.multiply(1 / magnitude(edge, x.samples), balanced(edge, x.samples))
+
+
+def _summands(node: cp.Expression) -> list[cp.Expression]:
+    if isinstance(node, AddExpression | NegExpression):
+        return [term for arg in node.args for term in _summands(arg)]
+    return [] if node.is_zero() else [node]

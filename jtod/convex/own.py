@@ -56,7 +56,8 @@ def own_variables(
             name = f"variable_{number}"
         kept = {key: True for key in _KEPT if variable.attributes[key]}
         leaf = cp.Variable(variable.shape, name=name, **kept)
-        start = size * np.abs(_draw(leaf, rng)) if variable.value is None else variable.value
+        usable = variable.value is not None and np.abs(variable.value).max() < 1e4 * size
+        start = variable.value if usable else size * np.abs(_draw(leaf, rng))
         own[name] = OwnVariable(variable, leaf, size, np.array(leaf.project(start), dtype=float))
     return own
 
@@ -90,23 +91,23 @@ def _draw(variable: cp.Variable, rng: np.random.Generator) -> Array:
 
 
 def _sizes(variables: list[cp.Variable], expressions: list[cp.Expression]) -> list[float]:
-    """The size of each value that was given, or else the size at which the variable matters."""
+    """The size at which each variable matters. A value may be left from other units or noise."""
+    sizes, rng = [0.0] * len(variables), np.random.default_rng(0)
     given = [0.0 if v.value is None else float(np.abs(v.value).max()) for v in variables]
-    sizes, rng = list(given), np.random.default_rng(0)
+    units = [v.project(rng.uniform(0.5, 1, v.shape) * (-1) ** v.is_nonpos()) for v in variables]
     with borrowed(variables):
-        patterns = [
-            v.project(rng.uniform(0.5, 1, v.shape) * (-1) ** v.is_nonpos()) for v in variables
-        ]
-        for variable, pattern, size in zip(variables, patterns, sizes, strict=True):
-            variable.save_value(size * pattern)
-        for _ in range(2):  # one variable's size may follow from another's
-            for i, variable in enumerate(variables):
-                if not sizes[i]:
-                    holders = [e for e in expressions if any(v is variable for v in e.variables())]
-                    guesses = [_balance(variable, patterns[i], e) for e in holders]
-                    found = [guess for guess in guesses if guess]
-                    sizes[i] = float(np.exp(np.median(np.log(found)))) if found else 0.0
-                    variable.save_value(sizes[i] * patterns[i])
+        for variable, unit in zip(variables, units, strict=True):
+            variable.save_value(0 * unit)
+        for last in (False, True):  # one's size may follow from another's
+            for i in [i for i, size in enumerate(sizes) if not size]:
+                variable = variables[i]
+                holders = [e for e in expressions if any(v is variable for v in e.variables())]
+                found = np.array([s for e in holders if (s := _balance(variable, units[i], e))])
+                if found.size and not (np.abs(np.log10(given[i] / found + 1e-9)) < 1).any():
+                    sizes[i] = float(np.exp(np.median(np.log(found))))
+                elif found.size or last:
+                    sizes[i] = given[i]
+                variable.save_value(sizes[i] * units[i])
     return [size or 1.0 for size in sizes]
 
 

@@ -1,6 +1,7 @@
 """A task's formulas in NumPy: score a design, check it, repair it, or say why none is feasible."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -66,7 +67,7 @@ class Region:
             excess = np.abs(term.value()) if term.need == AFFINE else term.value()
             margin = 0 if term.need == AFFINE else MARGIN
             breach += float(np.maximum(excess / term.size + margin, 0).sum())
-            feasible &= bool((excess <= term.tolerance).all())
+            feasible &= term.holds() if term.need == AFFINE else bool((excess <= 0).all())
         return Score(cost + penalty, penalty, breach, feasible)
 
     def unit(self, design: Design) -> float:
@@ -88,16 +89,9 @@ class Region:
 
         A step's answer misses only by rounding, so it may also fall back towards `inside`.
         """
-        s = self.task.scenario
         for zoom in (1.0, 1e6, None):
-            # The stock repair is exact and free, but only a check shows that it applies.
-            P, b = lighting.trim(s, point.precoder, point.offset)
-            moved = lighting.swing(s, P - point.precoder) + np.abs(b - point.offset)
-            options = [Point(P, b, point.variables)] if moved.max() < 1e-6 * s.mean_offset else []
-            options += [
-                point,
-                *([point.towards(inside, t) for t in (1e-6, 1e-3)] if inside else []),
-            ]
+            options = [*self._trimmed(point), point]
+            options += [point.towards(inside, t) for t in (1e-6, 1e-3)] if inside else []
             if (found := next(filter(self.contains, options), None)) or zoom is None:
                 return found
             # A short distance, squared, is lost in the solver's tolerance unless it is magnified.
@@ -185,6 +179,14 @@ class Region:
         height = sum(cp.sum(cp.multiply(rng.standard_normal(v.shape), v)) for v in leaves)
         problems = (self._problem(sign * height, list(self._edges), more) for sign in (1, -1))
         return all(solvers.solve(p, "CLARABEL", self._log).status != "unbounded" for p in problems)
+
+    def _trimmed(self, point: Point) -> Iterator[Point]:
+        """The stock repairs that move it little. Only a check shows whether they apply."""
+        s, (P, b, own) = self.task.scenario, point
+        for precoder, offset in (lighting.trim(s, P, b), (lighting.within(s, P, b), b)):
+            moved = lighting.swing(s, precoder - P) + np.abs(offset - b)
+            if moved.max() < 1e-6 * s.mean_offset:
+                yield Point(precoder, offset, own)
 
     def _affordable(self) -> list[cp.Constraint]:
         """A best design pays no more penalty than some multiple of what a typical one does."""

@@ -131,7 +131,8 @@ class BaseStep:
         if self._breaches:
             price = self.parameter("strictness", (), lambda _: self.strictness, nonneg=True)
             objective = objective + price * sum(map(cp.sum, self._breaches))
-        if self._tangents.definitions:
+        # Neither a tangent nor a price on a breach keeps a step of the user's own short.
+        if self._tangents.definitions or (self._breaches and self._terms.costs):
             objective = objective + self._proximal()
         named = [constraint for group in self.constraints.values() for constraint in group]
         own = [*self._required, *self._tangents.definitions, *subject_to]

@@ -78,7 +78,7 @@ class Cost:
         value, slope, bend = self.goal.expand(self.streams, m)
         slope = slope * (self.streams.weights > 0)
         by_leak = (2 * r * space.amplitude) * slope[..., None] * at.leak
-        by_offset = s.mean_offset * slope[..., None] * at.light
+        by_offset = space.unit * slope[..., None] * at.light
         if self.goal.worst:
             j = self.counted
             levels, by_offset = value[:, j], by_offset[:, j]

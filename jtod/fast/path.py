@@ -50,6 +50,8 @@ class FastPath:
             blend = _GIVEN_BLEND if len(feasible) == len(starts) else _BLEND
             for start in feasible:
                 self.offer(start)
+        elif (factor := self.space.unit / self.task.scenario.mean_offset) != 1:
+            starts = [Point(factor * P, factor * b, own) for P, b, own in starts]
         for first in range(0, len(starts), self.wave):
             wave = starts[first : first + self.wave]
             costs += map(self.cost.value, self.descend(wave, blend))
@@ -142,7 +144,7 @@ class FastPath:
 
     def _report(self, point: Point) -> tuple[dict[str, float], dict[str, Array]]:
         s, (P, b, _) = self.task.scenario, point
-        return linear.report(self.space.constraints, P, lighting.swing(s, P), b, s.mean_offset)
+        return linear.report(self.space.constraints, P, lighting.swing(s, P), b, self.space.unit)
 
     def _contains(self, point: Point) -> bool:
         return max(self._report(point)[0].values()) <= _FEASIBLE / 10

@@ -1,6 +1,6 @@
 """The swings and offsets that linear constraints allow, with a point well inside them.
 
-Both are in units of the mean offset. The equalities are solved for: the offset is `base + basis y`.
+Both are in units of a typical offset. Equalities are solved for: the offset is `base + basis y`.
 """
 
 from typing import Any
@@ -11,7 +11,8 @@ from jtod.inputs.checks import Array
 from jtod.model.linear import Rows
 
 _ROOMY = 0.02  # a slack at which the first guess will do as the centre
-_THIN = 1e-7  # a set no thicker than this is flat
+_FLAT, _THIN = 1e-13, 1e-7  # between these depths, a set may or may not be flat
+_WIDEST = 1e3  # a swing for which the method's scales no longer hold
 
 
 class Unsuitable(Exception):
@@ -47,11 +48,12 @@ class Polytope:
         self.centre = centre
         self.weights = np.repeat([min(1, 2 * N / max(n, 1)) for n in sizes], sizes)[self._open]
 
-    def check_bounded(self) -> None:
-        """Refuse a set in which the swing or the offset can grow without end."""
+    def extent(self) -> float:
+        """The mean offset where the swings and offsets add up to the most. It must be finite."""
         cost = -np.concatenate([~self.dark, self.basis.sum(0)])
-        if _lowest(cost, self.matrix, self.limit, self._count).status != 0:
+        if (found := _lowest(cost, self.matrix, self.limit, self._count)).status != 0:
             raise Unsuitable
+        return float((self.base + self.basis @ found.x[self._count :]).mean())
 
     def multipliers(self, duals: Array, by_swing: Array, by_offset: Array) -> list[Array]:
         """Those of each part's rows, per unit of offset, from the `duals` of the open rows.
@@ -99,9 +101,9 @@ class Polytope:
         slack, by_swing = self.limit - self.matrix[:, N:] @ y, self.matrix[:, :N]
         if slack.min(initial=1) < least:
             return None
-        share = slack / np.maximum(by_swing.sum(1), 1e-300)
+        share = slack / np.maximum(by_swing.sum(1), 1e-100)
         room = np.where(by_swing > 0, share[:, None], np.inf).min(0, initial=np.inf)
-        if np.isinf(room[~self.dark]).any():
+        if room[~self.dark].max() > _WIDEST:
             raise Unsuitable
         return np.concatenate([np.where(self.dark, 0, room / 2), y])
 
@@ -111,7 +113,7 @@ class Polytope:
         matrix = np.column_stack([self.matrix[:, N:], np.ones(rows)])
         depth = np.eye(matrix.shape[1])[-1]
         found = _lowest(-depth, np.vstack([matrix, depth]), np.append(self.limit, 1), 0)
-        if found.status != 0 or found.x[-1] < -_THIN:
+        if found.status != 0 or not (abs(found.x[-1]) < _FLAT or found.x[-1] > _THIN):
             raise Unsuitable
         if found.x[-1] > _THIN:
             if (centre := self._centre(found.x[:-1], found.x[-1] / 2)) is None:

@@ -22,7 +22,7 @@ class Space:
     """The feasible set. `stock` says that `nonnegative` and the limit on the power are intact.
 
     Attributes:
-        amplitude: The unit of the precoder's entries.
+        unit, amplitude: Those of the offset, and of the precoder's entries.
         entries: How many of `x` are P⁺ and P⁻.
         weights: Of each of `x` in a barrier.
         count: The weights' sum, over all that can move.
@@ -34,9 +34,13 @@ class Space:
         parts = [part for group in constraints.values() for part in group]
         rows = [part for part in parts if isinstance(part, Rows)]
         rows += [] if stock else [Rows(np.zeros((N, N)), -np.eye(N), np.zeros(N))]
-        self.polytope = polytope = Polytope(rows, unit, lighting.even_offset(scenario) / unit)
-        if not stock:
-            polytope.check_bounded()
+        even = lighting.even_offset(scenario) / unit
+        polytope = Polytope(rows, unit, even)
+        # Other limits than the stock ones may allow far more light, or far less.
+        if not stock and not 0.3 < (extent := polytope.extent()) < 3:
+            unit *= max(extent, 1e-6)
+            polytope = Polytope(rows, unit, even)
+        self.polytope, self.unit = polytope, unit
         self._diagonal = scenario.link == "uplink"
         places = self.columns(np.arange(N * K).reshape(N, K))
         nulls = [part for part in parts if isinstance(part, Nulls)]
@@ -58,7 +62,7 @@ class Space:
 
     def enter(self, starts: Sequence[Point], blend: Array | float) -> tuple[Array, Array]:
         """Go from the centre towards each start, to within `blend` of it or of the boundary."""
-        polytope, unit, N = self.polytope, self.scenario.mean_offset, self.scenario.emitter_count
+        polytope, unit, N = self.polytope, self.unit, self.scenario.emitter_count
         P, b = (np.array([start[i] for start in starts]) for i in (0, 1))
         p = self.subspaces.project(self.columns(P) / self.amplitude)
         lit = self.live.sum(0)
@@ -75,7 +79,7 @@ class Space:
     def matrices(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The precoders and offsets of a stack of points."""
         z = self.halves(x)
-        b = self.scenario.mean_offset * (self.polytope.base + y @ self.polytope.basis.T)
+        b = self.unit * (self.polytope.base + y @ self.polytope.basis.T)
         return self._precoder(z[:, 0] - z[:, 1]), np.maximum(b, 0)
 
     def point(self, x: Array, y: Array, cutoff: float = 0.0) -> Point:
@@ -94,7 +98,7 @@ class Space:
         self, x: Array, dual: Array, by_precoder: Array, by_offset: Array
     ) -> dict[str, Array]:
         """The multipliers at one stationary point, for a cost with these slopes."""
-        n, unit = self.entries, self.scenario.mean_offset
+        n, unit = self.entries, self.unit
         duals = dual[n:] * (dual[n:] > 1e-3 * x[n:])  # what the barrier leaves on a loose row
         by_swing = -np.abs(by_precoder).max(0)
         of_rows = iter(self.polytope.multipliers(duals, by_swing, by_offset))

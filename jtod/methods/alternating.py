@@ -17,7 +17,7 @@ from jtod.inputs.checks import Array
 from jtod.methods.working_set import WorkingSetStep
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
-from jtod.run import Record
+from jtod.run import OutsideDomain, Record
 
 _ROUGH, _FINE = 1e-4, 1e-8  # relative falls that are not worth another step
 _STATIONARY = 1e-4  # a larger promised fall at the end means that the method stalled
@@ -28,6 +28,7 @@ _ARMIJO = 1e-4
 _RELAXATION = 0.3
 _STRICTNESS, _STRICTEST = 10.0, 9e3  # the first and the last price of a broken limit
 _SLIP = 1e-3
+_NO_POINT = "the convex solvers found no point that meets the constraints"
 _RUNAWAY = 1e6  # times the scenario's own scale
 
 
@@ -79,6 +80,7 @@ class Alternating:
         self._last: tuple[Design, BaseStep, float | None] | None = None  # the latest solve
         self._limit = self._run.max_iterations or _ITERATIONS
         self._closest: _Scored | None = None  # the least breach, while nothing is feasible
+        self._outside = False  # whether a start left a formula without a finite value
         self._age = 0  # the iterations behind the best point
         self._strictness, self._unit = _STRICTNESS, 1.0
         self._rng: np.random.Generator | None = None  # draws own variables, after the first start
@@ -94,6 +96,8 @@ class Alternating:
             if point is not None and np.isfinite((at := self._scored(point)).merit(1, 1)):
                 end = self._descend(at, _ROUGH, 0, min(self._limit, _EXPLORING))[0].score
                 costs[i] = end.cost if end.feasible else np.inf
+            else:
+                self._outside |= point is not None
             self._run.tick(1)
         return costs
 
@@ -104,10 +108,7 @@ class Alternating:
                 1
             ]
         if self._closest is None:
-            raise SolverError(
-                "no start was found that meets the constraints and gives every formula a finite"
-                " value; give a start, or values to your variables"
-            )
+            raise OutsideDomain if self._outside else SolverError(_NO_POINT)
         status = self._descend(self._closest, self._fine, 0, self._limit)[1]
         if self.record.best() is None:
             raise InfeasibleError(self.region.shortfall(self._closest.design))
@@ -126,7 +127,8 @@ class Alternating:
             step, promise = self._verdict(at)
             if promise is None:
                 status = "solver_failure"
-            elif promise > _STATIONARY:
+            # On the edge of feasibility, no step can reach the margin that it aims for.
+            elif promise - step.strictness * max(at.score.breach - step.breach(), 0) > _STATIONARY:
                 status = "stalled"
             else:
                 prices = step.prices()

@@ -117,5 +117,10 @@ def trim(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
             even = np.outer(free.settle(have[:, 0]), even.sum(0))
         factor = even.sum(1, keepdims=True) / np.where(have > 0, have, 1)
         even = np.where(have > 0, b * factor, even).ravel()
-    room = np.maximum(headroom(scenario, even), 0)
-    return P * np.divide(room, reach, out=np.ones(len(P)), where=reach > room)[:, None], even
+    return within(scenario, P, even), even
+
+
+def within(scenario: Scenario, P: Array, b: Array) -> Array:
+    """`P`, with each row shrunk into its emitter's linear range."""
+    room, reach = np.maximum(headroom(scenario, b), 0), swing(scenario, P)
+    return P * np.divide(room, reach, out=np.ones(len(P)), where=reach > room)[:, None]

@@ -12,7 +12,7 @@ from jtod.fast.polytope import Unsuitable
 from jtod.methods.baselines import BASELINES
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
-from jtod.run import Record, Run
+from jtod.run import OutsideDomain, Record, Run
 from jtod.search import routes
 from jtod.search.canonical import canonical
 from jtod.search.multistart import Search
@@ -31,6 +31,11 @@ def design(task: Task, method: Any, run: Run, given: list[Point], count: int | N
         found = _searched(task, method, run, given, count or len(given) or None)
     except Unsuitable:  # rounding defeated the fast path
         return design(task, "alternating", run, given, count)
+    except OutsideDomain:
+        from jtod.convex.domains import domain_task
+
+        inside = _searched(domain_task(task), "auto", run, [], count)
+        found = _searched(task, method, run, [Point(inside.precoder, inside.offset, {})], count)
     if not given and not run.stopped and (cut_off := _unreachable(task, found)):
         return design(dataclasses.replace(task, unreachable=cut_off), method, run, given, count)
     return found

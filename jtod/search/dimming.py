@@ -120,5 +120,6 @@ def _with_ceiling(task: Task) -> Task:
     """Under other constraints more light can hurt. With a ceiling on it, it never does."""
     from jtod.constraints import power_ceiling
 
-    constraints = {"power": None, **(task.constraints or {}), "dimming": power_ceiling()}
+    constraints = {"power": None, **(task.constraints or {})}
+    constraints["dimming_level" if "dimming" in constraints else "dimming"] = power_ceiling()
     return dataclasses.replace(task, constraints=constraints)

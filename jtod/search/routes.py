@@ -16,6 +16,7 @@ from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 from jtod.run import LocalMethod, Record
 from jtod.search.multistart import Effort
+from jtod.search.starts import is_crowded
 
 # The factories that each method gives to the driver.
 STEPS = {
@@ -73,6 +74,8 @@ def local_method(task: Task, method: Any, record: Record) -> tuple[str, LocalMet
         steps = STEPS.get(name) if isinstance(method, str) else method
         return name, _driver(task, steps, record), route.effort.at(max(_size(s), _SDP * s.robust))
     effort = route.effort.at(_size(s))
+    if is_crowded(s):
+        effort = effort._replace(first=2 * effort.first, quorum=2 * effort.quorum)
     if name != FAST_ROBUST:
         return name, FastPath(Cost(task, space), record), effort
     exact = None if method == GUESS else _driver(task, STEPS["alternating"], record)

@@ -49,6 +49,11 @@ def serving(scenario: Scenario, served: np.ndarray) -> Array:
     return _regularized_inverse(scenario, served[:, :, None] * H) * served[:, None, :]
 
 
+def is_crowded(scenario: Scenario) -> bool:
+    """Whether a downlink has too many users to cancel interference, which makes many optima."""
+    return scenario.link == "downlink" and scenario.stream_count > scenario.emitter_count
+
+
 def without_one(scenario: Scenario) -> Iterator[np.ndarray]:
     """The sets of all users but one, leaving out first those who are hardest to tell apart."""
     H = lit_channel(scenario)
@@ -68,7 +73,7 @@ def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
     """A stack of random precoders with the link's structure.
 
     On a downlink a Gaussian one is mostly interference, so two in three invert the channel, with
-    the users weighted at random.
+    the users weighted at random. If it is crowded, only one in three does.
     """
     P = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
     if scenario.link == "downlink" and count:
@@ -76,7 +81,11 @@ def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
         inverses = _regularized_inverse(scenario, weights * lit_channel(scenario))
         inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
         inverses += 0.3 * P / scenario.emitter_count * rng.random((count, 1, 1))
-        P = np.where((np.arange(count) % 3 < 2)[:, None, None], inverses * weights.mT**0.25, P)
+        P = np.where(
+            (np.arange(count) % 3 < (1 if is_crowded(scenario) else 2))[:, None, None],
+            inverses * weights.mT**0.25,
+            P,
+        )
     return P * np.eye(scenario.stream_count) if scenario.link == "uplink" else P
 
 

@@ -14,6 +14,8 @@ import truth
 import jtod
 from jtod import InfeasibleError, InputError, UnboundedError
 from jtod.convex.interrupts import interruptible
+from jtod.convex.region import Region
+from jtod.model.task import Point, Task
 
 H = np.array([[1, 0.3, 0.1], [0.2, 0.8, 0.3], [0.1, 0.2, 0.5]])
 USERS = np.array([[81.0, 20, 28, 11], [25, 67, 15, 32], [11, 12, 48, 57]])
@@ -140,6 +142,61 @@ def test_a_function_may_make_its_variables_and_they_keep_their_bounds():
     d = jtod.solve(link(), constraints={"nonnegative": rule}, starts=2)
     np.testing.assert_allclose(d.variables["variable_1"], 0.1, rtol=1e-5)
     assert d.mse == pytest.approx(jtod.solve(link().replace(led_floor=0.1)).mse, rel=1e-5)
+
+
+@pytest.mark.parametrize("figure", ["stream_rate", "sinr"])
+def test_an_epigraph_is_not_unbounded(figure):
+    s, least = downlink(thermal_variance=25), cp.Variable()
+    rule = {"c": lambda x: getattr(x, figure) >= least}
+    d = jtod.solve(s, objective=lambda x: cp.Maximize(least), constraints=rule, starts=4)
+    fair = jtod.solve(s.replace(maximize="min_rate"))
+    assert d.objective == pytest.approx(getattr(fair, figure).min(), rel=1e-4)
+
+
+def test_a_variable_may_be_used_again_in_other_units_or_noise():
+    top = cp.Variable()
+    rules = {"c": lambda x: cp.sum_squares(x.precoder) <= top, "q": jtod.constraints.min_sinr(10)}
+    found = []
+    for u, variance in [(1, 25), (1e-6, 25e-12), (1, 25e-4), (1, 25)]:
+        s = downlink(total_power=4 * u, thermal_variance=variance)
+        d = jtod.solve(s, objective=lambda x: cp.Minimize(top), constraints=rules, starts=2)
+        assert top.value == pytest.approx((d.precoder**2).sum(), rel=1e-5, abs=0)
+        found.append(top.value / variance)
+    np.testing.assert_allclose(found, found[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("power", [80, 800])
+def test_an_exponential_far_below_its_typical_value_is_met(power):
+    s = downlink(total_power=power, thermal_variance=100)
+    rules = (
+        lambda x: cp.exp(x.offset[0]) - x.offset[1] <= 0,
+        lambda x: x.offset[0] <= cp.log(x.offset[1]),
+    )
+    d, same = (jtod.solve(s, constraints={"c": rule}, starts=2) for rule in rules)
+    assert np.exp(d.offset[0]) <= d.offset[1] * (1 + 1e-6)
+    assert d.mse == pytest.approx(same.mse, rel=1e-5)
+
+
+def test_a_steep_constraint_is_judged_where_the_design_is():
+    s = downlink(total_power=80)
+    region = Region(Task(s, {"c": lambda x: cp.power(x.offset[0], 16) <= x.offset[1]}), "SCS", [])
+    for first, inside in [(1.2, True), (1.6, False)]:
+        point = Point(np.zeros((4, 3)), np.array([first, 30, 30, 20 - first]), {})
+        assert region.contains(point) == inside
+
+
+def test_a_domain_that_depends_on_the_rates_is_found():
+    s, owed = downlink(thermal_variance=25, snr_gap=4.27), np.array([1, 2.2, 1])
+    d = jtod.solve(
+        s, objective=lambda x: cp.Maximize(cp.sum(cp.log(x.stream_rate - owed))), starts=1
+    )
+    assert (d.status, d.objective) == (
+        "converged",
+        pytest.approx(np.log(d.stream_rate - owed).sum()),
+    )
+    # At the Nash bargain, the weights 1 / surplus make the same design the best sum rate.
+    weighted = s.replace(maximize="sum_rate", weights=1 / (d.stream_rate - owed))
+    np.testing.assert_allclose(jtod.solve(weighted, start=d).stream_rate, d.stream_rate, rtol=5e-3)
 
 
 def test_a_failed_solve_leaves_a_variables_value_alone():

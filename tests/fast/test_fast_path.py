@@ -97,6 +97,22 @@ def test_the_diagonal_curvature_of_large_links_reaches_the_same_design(case5, go
     assert jtod.solve(s).objective == pytest.approx(whole.objective, rel=1e-6)
 
 
+@pytest.mark.parametrize("goal", ["sum_mse", "max_mse"])
+@pytest.mark.parametrize("power", [1e-5, 1e5])
+def test_the_scale_comes_from_the_constraints_in_force(power, goal):
+    s = truth.random_scenario(1, "downlink", (2, 3), minimize=goal)
+    rules = {"power": None, "peak": c.peak(9), "far": lambda x: x.offset[0] <= 1e12}
+    d, usual = (jtod.solve(one, constraints=rules) for one in (s.replace(total_power=power), s))
+    assert (d.method, d.objective) == ("fast-path", pytest.approx(usual.objective, rel=1e-6))
+    np.testing.assert_allclose(d.prices["peak"], usual.prices["peak"], rtol=1e-2, atol=1e-8)
+
+
+def test_a_thin_row_is_not_taken_for_an_equality():
+    s, rule = truth.random_scenario(1), {"c": lambda x: 1e8 * x.offset[0] + x.offset[1] <= 9}
+    same = jtod.solve(s, constraints={"c": c.offset_bounds(upper=[0, 9, 99])})
+    assert jtod.solve(s, constraints=rule).mse == pytest.approx(same.mse, rel=1e-5)
+
+
 @pytest.mark.parametrize("seed", [28, 39])
 def test_zero_forcing_stays_exact_for_users_who_stand_close(seed):
     s = jtod.load("office").replace(maximize="sum_rate", constraints={"zero_forcing": True})

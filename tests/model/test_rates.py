@@ -183,6 +183,7 @@ def test_the_least_light_for_a_rate_has_a_closed_form(variance):
     rules = {"power": None, "rate": c.min_rate(3)}
     d = jtod.solve(s, objective=lambda x: cp.Minimize(cp.sum(x.offset)), constraints=rules)
     assert (d.status, d.objective) == ("converged", pytest.approx(np.sqrt(63 * variance), rel=1e-4))
+    assert not d.warnings
 
 
 def test_the_noise_variance_can_be_limited():

@@ -61,6 +61,17 @@ def test_without_noise_no_level_is_lowest(case5):
         jtod.solve(dimmed(case5.replace(thermal_variance=0), 0.1))
 
 
+def test_a_constraint_may_be_named_dimming():
+    s = dimmed(truth.random_scenario(2, shape=(2, 2)), 2)
+    assert jtod.solve(s, constraints={"dimming": lambda x: x.offset[0] <= 1}).offset[0] <= 1
+
+
+def test_a_floor_on_the_rate_decides_the_level():
+    s = jtod.Scenario(gains=[[1]], thermal_variance=1, total_power=30, pam_order=2)
+    d = jtod.solve(dimmed(s.replace(constraints={"min_rate": 2}), 0.5), starts=1)
+    assert (d.status, d.offset[0]) == ("converged", pytest.approx(np.sqrt(15), rel=1e-4))
+
+
 def test_a_floor_on_the_light_decides_the_level():
     s = dimmed(truth.random_scenario(2, shape=(2, 2)), 2)
     d = jtod.solve(s, starts=2, constraints={"floor": jtod.constraints.offset_bounds(lower=4)})

@@ -51,6 +51,14 @@ def test_an_uplink_with_more_users_than_detectors_converges(variance):
     assert first.mse >= 5  # the stream that four detectors cannot resolve
 
 
+def test_proportional_fairness_among_more_users_than_leds_does_not_depend_on_the_seed():
+    leds = np.array([(x, y) for x in (1.25, 3.75) for y in (1.25, 3.75)])
+    squared = ((5 * np.random.default_rng(31).random((6, 1, 2)) - leds) ** 2).sum(2) + 2.15**2
+    keys = {"link": "downlink", "offset": 1, "pam_order": 2, "maximize": "geometric_rate"}
+    s = jtod.Scenario(gains=1e-4 / np.pi * 2.15**2 / squared**2, thermal_variance=2.6e-16, **keys)
+    assert min(jtod.solve(s, seed=seed).objective for seed in range(4)) > 1.0044
+
+
 def test_too_many_starts_are_refused_before_they_are_made():
     with pytest.raises(jtod.InputError, match=r"starts = 10000 would need about .* GB"):
         jtod.solve(truth.random_scenario(0, gains=np.eye(300)), starts=10_000)

@@ -7,7 +7,7 @@ demo: .venv/.core
 	$(BIN)/jtod solve case5
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ import numpy as np
 
 from jtod.convex import solver as solvers
 from jtod.convex.convexify import AFFINE
+from jtod.convex.distance import squared_distance
 from jtod.convex.formulas import Formula
 from jtod.convex.terms import MARGIN, Terms
 from jtod.errors import InfeasibleError, UnboundedError
@@ -39,6 +40,8 @@ class Region:
         self.task, self._solver, self._log = task, solver, log
         self.terms = terms = Terms(task)
         self._x = terms.x
+        self._centres = {leaf.id: cp.Parameter(leaf.shape) for leaf in self._x.chosen}
+        self._zoom = cp.Parameter(nonneg=True)
         self._hard = [term for term in terms.limits if not term.soft]
         self._soft = [term for term in terms.limits if term.soft]
         self.has_soft_limits = bool(self._soft)
@@ -216,30 +219,26 @@ class Region:
 
     def _project(self, point: Point, zoom: float, solver: str | None) -> bool:
         """Whether the variables now hold a feasible point near `point`."""
-        problem, centres, weight = self._projection
         self._x.assign(point)
-        weight.value = zoom
-        for leaf, centre in centres:
-            centre.value = leaf.value
-        return solvers.solve(problem, solver or "CLARABEL", self._log).status == "solved"
+        self._zoom.value = zoom
+        for leaf in self._x.chosen:
+            self._centres[leaf.id].value = leaf.value
+        return solvers.solve(self._projection, solver or "CLARABEL", self._log).status == "solved"
 
     @cached_property
-    def _projection(
-        self,
-    ) -> tuple[cp.Problem, list[tuple[cp.Variable, cp.Parameter]], cp.Parameter]:
+    def _projection(self) -> cp.Problem:
         """Moves b first, then shrinks P, and bends P last. The nearest point can kill streams."""
-        x, shrink, weight = self._x, cp.Variable(), cp.Parameter(nonneg=True)
-        centres = [(leaf, cp.Parameter(leaf.shape)) for leaf in x.chosen]
-        cost, moves = cp.square(shrink), []
-        for leaf, centre in centres:
-            move = cp.Variable(leaf.shape)
-            moves.append(move == leaf - (centre if leaf is x.b else centre - shrink * centre))
-            cost += (0.09 if leaf is x.b else 9) / x.b.size * cp.sum_squares(move)
+        x, shrink = self._x, cp.Variable()
+
+        def centre(leaf: cp.Variable) -> cp.Expression:
+            return cp.multiply(self._centres[leaf.id], 1 if leaf is x.b else 1 - shrink)
+
+        distance, moves = squared_distance(x, centre, precoder_weight=100)
+        cost = self._zoom * (cp.square(shrink) + 0.09 / x.b.size * distance)
         if not any(self._edges.values()):
-            return self._problem(weight * cost, list(self._edges), moves), centres, weight
+            return self._problem(cost, list(self._edges), moves)
         depth = cp.Variable(bounds=[0, _INSIDE])  # on its edge a formula may be infinite
-        cost = weight * cost - 10 * depth
-        return self._problem(cost, list(self._edges), moves, depth), centres, weight
+        return self._problem(cost - 10 * depth, list(self._edges), moves, depth)
 
 
 def _residual(term: Formula) -> float:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.convex.convexify import AFFINE, CONCAVE, CONVEX, Convexifier, has
+from jtod.convex.distance import squared_distance
 from jtod.convex.formulas import Formula
 from jtod.convex.terms import MARGIN, Terms
 from jtod.errors import InputError
@@ -94,6 +95,13 @@ class BaseStep:
         """Add a constraint of the step's own. It gets no check and no price."""
         self._required.append(constraint)
 
+    def distance(self) -> cp.Expression:
+        """`damping` times ‖P - P₀‖² + ‖b - b₀‖² from the design, in units of the mean offset.
+
+        It covers the user's own variables too.
+        """
+        return self._distance("", self.scenario.symbol_peak**-2)
+
     def relative_mse(self, model: Model) -> cp.Expression:
         """`model` of each stream's MSE, as a multiple of its value at the design."""
         return model(self, lru_cache(maxsize=1)(lambda at: np.diag(errors(at) ** -0.5)))
@@ -133,7 +141,8 @@ class BaseStep:
             objective = objective + price * sum(map(cp.sum, self._breaches))
         # Neither a tangent nor a price on a breach keeps a step of the user's own short.
         if self._tangents.definitions or (self._breaches and self._terms.costs):
-            objective = objective + self._proximal()
+            price = _PROXIMAL / self.scenario.emitter_count
+            objective = objective + price * self._distance("proximal_", 1)
         named = [constraint for group in self.constraints.values() for constraint in group]
         own = [*self._required, *self._tangents.definitions, *subject_to]
         self.problem = cp.Problem(cp.Minimize(objective), named + own)
@@ -174,6 +183,19 @@ class BaseStep:
             pairs = zip(duals, terms, strict=True)
             prices[name] = joined([_price(dual, term) * self.unit for dual, term in pairs])
         return prices
+
+    def _distance(self, prefix: str, precoder_weight: float) -> cp.Expression:
+        own = {one.leaf.id: f"own_{name}" for name, one in self.x.own.items()}
+
+        def centre(leaf: cp.Variable) -> cp.Parameter:
+            name = f"{prefix}centre_{own.get(leaf.id, leaf.name())}"
+            return self.parameter(name, leaf.shape, lambda _: leaf.value)
+
+        distance, definitions = squared_distance(self.x, centre, precoder_weight)
+        self._required += definitions
+        return (
+            self.parameter(f"{prefix}damping", (), lambda _: self.damping, nonneg=True) * distance
+        )
 
     def _default_errors(self) -> cp.Expression:
         raise NotImplementedError
@@ -240,13 +262,6 @@ class BaseStep:
 
         slope = self.parameter("mse_slopes", (K, P.size + b.size), slopes)
         return self.define(slope @ cp.hstack([P, b]) + self.parameter("mse_rest", K, rest))
-
-    def _proximal(self) -> cp.Expression:
-        now = cp.hstack([cp.vec(leaf, order="C") for leaf in self.x.chosen])
-        move = self.define(now - self.parameter("centre", now.size, lambda _: now.value))
-        price = _PROXIMAL / self.scenario.emitter_count
-        weight = self.parameter("proximal", (), lambda _: price * self.damping, nonneg=True)
-        return weight * cp.sum_squares(move)
 
 
 def _price(dual: Any, term: Formula) -> Array:

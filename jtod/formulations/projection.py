@@ -23,7 +23,7 @@ from jtod.model.task import Constraints, Function
 def projection_step(scenario: Scenario, constraints: Constraints | None = None) -> Step:
     """Minimise ‖P - P₀‖² + ‖b - b₀‖², in units of the mean offset, for the design (P₀, b₀)."""
     step = Step(scenario, constraints)
-    return step.minimize(_distance(step, *_moves(step)))
+    return step.minimize(step.distance())
 
 
 def gradient_step(
@@ -50,26 +50,17 @@ def gradient_step(
         m, axes = goals.principal_axes(at.error_covariance) if task.goal.mixes else own
         value, slope, _ = task.goal.expand(step.task.streams, m)
         parts = mse.gradients(scenario, at.precoder, at.offset, axes.T * (value * slope) @ axes)
-        return [part * scenario.mean_offset / step.unit for part in parts[1:]]
+        return [part / step.unit for part in parts[1:]]
 
-    dP, db = _moves(step)
-    cost = step.parameter("level", (), lambda at: step.task.cost(at) / step.unit)
-    by_precoder = step.parameter("precoder_gradient", dP.shape, lambda at: gradient(at)[0])
-    by_offset = step.parameter("offset_gradient", db.shape, lambda at: gradient(at)[1])
-    slope = cp.sum(cp.multiply(by_precoder, dP)) + by_offset @ db
+    def level(at: Design) -> float:
+        slopes = zip(gradient(at), (at.precoder, at.offset), strict=True)
+        return step.task.cost(at) / step.unit - sum(np.vdot(*pair) for pair in slopes)
+
+    P, b = step.precoder, step.offset
+    by_precoder = step.parameter("precoder_gradient", P.shape, lambda at: gradient(at)[0])
+    by_offset = step.parameter("offset_gradient", b.shape, lambda at: gradient(at)[1])
+    tangent = (
+        step.parameter("level", (), level) + cp.sum(cp.multiply(by_precoder, P)) + by_offset @ b
+    )
     step.exact = True
-    return step.minimize(cost + slope + _distance(step, dP, db) / scenario.emitter_count)
-
-
-def _moves(step: Step) -> tuple[cp.Variable, cp.Variable]:
-    """ΔP and Δb from the design, in units of the mean offset."""
-    P = step.parameter("precoder", step.precoder.shape, lambda at: at.precoder)
-    b = step.parameter("offset", step.offset.shape, lambda at: at.offset)
-    unit = step.scenario.mean_offset
-    return step.define((step.precoder - P) / unit), step.define((step.offset - b) / unit)
-
-
-def _distance(step: Step, dP: cp.Variable, db: cp.Variable) -> cp.Expression:
-    """The squared length of a move, times the step's damping."""
-    damping = step.parameter("damping", (), lambda _: step.damping, nonneg=True)
-    return damping * (cp.sum_squares(dP) + cp.sum_squares(db))
+    return step.minimize(tangent + step.distance() / scenario.emitter_count)

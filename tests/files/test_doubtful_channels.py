@@ -247,7 +247,7 @@ def test_the_command_says_what_it_took_as_what(tmp_path, capsys):
         'channel = {gains = "h.csv", scale = 2}\n'
         "noise.thermal_variance = 1\nlighting.total_power = 1"
     )
-    channel(argparse.Namespace(problem=problem))
+    channel(argparse.Namespace(problem=problem, set=[]))
     out, err = capsys.readouterr()
     np.testing.assert_allclose(np.loadtxt(io.StringIO(out), delimiter=","), 2 * H)
     assert err.replace("jtod: ", "").splitlines() == [

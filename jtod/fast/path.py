@@ -23,7 +23,7 @@ _GIVEN_BLEND = 0.01  # a feasible start may be nearly the best already
 _ROUGH, _FINE = 1e-4, 1e-8  # how far the logarithm of the goal may yet fall
 _DROP = 10  # times what a point may yet gain, by which it is too far behind
 _CRAWL, _FLAT = 40, 1e-6  # a descent this long is content with this gap
-_ITERATIONS = 3000
+_ITERATIONS, _RESTARTS = 3000, 10
 _LARGEST_WAVE = 1_000_000  # in array entries
 _FEASIBLE = 1e-9
 
@@ -64,10 +64,16 @@ class FastPath:
         assert best is not None
         assert self._leader is not None
         stack, i, age = self._leader
-        now = stack.take([i])
+        now, before = stack.take([i]), self._best
         if self.cost.value(self._best) > self.record.value + _ROUGH * abs(self.record.value):
             now = begin(self.cost, [Point.of(best)], _ROUGH)  # a start that no descent matched
-        ((stack, i),), settled = self.race(now, _FINE, age, prune=False)
+        for _ in range(_RESTARTS):
+            ((stack, i),), settled = self.race(now, _FINE, age, prune=False)
+            # A large gain shows a valley along which the barrier fell too soon.
+            if not settled or stack.level[i] > before - 5 * _ROUGH:
+                break
+            before, end = stack.level[i], self.space.point(stack.x[i], stack.y[i])
+            now = begin(self.cost, [end], 10 * _ROUGH)
         self._leader = stack, i, age
         # The barrier leaves traces of the entries that belong at zero.
         clean = self.space.point(stack.x[i], stack.y[i], 1e-7).design(self.task.scenario)

@@ -44,8 +44,8 @@ class FastRobust(FastPath):
             levels = np.array([stack.level[i] for stack, i in ends])
             self._leaders[stage] = min(self._leaders[stage], levels.min())
             behind = levels - self._leaders[stage]
-            if not stage:  # starts that agree at the first smoothing count as agreeing
-                apart = np.where(behind < tolerance, 0, behind)
+            if not stage:  # those that may yet win count as agreeing
+                apart = np.where(behind < smoothing / 4, 0, behind)
             # Of those that agree, one will do.
             order = behind.argsort()
             distinct = np.diff(behind[order], prepend=-np.inf) > tolerance / 10

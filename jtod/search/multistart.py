@@ -14,7 +14,8 @@ from jtod.model.task import Point
 from jtod.run import LocalMethod
 from jtod.search import starts
 
-_SAME = 2e-4  # the relative difference within which two descents found the same minimum
+# Relative differences: a gain worth another round, the same optimum roughly found, and a rival.
+_BETTER, _SAME, _RIVAL = 2e-4, 6e-4, 0.02
 _MOST_ROUNDS = 20
 _CHEAP = 2000
 
@@ -45,6 +46,7 @@ class Search:
         self.method, self.effort, self.record = method, effort, method.record
         self.scenario, self.rng = method.task.scenario, np.random.default_rng(self.record.run.seed)
         self._votes: list[float] = []  # the costs that independent starts reached
+        self._best_set = np.inf  # the lowest cost from a start that left users out
         self._tried: set[bytes] = set()  # the sets of users that a start has served
 
     def run(self, given: list[Point], guesses: Iterable[Point], count: int | None) -> str:
@@ -59,7 +61,8 @@ class Search:
             self.method.explore(given, given=True)
         guessed = list(guesses)
         P = starts.initial(s, max(own - len(given) - len(guessed), 0), self.rng)
-        sets = self._untried(starts.without_one(s), 0 if count else own // 3 + 1)
+        some = s.stream_count if s.stream_count <= own // 2 + 1 else own // 3 + 1
+        sets = self._untried(starts.without_one(s), 0 if count else some)
         self._round(P, P[:0], sets, guessed)
         # A neighbour continues an earlier descent, which would sidestep a limit on iterations.
         if count != 1 and self.record.run.max_iterations is None:
@@ -77,8 +80,9 @@ class Search:
             agreed = votes >= max(quorum, len(self._votes) / 4)
             tired = idle >= patience * (2 if votes < 2 and fresh else 1)
             size, sets = 0 if agreed or tired else batch, []
-            # A user who is abandoned might as well have been another.
-            if best is not None and patience and not (agreed and _served(best).all()):
+            # A user who is abandoned, or nearly worth abandoning, might as well be another.
+            rival = self._best_set < before + _RIVAL * abs(before)
+            if best is not None and patience and (rival or not agreed or not _served(best).all()):
                 sets = self._untried(starts.nearby_sets(_served(best)), 2 * batch)
             if not size and not sets:
                 return
@@ -86,7 +90,7 @@ class Search:
             P = starts.random(s, size - near, self.rng)
             moved = starts.perturbed(s, best.precoder, near, self.rng) if best else P[:0]
             self._round(P, moved, sets, [])
-            idle = 0 if self.record.value < before - _SAME * abs(self.record.value) else idle + 1
+            idle = 0 if self.record.value < before - _BETTER * abs(self.record.value) else idle + 1
 
     def _untried(self, sets: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
         """The first new sets of users. A sum has a local optimum for each set that is served."""
@@ -104,7 +108,9 @@ class Search:
         pairs = zip(*lighting.fill(s, stack), strict=True) if len(stack) else ()
         if points := guesses + [Point(*pair, {}) for pair in pairs]:
             self.record.run.expect(len(points))
-            self._votes += list(self.method.explore(points)[len(guesses) :][: len(P)])
+            costs = self.method.explore(points)
+            self._votes += list(costs[len(guesses) :][: len(P)])
+            self._best_set = costs[len(points) - len(sets) :].min(initial=self._best_set)
 
 
 def _served(design: Design) -> np.ndarray:

@@ -194,7 +194,7 @@ def test_a_saved_design_opens_without_the_tables(tmp_path, without_colour_scienc
     design = jtod.solve(jtod.load("rgba"), "zf")
     design.save(path := tmp_path / f"design{suffix}")
     without_colour_science()
-    with pytest.raises(InputError, match=r"pip install 'jtod\[color\]'"):
+    with pytest.raises(InputError, match="install jtod's 'color' extra"):
         jtod.load("rgba")
     for copy in (jtod.load_design(path), pickle.loads(pickle.dumps(design))):
         assert (copy.scenario, str(copy)) == (design.scenario, str(design))

@@ -28,7 +28,8 @@ def balanced(node: cp.Expression, samples: Samples, shrink: float = 1.0) -> cp.E
 
     `shrink` says how far below its typical value a limit holds the expression.
     """
-    if node.is_affine():
+    # The solver's own variables are of order one already.
+    if node.is_affine() or (shrink == 1 and all(isinstance(a, cp.Variable) for a in node.args)):
         return node
     inner = shrink ** (1 / _degree(node)) if _degree(node) > 0 else 1.0
     args = [balanced(arg, samples, inner) for arg in node.args]

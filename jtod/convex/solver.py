@@ -25,6 +25,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 10_000, "polishing": True},
     "PIQP": {"eps_abs": 1e-10, "eps_rel": 1e-10},
     "HIGHS": {"time_limit": 10.0},  # its active-set QP method can cycle
+    "SCIP": {"limits/time": 10.0, "misc/catchctrlc": False},  # it branches on a convex QP
 }
 _STAND_INS: list[tuple[str, dict[str, Any]]] = [
     ("CLARABEL", {}),

@@ -26,7 +26,7 @@ def observer() -> tuple[Array, Array]:
             return np.array(table.wavelengths), np.array(table.values).T
     except ImportError as error:
         raise InputError(
-            "color needs the CIE tables of colour-science: pip install 'jtod[color]'"
+            "color needs the CIE tables of colour-science: install jtod's 'color' extra"
         ) from error
 
 

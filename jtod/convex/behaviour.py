@@ -8,8 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.convex.own import borrowed
-from jtod.convex.terms import listed
-from jtod.convex.trees import evaluate
+from jtod.convex.trees import evaluate, listed
 from jtod.convex.variables import Leaves
 from jtod.model.scenario import Scenario
 
@@ -32,8 +31,8 @@ def behaviour(function: Callable[[Any], Any], scenarios: Iterable[Scenario]) -> 
 
 
 def _sampled(x: Leaves, sides: list[cp.Expression]) -> Iterator[Any]:
-    ours, rng = {x.p.id, x.b.id, x.relative_mse.id}, np.random.default_rng(0)
-    own = list({v.id: v for side in sides for v in side.variables() if v.id not in ours}.values())
+    rng = np.random.default_rng(0)
+    own = list({v.id: v for side in sides for v in side.variables() if v.id not in x.ids}.values())
     yield from (evaluate(variable) for variable in own if variable.value is not None)
     yield from (evaluate(c) for v in own for edge in v.domain for c in edge.constants())
     # A sweep stored with a limit on the MSE saw that at zero.

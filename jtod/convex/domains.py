@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from jtod.convex.trees import listed
 from jtod.model.task import Function, Task
 
 
@@ -29,8 +30,8 @@ def domain_task(task: Task) -> Task:
 
     def loosened(function: Function) -> Function:
         def constraint(x: Any) -> list[cp.Constraint]:
-            found, said = [], function(x)
-            for one in said if isinstance(said, list | tuple) else [said]:
+            found = []
+            for one in listed(function(x)):
                 sides = [one] if isinstance(one, cp.Expression) else one.args
                 inner = [e for side in sides for e in edges(side) if not e.expr.is_nonpos()]
                 found += inner or ([one] if isinstance(one, cp.Constraint) else [])

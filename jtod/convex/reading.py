@@ -8,8 +8,7 @@ import scipy.sparse
 from cvxpy.constraints import Equality, Inequality
 
 from jtod.convex.named import changed, in_force
-from jtod.convex.terms import listed
-from jtod.convex.trees import agree, evaluate
+from jtod.convex.trees import agree, evaluate, listed
 from jtod.convex.variables import Leaves
 from jtod.inputs.checks import Array
 from jtod.model import lighting

@@ -10,7 +10,7 @@ from jtod.convex import own
 from jtod.convex.convexify import CONVEX, has
 from jtod.convex.formulas import Excess, Formula, check_leaves, excesses, formula, typical_variation
 from jtod.convex.named import in_force
-from jtod.convex.trees import agree, evaluate, substituted
+from jtod.convex.trees import agree, evaluate, listed, substituted
 from jtod.convex.variables import Leaves
 from jtod.errors import InputError
 from jtod.model import mse
@@ -29,11 +29,6 @@ def said(what: str, function: Callable[[Any], Any], x: Any) -> Any:
         return function(x)
     except Exception as error:
         raise InputError(f"{what} could not be built: {error}") from error
-
-
-def listed(returned: Any) -> list[Any]:
-    """What a constraint's function returned, as a list."""
-    return list(returned) if isinstance(returned, list | tuple) else [returned]
 
 
 class Terms:
@@ -136,8 +131,7 @@ class Terms:
     def _adopt_variables(self, parts: dict[str, list[Excess]]) -> None:
         x = self.x
         expressions = [(what, excess.expression) for what, excess in _flat(parts)]
-        ours = {x.p.id, x.b.id, x.relative_mse.id}
-        x.own = own.own_variables(expressions, ours, lambda: next(x.samples()))
+        x.own = own.own_variables(expressions, x.ids, lambda: next(x.samples()))
 
     def _formula(self, what: str, excess: Excess) -> Formula:
         """Put stand-ins for the user's variables, and check that nothing else changed."""

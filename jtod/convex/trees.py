@@ -7,6 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 
+def listed(returned: Any) -> list[Any]:
+    """What a constraint's function returned, as a list."""
+    return list(returned) if isinstance(returned, list | tuple) else [returned]
+
+
 def evaluate(expression: cp.Expression) -> Any:
     """The expression's value in NumPy, at its variables' values. It ignores the domain."""
     with np.errstate(all="ignore"):

@@ -92,12 +92,14 @@ class Leaves(Variables):
     Attributes:
         p, b: The free entries of P, and b, scaled to order one.
         relative_mse: A bound on each MSE, as a multiple of its value at the design.
+        ids: The ids of those three, which tell them from a user's.
         own: The user's own variables, by name.
     """
 
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:
         super().__init__(scenario, support)
         self.p, self.b, self.relative_mse = self._p, self._b, self._relative_mse
+        self.ids = {self.p.id, self.b.id, self.relative_mse.id}
         self.own: Mapping[str, OwnVariable] = {}
 
     @property

@@ -12,8 +12,8 @@ from jtod.convex.convexify import AFFINE
 from jtod.convex.formulas import excesses
 from jtod.convex.named import in_force
 from jtod.convex.own import borrowed
-from jtod.convex.terms import Terms, listed
-from jtod.convex.trees import evaluate, rebuilt
+from jtod.convex.terms import Terms
+from jtod.convex.trees import evaluate, listed, rebuilt
 from jtod.model import lighting, mse
 from jtod.model.task import Function, Point, Task
 

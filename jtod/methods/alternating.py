@@ -29,6 +29,7 @@ _RELAXATION = 0.3
 _STRICTNESS, _STRICTEST = 10.0, 9e3  # the first and the last price of a broken limit
 _SLIP = 1e-3
 _NO_POINT = "the convex solvers found no point that meets the constraints"
+_UNBOUNDED = "the problem is unbounded: its objective improves without end"
 _RUNAWAY = 1e6  # times the scenario's own scale
 
 
@@ -104,9 +105,8 @@ class Alternating:
     def polish(self) -> str:
         """Take the best point to full accuracy, and say why it stopped."""
         if (best := self.record.best()) is not None:
-            return self._descend(self._scored(Point.of(best)), self._fine, self._age, self._limit)[
-                1
-            ]
+            at = self._scored(Point.of(best))
+            return self._descend(at, self._fine, self._age, self._limit)[1]
         if self._closest is None:
             raise OutsideDomain if self._outside else SolverError(_NO_POINT)
         status = self._descend(self._closest, self._fine, 0, self._limit)[1]
@@ -165,20 +165,21 @@ class Alternating:
             for step in self.steps:
                 at, fall = self._advance(step, at)
                 progress.append(fall)
+            gain = max(fall or 0 for fall in progress)
             self._offer(at, age)
-            if at.score.feasible and max(fall or 0 for fall in progress) > 0.1:
+            if at.score.feasible and gain > 0.1:
                 self._strictness = _STRICTNESS  # its unit has changed
             if all(fall is None for fall in progress):
                 return at, "solver_failure"
             costs = [*costs[-_WINDOW:], at.score.cost] if at.score.feasible else []
             if len(costs) > _WINDOW and self._too_slow(costs):
                 break
-            if max(fall or 0 for fall in progress) > tolerance:
+            if gain > tolerance:
                 continue
             if at.score.feasible:
                 break
             # The last breaches are of second order, so a step or two more ends them.
-            if at.score.breach < 1e-3 and max(fall or 0 for fall in progress) > _FINE:
+            if at.score.breach < 1e-3 and gain > _FINE:
                 continue
             if not self._stricter():
                 break
@@ -200,7 +201,7 @@ class Alternating:
     def _offer(self, at: _Scored, age: int) -> None:
         if at.score.feasible:
             if self.region.reach(at.design) > _RUNAWAY and self.region.is_open:
-                raise UnboundedError("the problem is unbounded: its objective improves without end")
+                raise UnboundedError(_UNBOUNDED)
             if at.score.cost <= self.record.value:
                 self._age = age
             self.record.offer(at.score.cost, lambda: at.design)
@@ -219,7 +220,7 @@ class Alternating:
         self._unit = step.unit
         outcome = solvers.solve(step.problem, self._run.solver, self._run.solves, confirm=True)
         if outcome.status == "unbounded" and self.region.is_open:
-            raise UnboundedError("the problem is unbounded: its objective improves without end")
+            raise UnboundedError(_UNBOUNDED)
         promise = at.merit(step.unit, self._strictness) - outcome.value
         self._last = at.design, step, promise if outcome.status == "solved" else None
         return self._last[1:]

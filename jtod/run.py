@@ -1,7 +1,6 @@
 """The bookkeeping of one run: its limits, its best design so far and its history."""
 
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from jtod.errors import SolverError
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
+from jtod.progress import progress_bar
 
 
 class _Stopped(Exception):
@@ -79,10 +79,7 @@ class Run:
         if not shown:
             yield
             return
-        from tqdm import tqdm
-
-        options = {"unit": "start", "delay": 1, "miniters": 0, "leave": False, "file": sys.stderr}
-        with tqdm(total=0, **options) as self.bar:
+        with progress_bar(shown, total=0, unit="start", miniters=0) as self.bar:
             yield
 
 

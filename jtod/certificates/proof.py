@@ -1,7 +1,6 @@
 """`certify`: a bound on the global optimum of a downlink, and the best design found on the way."""
 
 import math
-import sys
 from dataclasses import dataclass
 
 from tqdm import tqdm
@@ -15,6 +14,7 @@ from jtod.inputs import checks
 from jtod.model import goals, lighting, mse
 from jtod.model.design import Design, streams
 from jtod.model.task import Constraints, Task
+from jtod.progress import progress_bar
 from jtod.run import Run
 
 _LEAST_GAP = 1e-6
@@ -81,8 +81,7 @@ def certify(
     task = scope.task_of(design, constraints)
     best = Incumbent(design, task, constraints, run)
     best.begin()
-    options = {"delay": 1, "leave": False, "file": sys.stderr, "disable": not progress}
-    with tqdm(bar_format="certifying: {desc} [{n} solves, {elapsed}]", **options) as bar:
+    with progress_bar(progress, bar_format="certifying: {desc} [{n} solves, {elapsed}]") as bar:
         search = _Search(task, best, gap, run, bar)
         with run.stoppable():
             if best.design is design and design.status != "converged":

@@ -1,11 +1,11 @@
 """The command line's grammar. It imports nothing heavy."""
 
-import sys
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from typing import Any, NoReturn
 
 import jtod
 from jtod.errors import InputError
+from jtod.progress import ALWAYS
 
 _METHODS = (
     "auto, alternating, alternating-joint, alternating-blocks, gradient-projection, paper-sdp,"
@@ -20,6 +20,11 @@ class _Parser(ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
+
+
+class _ProgressFlag(BooleanOptionalAction):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, ALWAYS if option_string == "--progress" else False)
 
 
 def parser() -> ArgumentParser:
@@ -121,9 +126,7 @@ def _add_search(sub: ArgumentParser) -> None:
     sub.add_argument("--max-iterations", type=_count, metavar="N", help="for each start")
     sub.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each design")
     bar = "show a bar on long runs (default: on a terminal)"
-    sub.add_argument(
-        "--progress", action=BooleanOptionalAction, default=sys.stderr.isatty(), help=bar
-    )
+    sub.add_argument("--progress", action=_ProgressFlag, default=True, help=bar)
 
 
 def _count(text: str) -> int:

@@ -14,7 +14,6 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from jtod import formulations
 from jtod.convex import solver as checked
@@ -30,6 +29,7 @@ from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 from jtod.optimize import request, versions
+from jtod.progress import progress_bar
 from jtod.search import starts
 from jtod.search.routes import STEPS
 from jtod.studies.sweeps import method_name, quiet_solve, reason
@@ -87,7 +87,7 @@ def compare(
         solvers: By default, every installed solver that can take the problem.
         starts: As for `solve`.
         time_limit: For each whole design.
-        progress: Show a bar on standard error during a long run.
+        progress: Show a bar during a long run, if standard error is a terminal.
         **options: Passed to `solve`.
     """
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
@@ -101,7 +101,7 @@ def compare(
     rows: list[dict[str, Any]] = []
     with threadpool_limits(1):
         _warm_up(names)
-        for name, method in tqdm(pairs, unit="method", delay=1, leave=False, disable=not progress):
+        for name, method in progress_bar(progress, iterable=pairs, unit="method"):
             scenario = named[name]
             size = {
                 "problem": name,

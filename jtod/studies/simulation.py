@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
-from tqdm import tqdm
 
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
+from jtod.progress import progress_bar
 from jtod.studies.receiver import Receiver
 
 _FEWEST_VECTORS = 256
@@ -62,7 +62,7 @@ def simulate(
             receiver removes the true offset but equalizes and unbiases with the design's estimate.
         max_errors: Stop after the chunk in which this many symbol errors are reached.
         confidence: The level of the two-sided intervals.
-        progress: Show a bar on standard error during a long run.
+        progress: Show a bar during a long run, if standard error is a terminal.
     """
     receiver = Receiver.of(design, channel)
     total = checks.integer("symbols", symbols, 1)
@@ -72,7 +72,7 @@ def simulate(
     M, K = design.scenario.pam_order, design.scenario.stream_count
     wrong, flipped = _Tally(K, 1), _Tally(K, (M - 1).bit_length())
     sent, chunk = 0, max(_FEWEST_VECTORS, _CHUNK_ENTRIES // max(receiver.unbiased.shape))
-    with tqdm(total=total, unit_scale=True, delay=1, leave=False, disable=not progress) as bar:
+    with progress_bar(progress, total=total, unit_scale=True) as bar:
         while sent < total and wrong.sums[-1] < enough:
             count = min(total - sent, chunk)
             differing = _differing_bits(receiver, count, rng)

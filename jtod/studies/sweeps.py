@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from jtod.errors import DesignWarning, InputError, JtodError
 from jtod.files import disk
@@ -21,6 +20,7 @@ from jtod.inputs import checks
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.optimize import solve
+from jtod.progress import progress_bar
 from jtod.studies.analytic import analytic_ser
 from jtod.studies.bounds import COLUMNS, bound_columns, bound_settings
 from jtod.studies.grid import Grid, Point
@@ -77,7 +77,7 @@ def sweep(
         symbols: Also simulate this many symbol vectors at each point.
         workers: How many processes to use; by default one per core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
-        progress: Show a bar on standard error during a long run.
+        progress: Show a bar during a long run, if standard error is a terminal.
         **options: Passed to `solve`.
     """
     schemes = schemes_of(scenario, methods, options)
@@ -101,7 +101,7 @@ def sweep(
         return partial(_row, grid.point(number), schemes[which], leaves[which], *wanted)
 
     jobs = ((number, job(number)) for number in range(len(grid)) if number not in rows)
-    bar = tqdm(total=len(grid), initial=len(rows), unit="point", delay=1, disable=not progress)
+    bar = progress_bar(progress, total=len(grid), initial=len(rows), unit="point", leave=True)
     with exiting_on_sigterm():
         try:
             with bar, closing(as_finished(jobs, workers, scheduler)) as results:

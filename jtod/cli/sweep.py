@@ -16,7 +16,7 @@ from jtod.model.design import STOPPED_SHORT
 
 def sweep(arguments: Namespace) -> None:
     """Run a sweep, print its table or its means over the placements, and plot it."""
-    from jtod.studies.sweeps import figures
+    from jtod.studies.sweeps import result_columns
 
     problem, picture = arguments.problem, pictures.checked(arguments.plot)
     if not (arguments.vary or arguments.placements is not None or arguments.scheme):
@@ -26,7 +26,8 @@ def sweep(arguments: Namespace) -> None:
     metrics = values.metrics(arguments.metric)
     usual = {None: "ser", "min_rate": "min_rate"}.get(scenario.maximize, "rate")
     y = arguments.y or ("objective" if arguments.certify else usual)
-    checks.choice("column", y, [*figures(bool(arguments.symbols), arguments.certify), *metrics])
+    results = result_columns(bool(arguments.symbols), arguments.certify)
+    checks.choice("column", y, [*results, *metrics])
     draw = _drawing(arguments, list(vary), y)
     keys = ("solver", "placements", "users", "out", "symbols", "workers", "scheduler")
     columns: dict[str, Any] = {"metrics": metrics, "certify": proofs.asked(arguments)}

@@ -16,7 +16,7 @@ from jtod.files.problem import load, reader_options
 from jtod.files.spectra import read_spectra
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
-from jtod.studies.changes import changed, checked_key
+from jtod.studies.nested_keys import changed, checked_key
 
 _READER_KEYS = list(inspect.signature(read_channel).parameters)[1:]
 

@@ -2,75 +2,87 @@
 
 import json
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jtod.errors import InputError
 from jtod.files import disk
 
-FORMAT, VERSION = "jtod-sweep", 2
+FORMAT, VERSION = "jtod-sweep", 3
+
+
+class Entry(NamedTuple):
+    """A row, and the fingerprints of what it was computed with. Formats 1 and 2 have none."""
+
+    row: dict[str, Any]
+    fingerprints: dict[str, str | None] | None
 
 
 class Journal:
-    """The journal beside the table `out`. It is read if it exists and has the same `settings`.
+    """The journal beside the table `out`. If there is none, it is begun with the other arguments.
 
-    `settings(version)` gives their digests as that format has them.
-    `excused(version, key)` says whether a setting cannot be compared with that format's digest.
-    Such settings are listed in `unchecked`.
+    Attributes:
+        format: The version of its format.
+        settings: The digest of each setting, as the first line has it.
+        versions: Those of the packages that began it.
+        entries: The last entry of each point.
+        aliases: For some fingerprints, an earlier one that stands for the same request.
     """
 
-    def __init__(
-        self,
-        out: Path,
-        settings: Callable[[int], dict[str, str]],
-        versions: dict[str, str],
-        excused: Callable[[int, str], bool],
-    ) -> None:
+    def __init__(self, out: Path, settings: dict[str, str], versions: dict[str, str]) -> None:
         self.path = out.with_name(out.name + ".journal")
-        self.rows: dict[int, dict[str, Any]] = {}
-        self.version = VERSION
-        self.unchecked: list[str] = []
-        if self.path.exists():
-            with disk.naming(self.path):
-                self._resume(settings, excused)
-        elif out.exists():
-            raise InputError(f"{out} exists and has no journal to resume; remove it or rename it")
-        else:
-            head = {"format": FORMAT, "format_version": VERSION, "settings": settings(VERSION)}
+        self.entries: dict[int, Entry] = {}
+        self.aliases: dict[str, str] = {}
+        if not self.path.exists():
+            if out.exists():
+                raise InputError(
+                    f"{out} exists and has no journal to resume; remove it or rename it"
+                )
+            head = {"format": FORMAT, "format_version": VERSION, "settings": settings}
             disk.write_bytes(self.path, _line({**head, "versions": versions}))
+        with disk.naming(self.path):
+            self._read()
 
-    def add(self, point: int, row: dict[str, Any]) -> None:
-        """Put a finished point on the disk."""
+    def add(self, point: int, row: dict[str, Any], fingerprints: dict[str, str | None]) -> None:
+        """Put a finished point on the disk, unless it is there already."""
+        if self.entries.get(point) != (row, fingerprints):
+            self._append({"point": point, "row": row, "fingerprints": fingerprints})
+
+    def add_alias(self, fingerprint: str, same_as: str) -> None:
+        """Record that two fingerprints stand for the same request."""
+        self._append({"alias": fingerprint, "same_as": same_as})
+
+    def _append(self, content: dict[str, Any]) -> None:
         with disk.naming(self.path), self.path.open("ab") as file:
-            file.write(_line({"point": point, "row": row}))
+            file.write(_line(content))
             file.flush()
             os.fsync(file.fileno())
 
-    def _resume(
-        self, settings: Callable[[int], dict[str, str]], excused: Callable[[int, str], bool]
-    ) -> None:
+    def _read(self) -> None:
         data = self.path.read_bytes()
         whole = data[: data.rfind(b"\n") + 1]  # a kill can cut the last line short
         try:
-            head, *points = map(json.loads, whole.splitlines())
-            self.version, saved = int(head["format_version"]), dict(head["settings"])
-            self.rows = {int(entry["point"]): dict(entry["row"]) for entry in points}
+            head, *lines = map(json.loads, whole.splitlines())
+            self.format = int(head["format_version"])
+            if self.format <= VERSION:
+                self.settings, self.versions = dict(head["settings"]), head.get("versions")
+                for line in lines:
+                    self._take(line)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError("this is not a sweep's journal, or it is damaged") from error
-        if self.version > VERSION:
+        if self.format > VERSION:
             raise InputError("its format is newer than this jtod reads; upgrade jtod")
-        now = settings(self.version)
-        changed = [key for key in {**saved, **now} if saved.get(key) != now.get(key)]
-        both = [key for key in changed if key in saved and key in now]
-        self.unchecked = [key for key in both if excused(self.version, key)]
-        if changed := [key for key in changed if key not in self.unchecked]:
-            raise InputError(
-                f"cannot resume with different settings ({', '.join(changed)});"
-                " choose another output, or delete the table and its journal"
-            )
-        os.truncate(self.path, len(whole))
+        if len(whole) < len(data):
+            os.truncate(self.path, len(whole))
+
+    def _take(self, line: dict[str, Any]) -> None:
+        if "alias" in line:
+            self.aliases[line["alias"]] = line["same_as"]
+            return
+        has_fingerprints = self.format > 2 or "fingerprints" in line
+        fingerprints = dict(line["fingerprints"]) if has_fingerprints else None
+        self.entries[int(line["point"])] = Entry(dict(line["row"]), fingerprints)
 
 
-def _line(entry: dict[str, Any]) -> bytes:
-    return (json.dumps(entry) + "\n").encode()
+def _line(content: dict[str, Any]) -> bytes:
+    return (json.dumps(content) + "\n").encode()

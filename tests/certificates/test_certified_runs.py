@@ -68,7 +68,7 @@ def test_a_sweep_has_each_rows_own_gap_and_resumes(tmp_path, monkeypatch):
     assert rows["p2p"].bound.isna().all()
     assert rows["p2p"].error.str.contains("only a downlink").all()
 
-    monkeypatch.setattr("jtod.studies.sweeps._row", None)  # nothing is left to compute
+    monkeypatch.setattr("jtod.studies.sweeps.runner.compute_row", None)  # every row is stored
     pd.testing.assert_frame_equal(jtod.sweep(LINK, VARY, schemes, **options), table)
     for other in (False, {"gap": 0.1}):
         with pytest.raises(InputError, match="certify"):

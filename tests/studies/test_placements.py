@@ -7,7 +7,7 @@ import pytest
 
 import jtod
 from jtod import InputError
-from jtod.studies import sweeps
+from jtod.studies.sweeps import rows
 
 
 @pytest.fixture(scope="module")
@@ -85,8 +85,8 @@ def test_a_schemes_constraints_join_or_drop_the_sweeps(case5):
 
 
 def test_more_placements_extend_a_stored_sweep(office, tmp_path, monkeypatch):
-    whole, solve, calls = run(office, None, "zf", placements=5), sweeps.quiet_solve, []
-    monkeypatch.setattr(sweeps, "quiet_solve", lambda *given: calls.append(1) or solve(*given))
+    whole, solve, calls = run(office, None, "zf", placements=5), rows.quiet_solve, []
+    monkeypatch.setattr(rows, "quiet_solve", lambda *given: calls.append(1) or solve(*given))
     for count in (3, 5, 2):
         table = run(office, None, "zf", placements=count, out=tmp_path / "t.csv")
         pd.testing.assert_frame_equal(table, whole[:count])

@@ -12,7 +12,7 @@ import pytest
 
 import jtod
 from jtod import InputError
-from jtod.studies import sweeps
+from jtod.studies.sweeps import rows
 
 NOISE = {"thermal_variance": [0.1, 0.01]}
 
@@ -90,7 +90,7 @@ def test_ctrl_c_leaves_a_table_of_the_finished_points(case5, tmp_path, monkeypat
             raise KeyboardInterrupt
         return jtod.analytic_ser(design)
 
-    monkeypatch.setattr(sweeps, "analytic_ser", interrupt_the_second)
+    monkeypatch.setattr(rows, "analytic_ser", interrupt_the_second)
     with pytest.raises(KeyboardInterrupt):
         jtod.sweep(case5, NOISE, workers=1, out=tmp_path / "t.csv")
     assert list(pd.read_csv(tmp_path / "t.csv").thermal_variance) == [0.1]
@@ -121,8 +121,9 @@ def test_a_file_that_is_not_this_sweeps_is_left_alone(case5, tmp_path):
 def test_a_journal_of_format_1_resumes(case5, tmp_path, monkeypatch):
     stored = Path(__file__).parents[1] / "stored" / "sweep-1.csv.journal"
     (tmp_path / stored.name).write_bytes(stored.read_bytes())
-    monkeypatch.setattr(sweeps, "quiet_solve", None)  # every point must come from the file
-    table = jtod.sweep(case5, NOISE, out=tmp_path / stored.stem, workers=1, **capped(4))
+    monkeypatch.setattr(rows, "quiet_solve", None)  # every point must come from the file
+    with pytest.warns(jtod.DesignWarning, match="constraints cannot be checked"):
+        table = jtod.sweep(case5, NOISE, out=tmp_path / stored.stem, workers=1, **capped(4))
     assert list(table.status) == ["converged"] * 2
     assert table.mse[1] == pytest.approx(jtod.solve(case5, **capped(4)).mse, rel=1e-5)
 

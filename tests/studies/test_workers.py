@@ -16,7 +16,7 @@ import pytest
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 import jtod
-from jtod.studies import sweeps, workers
+from jtod.studies.sweeps import rows, workers
 
 SMALL = jtod.Scenario(gains=[[1, 0.3], [0.2, 0.8]], thermal_variance=0.01, total_power=2)
 LOCAL = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
@@ -59,7 +59,7 @@ def test_every_point_starts_from_the_users_values(monkeypatch):
         own.value, blank.value = own.value + scenario.total_power, 7
         return jtod.solve(scenario, "zf")
 
-    monkeypatch.setattr(sweeps, "solve", overwriting)
+    monkeypatch.setattr(rows, "solve", overwriting)
     terms = {"constraints": {"c": lambda x: [x.offset >= own]}, "penalty": lambda x: blank**2}
     metrics = {"own": lambda d: own.value[0]}
     table = jtod.sweep(SMALL, {"total_power": [2, 3]}, metrics=metrics, workers=1, **terms)

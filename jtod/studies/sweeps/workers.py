@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import closing, contextmanager, suppress
-from importlib import import_module
 from importlib.util import find_spec
 from itertools import islice
 from multiprocessing import Pipe
@@ -26,9 +25,8 @@ from jtod.errors import InputError
 Jobs = Iterable[tuple[int, Callable[[], Any]]]
 Results = Generator[tuple[int, Any], None, None]
 
-_CONNECT_SECONDS = 15
-_QUEUED = 5000  # jobs that a scheduler holds at one time
-_NUMBERING = "cvxpy.lin_ops.lin_utils"
+_CONNECT_SECONDS = 15  # time for a scheduler that is still starting
+_QUEUED = 5000  # jobs that a scheduler holds at one time, which limits its memory
 
 
 def as_finished(jobs: Jobs, workers: int | None, scheduler: str | None) -> Results:
@@ -51,45 +49,52 @@ def exiting_on_sigterm() -> Iterator[None]:
         signal.signal(number, signal.SIG_IGN)  # a second one must not cut the cleaning up short
         raise SystemExit(128 + number)
 
-    ours = threading.current_thread() is threading.main_thread()
-    if ours := ours and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    install = in_main_thread and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if install:
         signal.signal(signal.SIGTERM, stop)
     try:
         yield
     finally:
-        if ours:
+        if install:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _packed(job: Callable[[], Any]) -> tuple[bytes, int]:
-    """The job, and a number above those of the CVXPY leaves in it."""
+    """The job, pickled, and an id above those of the CVXPY leaves in it."""
     try:
         data = cloudpickle.dumps(job)
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(f"a setting cannot go to a worker ({error}); use one worker") from error
-    return data, sys.modules[_NUMBERING].ID_COUNTER.count if _NUMBERING in sys.modules else 0
+    if "cvxpy" not in sys.modules:  # then there are no leaves, and it is slow to import
+        return data, 0
+    from jtod.convex.fingerprint import next_leaf_id
+
+    return data, next_leaf_id()
 
 
 def _run(data: bytes, first_free: int) -> Any:
-    if first_free:  # CVXPY tells leaves apart by a number, which each process counts up from 1
-        counter = import_module(_NUMBERING).ID_COUNTER
-        if counter.count < first_free:
-            counter.count = first_free
+    if first_free:  # CVXPY tells leaves apart by an id, which each process counts up from 1
+        from jtod.convex.fingerprint import reserve_leaf_ids
+
+        reserve_leaf_ids(first_free)
     return pickle.loads(data)()
 
 
 def _on_cores(jobs: Iterator[tuple[int, Any]], count: int) -> Results:
-    # A death breaks a whole pool, so each worker is a pool of its own, with one job at a time.
+    # A worker that dies breaks its whole pool, so each gets a pool of its own.
     running: dict[futures.Future[Any], tuple[int, Any]] = {}
     pools: list[Any] = []
-    lifeline, our_end = Pipe(duplex=False)
+    worker_end, parent_end = Pipe(duplex=False)
 
     def start(pool: Any = None) -> None:
         for number, job in islice(jobs, 1):
             packed, future = _packed(job), None
             while future is None:
                 if pool is None:
-                    pool = ProcessPoolExecutor(1, initializer=_follow, initargs=(lifeline,))
+                    pool = ProcessPoolExecutor(
+                        1, initializer=_exit_with_parent, initargs=(worker_end,)
+                    )
                     pools.append(pool)
                 try:
                     future = pool.submit(_run, *packed)
@@ -108,21 +113,21 @@ def _on_cores(jobs: Iterator[tuple[int, Any]], count: int) -> Results:
                 yield number, None if died else future.result()
                 start(None if died else pool)
     finally:
-        with lifeline, our_end:
+        with worker_end, parent_end:
             for pool in pools:
                 pool.shutdown(kill_workers=bool(running))
 
 
-def _follow(lifeline: Any) -> None:
-    """End this worker with its parent, whose end of the pipe closes however it dies."""
+def _exit_with_parent(worker_end: Any) -> None:
+    """Make a new worker exit with its parent, whose end of the pipe closes however it dies."""
 
     def watch() -> None:
         with suppress(EOFError, OSError):
-            lifeline.recv_bytes()
+            worker_end.recv_bytes()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C ends
-    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
+    tqdm.set_lock(threading.RLock())  # a killed worker would leak the default, a semaphore
     threading.Thread(target=watch, daemon=True).start()
 
 

@@ -8,12 +8,12 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 from jtod.optimize import request, solve
-from jtod.studies.changes import checked_key
+from jtod.studies.nested_keys import checked_key
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """One line of a figure. `options` are all that `solve` gets, the sweep's own included."""
+    """A named method, with all its `options` for `solve` and its `changes` to the scenario."""
 
     name: str
     method: Any
@@ -22,7 +22,7 @@ class Scheme:
 
 
 def method_name(method: Any) -> str:
-    """A method's name, or its factories'."""
+    """The name of a method, or the joined names of a list of factories."""
     if isinstance(method, list | tuple):
         return "+".join(map(method_name, method))
     return method if isinstance(method, str) else getattr(method, "__name__", "custom")
@@ -32,11 +32,11 @@ def schemes_of(scenario: Scenario, methods: Any, options: dict[str, Any]) -> lis
     """The schemes that a sweep's `methods` stand for."""
     request(scenario, "auto", **options)
     if isinstance(methods, Mapping):
-        schemes = [_named(scenario, str(name), one, options) for name, one in methods.items()]
+        schemes = [_from_spec(scenario, str(name), one, options) for name, one in methods.items()]
         # A misspelt method would otherwise be the default design under a baseline's name.
-        bare = [repr(s.name) for s in schemes if methods.get(s.name) == {} and s.method == "auto"]
-        if len(bare) > 1:
-            raise InputError(f"schemes {' and '.join(bare)} are the same; give each its method")
+        empty = [repr(s.name) for s in schemes if methods.get(s.name) == {} and s.method == "auto"]
+        if len(empty) > 1:
+            raise InputError(f"schemes {' and '.join(empty)} are the same; give each its method")
     else:
         listed = methods if isinstance(methods, list | tuple) else [methods]
         schemes = [Scheme(method_name(method), method, options) for method in listed]
@@ -47,7 +47,7 @@ def schemes_of(scenario: Scenario, methods: Any, options: dict[str, Any]) -> lis
     return schemes
 
 
-def _named(scenario: Scenario, name: str, given: Any, shared: dict[str, Any]) -> Scheme:
+def _from_spec(scenario: Scenario, name: str, given: Any, shared: dict[str, Any]) -> Scheme:
     if not isinstance(given, Mapping):
         return Scheme(name, given, shared)
     method = given.get("method", name if _is_method(scenario, name) else "auto")
@@ -56,9 +56,9 @@ def _named(scenario: Scenario, name: str, given: Any, shared: dict[str, Any]) ->
     for key, value in given.items():
         if key == "constraints" and isinstance(value, Mapping):
             # Functions are for `solve`, and plain values for the scenario's own table.
-            code = {n: f for n, f in value.items() if f is None or callable(f)}
-            options[key] = {**(shared.get(key) or {}), **code} or None
-            changes |= {f"{key}.{n}": v for n, v in value.items() if n not in code}
+            functions = {n: f for n, f in value.items() if f is None or callable(f)}
+            options[key] = {**(shared.get(key) or {}), **functions} or None
+            changes |= {f"{key}.{n}": v for n, v in value.items() if n not in functions}
         elif key in known:
             options[key] = value
         elif key != "method":

@@ -1,4 +1,4 @@
-"""A sweep's `bound` and `gap` columns. CVXPY is slow to import, so only these functions load it."""
+"""The certified `bound` and `gap` columns. The functions import CVXPY late, since it is slow."""
 
 import math
 import warnings
@@ -9,14 +9,14 @@ from typing import Any
 from jtod.errors import DesignWarning, InputError, JtodError
 from jtod.inputs import checks
 from jtod.model.design import Design
-from jtod.studies.grid import Grid
+from jtod.studies.sweeps.grid import Grid
 
-COLUMNS = ("bound", "gap")
-_TRIED = 20  # points of each scheme, before a sweep is refused
+BOUND_COLUMNS = ("bound", "gap")
+_POINTS_TRIED = 20  # of each scheme; checking all would delay the start of a large sweep
 
 
 def bound_settings(certify: Any, grid: Grid) -> dict[str, Any] | None:
-    """The arguments of `jtod.certify`. A sweep that seems to have nothing to prove is refused."""
+    """The arguments of `jtod.certify`. It is an error if no point tried can be certified."""
     if certify is False or certify is None:
         return None
     if not isinstance(certify, bool | Mapping):
@@ -30,10 +30,10 @@ def bound_settings(certify: Any, grid: Grid) -> dict[str, Any] | None:
     proof.checked(settings["gap"], settings.get("time_limit"))
     refusals = []
     for i, scheme in enumerate(grid.schemes):
-        own = {key: scheme.options.get(key) for key in ("constraints", "penalty", "objective")}
-        for scenario in islice(grid.scenarios(i), _TRIED):
+        formulas = {key: scheme.options.get(key) for key in ("constraints", "penalty", "objective")}
+        for scenario in islice(grid.scenarios(i), _POINTS_TRIED):
             try:
-                scope.covered(scenario, **own)
+                scope.covered(scenario, **formulas)
                 return settings
             except InputError as error:
                 refusals.append(error)
@@ -43,7 +43,7 @@ def bound_settings(certify: Any, grid: Grid) -> dict[str, Any] | None:
 
 
 def bound_columns(design: Design, options: Mapping[str, Any], settings: dict) -> dict[str, Any]:
-    """The bound on the row's problem, and the gap of the row's own design. Or else the `error`."""
+    """The bound on the row's problem, the gap of the row's design, and any `error`."""
     from jtod.certificates.proof import certify, gap_of
 
     limit = {"time_limit": options["time_limit"]} if options.get("time_limit") else {}
@@ -52,10 +52,10 @@ def bound_columns(design: Design, options: Mapping[str, Any], settings: dict) ->
         with warnings.catch_warnings(action="ignore", category=DesignWarning):
             proof = certify(design, **limit | settings | given)
     except JtodError as error:
-        return dict.fromkeys(COLUMNS, math.nan) | {"error": f"bound: {error}"}
+        return dict.fromkeys(BOUND_COLUMNS, math.nan) | {"error": f"bound: {error}"}
     if proof.status == "interrupted":
         raise KeyboardInterrupt
     known = math.isfinite(proof.bound)
     values = (proof.bound, gap_of(design, proof.bound)) if known else (math.nan, math.nan)
     why = "" if known else "bound: the time limit passed before there was one"
-    return dict(zip(COLUMNS, values, strict=True), error=why)
+    return dict(zip(BOUND_COLUMNS, values, strict=True), error=why)

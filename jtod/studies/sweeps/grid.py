@@ -15,13 +15,13 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.values import plain
 from jtod.model.scenario import Scenario
-from jtod.studies.changes import changed, checked_key
-from jtod.studies.placements import placed, users_key
-from jtod.studies.schemes import Scheme
+from jtod.studies.nested_keys import changed, checked_key
+from jtod.studies.sweeps.placements import placed, users_key
+from jtod.studies.sweeps.schemes import Scheme
 
 
 @dataclass(frozen=True)
-class Point:
+class GridPoint:
     """One row to compute. `draw` is the seed of its users' positions, and how many they are."""
 
     base: Scenario
@@ -32,14 +32,17 @@ class Point:
         """The base with the changes made, and the users placed in the room that results."""
         if self.draw is None:
             return changed(self.base, self.changes)
-        inside = {k: v for k, v in self.changes.items() if k.partition(".")[0] == "room"}
-        rest = {k: v for k, v in self.changes.items() if k not in inside}
-        room = placed(self.base.room, inside, rest.get("link", self.base.link), *self.draw)
+        of_room = {k: v for k, v in self.changes.items() if k.partition(".")[0] == "room"}
+        rest = {k: v for k, v in self.changes.items() if k not in of_room}
+        room = placed(self.base.room, of_room, rest.get("link", self.base.link), *self.draw)
         return changed(self.base, {**rest, "room": room})
 
 
 class Grid:
-    """Placements count slowest, so that a longer run starts with the points of a shorter one."""
+    """All points of a sweep.
+
+    The placement changes slowest, so that a longer run starts with the points of a shorter one.
+    """
 
     def __init__(
         self,
@@ -56,27 +59,31 @@ class Grid:
             None if placements is None else checks.integer("placements", placements, 1)
         )
         self.users = None if users is None else _users(users)
-        self._sides = [self.placements or 1, *map(len, self.axes.values()), len(schemes)]
-        checks.integer("the number of points", math.prod(self._sides), 1, limits.SWEEP_POINTS)
+        self._shape = [self.placements or 1, *map(len, self.axes.values()), len(schemes)]
+        checks.integer("the number of points", math.prod(self._shape), 1, limits.SWEEP_POINTS)
         self.columns = [*self.axes, *(["placement"] if self.placements else []), "method"]
-        self._check_clashes()
+        self._check_conflicts()
         self._check_schemes()
 
     def __len__(self) -> int:
-        return math.prod(self._sides)
+        return math.prod(self._shape)
 
     def labels(self, number: int) -> dict[str, Any]:
-        """How the table names a point."""
+        """The values that identify a point in the table."""
         placement, values, scheme = self._at(number)
         labels = {key: label for key, (label, _) in values.items()}
         return labels | {"placement": placement, "method": scheme.name}
 
-    def point(self, number: int) -> Point:
-        """What to design there."""
+    def point(self, number: int) -> GridPoint:
+        """The point with this number."""
         placement, values, scheme = self._at(number)
         changes = {key: value for key, (_, value) in values.items()} | scheme.changes
         draw = self.seed * 2**32 + placement, changes.pop("users", self.users)
-        return Point(self.scenario, changes, draw if self.placements else None)
+        return GridPoint(self.scenario, changes, draw if self.placements else None)
+
+    def scheme_number(self, number: int) -> int:
+        """Which of the schemes a point belongs to."""
+        return number % len(self.schemes)
 
     def scenarios(self, scheme: int) -> Iterator[Scenario]:
         """The valid scenarios of one scheme, in order."""
@@ -85,12 +92,12 @@ class Grid:
                 yield self.point(number).scenario()
 
     def _at(self, number: int) -> tuple[int, dict[str, tuple[Any, Any]], Scheme]:
-        placement, *places, scheme = map(int, np.unravel_index(number, self._sides))
+        placement, *places, scheme = map(int, np.unravel_index(number, self._shape))
         values = {key: axis[i] for (key, axis), i in zip(self.axes.items(), places, strict=True)}
         return placement, values, self.schemes[scheme]
 
     def _check_schemes(self) -> None:
-        """A bad value is a failed row, but a misspelt nested key would leave nothing else."""
+        """Refuse a scheme without any valid point, as when a nested key is misspelt."""
         nested = any("." in key for key in self.axes)
         for i, scheme in enumerate(self.schemes):
             if (nested or scheme.changes or self.placements) and not next(self.scenarios(i), None):
@@ -99,7 +106,7 @@ class Grid:
                 except InputError as error:
                     raise InputError(f"no point of {scheme.name!r} is valid: {error}") from None
 
-    def _check_clashes(self) -> None:
+    def _check_conflicts(self) -> None:
         for scheme in self.schemes:
             for key in scheme.changes.keys() & self.axes.keys():
                 raise InputError(f"{key} is varied, so scheme {scheme.name!r} cannot set it")
@@ -112,9 +119,10 @@ class Grid:
         if self.placements and (fixed := keys & {"gains", positions}):
             raise InputError(f"placements move the users, so {min(fixed)} cannot be given")
         if self.scenario.room is None and "room" not in keys:
-            needy = ["placements"] * bool(self.placements) + [k for k in keys if k[:5] == "room."]
-            if needy:
-                raise InputError(f"{needy[0]} needs a scenario with a room")
+            room_keys = sorted(key for key in keys if key.startswith("room."))
+            if self.placements or room_keys:
+                name = "placements" if self.placements else room_keys[0]
+                raise InputError(f"{name} needs a scenario with a room")
 
 
 def _users(count: Any) -> int:

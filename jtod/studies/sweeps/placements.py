@@ -9,9 +9,9 @@ from jtod.errors import InputError
 from jtod.inputs.values import table_of
 from jtod.optics.blockers import clear
 from jtod.optics.room import Room, interior
-from jtod.studies.changes import changed
+from jtod.studies.nested_keys import changed
 
-_TRIES = 1000
+_MOST_DRAWS = 1000  # for one user; enough unless blockers cover nearly all of the floor
 
 
 def users_key(link: str) -> str:
@@ -24,7 +24,8 @@ def placed(
 ) -> Room:
     """The changed room with its users moved. One who lands inside a blocker is drawn again."""
     key = users_key(link)
-    if base is not None:  # they wait in a corner, since the room may shrink past where they stood
+    if base is not None:
+        # Move the users to a corner first, as their old positions may be outside a smaller room.
         users = getattr(base, key)
         base = base.replace(**{key: users.replace(positions=users.positions * [0, 0, 1])})
     if (given := changed({"room": base}, changes)["room"]) is None:
@@ -37,7 +38,7 @@ def placed(
             raise InputError("to change the number of users, give them all one height")
         heights = np.full(count, heights[0])
     at, unplaced = np.column_stack([heights] * 3), np.ones(len(heights), bool)
-    for attempt in range(_TRIES):
+    for attempt in range(_MOST_DRAWS):
         drawn = rooms.random_users(room.size, len(at), seed=seed + attempt * 2**128, height=0)
         at[unplaced, :2] = drawn[unplaced, :2]
         unplaced = ~clear(interior(room).blockers, at, at)

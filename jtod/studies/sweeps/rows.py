@@ -1,0 +1,121 @@
+"""One row of a sweep's table: solve the point, and measure its design."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jtod.errors import DesignWarning, InputError, JtodError
+from jtod.model.design import Design
+from jtod.model.scenario import Scenario
+from jtod.optimize import solve
+from jtod.studies.analytic import analytic_ser
+from jtod.studies.simulation import simulate
+from jtod.studies.sweeps.bounds import BOUND_COLUMNS, bound_columns
+from jtod.studies.sweeps.formulas import Fingerprints, Formulas
+from jtod.studies.sweeps.grid import GridPoint
+from jtod.studies.sweeps.schemes import Scheme
+
+Metrics = Mapping[str, Callable[[Design], float]]
+ColumnGroups = dict[tuple[str, ...], Callable[[Design], Sequence[Any]]]
+
+_SIMULATED = ("simulated_ser", "simulated_ser_low", "simulated_ser_high", "simulated_ber")
+
+
+@dataclass(frozen=True)
+class ExtraColumns:
+    """The optional results: simulated error rates, the user's metrics and a certified bound."""
+
+    symbols: int | None
+    metrics: Metrics
+    certify: dict[str, Any] | None
+
+
+def result_columns(simulated: bool, certified: bool = False) -> list[str]:
+    """The names of the table's numeric results, apart from the user's metrics."""
+    groups = [*_column_groups(simulated, 0), BOUND_COLUMNS if certified else ()]
+    return [name for names in groups for name in names]
+
+
+def compute_row(
+    point: GridPoint,
+    scheme: Scheme,
+    formulas: Formulas,
+    extras: ExtraColumns,
+    code: Fingerprints | None,
+) -> tuple[dict[str, Any], Fingerprints]:
+    """A point's results, and the fingerprints of its formulas. A failure is a row too.
+
+    `code` is for `Formulas.fingerprints`. If it is None, no fingerprints are taken.
+    """
+    fingerprints: Fingerprints = {}
+    try:
+        # One thread everywhere, so that rounding does not depend on the number of workers.
+        with threadpool_limits(1), formulas.at_start_values(scenario := point.scenario()):
+            if code is not None:
+                fingerprints = formulas.fingerprints(scenario, code)
+            design = quiet_solve(scenario, scheme.method, **scheme.options)
+            return _measure(design, scheme, extras), fingerprints
+    except Exception as error:
+        return {"status": "failed", "error": reason(error)}, fingerprints
+
+
+def quiet_solve(scenario: Scenario, method: Any, **options: Any) -> Design:
+    """`solve` without warnings, since a table shows the status. Ctrl-C ends the whole table."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DesignWarning)
+        design = solve(scenario, method, **options)
+    if design.status == "interrupted":
+        raise KeyboardInterrupt
+    return design
+
+
+def reason(error: Exception) -> str:
+    """Why a row failed."""
+    return str(error) if isinstance(error, JtodError) else f"{type(error).__name__}: {error}"
+
+
+def _measure(design: Design, scheme: Scheme, extras: ExtraColumns) -> dict[str, Any]:
+    row = {"status": design.status}
+    for names, measure in _column_groups(extras.symbols, scheme.options.get("seed", 0)).items():
+        row |= zip(names, measure(design), strict=True)
+    metrics = _metric_columns(design, extras.metrics)
+    bounds = bound_columns(design, scheme.options, extras.certify) if extras.certify else {}
+    errors = filter(None, (metrics["error"], bounds.get("error")))
+    return row | metrics | bounds | {"error": "; ".join(errors)}
+
+
+def _column_groups(symbols: int | None, seed: int) -> ColumnGroups:
+    """The standard columns, in groups, each with the function that gives its values."""
+
+    def simulated(design: Design) -> list[Any]:
+        rates = simulate(design, symbols or 0, seed=seed)
+        return [rates.ser, *rates.ser_interval, rates.ber]
+
+    return {
+        ("objective", "mse", "worst_case_mse"): attrgetter("objective", "mse", "worst_case_mse"),
+        ("dimming_level", "ser"): lambda d: [d.dimming, analytic_ser(d, seed=seed).ser],
+        **({_SIMULATED: simulated} if symbols else {}),
+        ("rate", "min_rate"): lambda d: [d.rate, float(d.stream_rate.min())],
+        ("dead_streams", "convex_solves"): lambda d: [len(d.dead_streams), d.convex_solves],
+    }
+
+
+def _metric_columns(design: Design, metrics: Metrics) -> dict[str, Any]:
+    """The metrics and the `error`. A metric that fails is blank, and the others are kept."""
+    row, errors = dict.fromkeys(metrics, math.nan), []
+    for name, metric in metrics.items():
+        try:
+            value = np.asarray(metric(design))
+            if value.size != 1 or not isinstance(value.item(), Real):
+                raise InputError(f"it must give one real number, not {value.tolist()!r:.60}")
+            row[name] = float(value.item())
+        except Exception as error:
+            errors.append(f"metric {name!r}: {reason(error)}")
+    return {**row, "error": "; ".join(errors)}

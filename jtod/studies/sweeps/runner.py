@@ -1,0 +1,143 @@
+"""`sweep`: check the request, run the points that are not finished, and build the table."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from jtod.errors import InputError
+from jtod.files import disk
+from jtod.files.tables import write_csv
+from jtod.inputs import checks
+from jtod.model.scenario import Scenario
+from jtod.progress import progress_bar
+from jtod.studies.sweeps.bounds import bound_settings
+from jtod.studies.sweeps.formulas import Formulas
+from jtod.studies.sweeps.grid import Grid
+from jtod.studies.sweeps.resuming import Checkpoint
+from jtod.studies.sweeps.rows import ExtraColumns, Metrics, compute_row, result_columns
+from jtod.studies.sweeps.schemes import schemes_of
+from jtod.studies.sweeps.settings import settings_of
+from jtod.studies.sweeps.workers import as_finished, exiting_on_sigterm
+
+_WORKER_DIED = {"status": "failed", "error": "the worker died, perhaps for lack of memory"}
+
+
+def sweep(
+    scenario: Scenario,
+    vary: Mapping[str, Any] | None = None,
+    methods: Any = "auto",
+    *,
+    placements: int | None = None,
+    users: int | None = None,
+    metrics: Metrics | None = None,
+    certify: bool | Mapping[str, Any] = False,
+    out: disk.PathLike | None = None,
+    symbols: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Design every combination of the values in `vary` with every method, and tabulate them.
+
+    Args:
+        scenario: The values that do not vary.
+        vary: For any scenario keys, nested ones such as "room.leds.semi_angle" included, a list of
+            values in the key's own units, or a dict of them by label. In the table, a value that
+            is no single number or word appears as its label or index.
+        methods: One method or a list, as for `solve`; or schemes by name. A scheme is a method, or
+            a dict of "method", scenario keys and options of `solve`.
+        placements: Repeat everything for this many random placements of the room's users, which
+            `seed` fixes. They are its detectors, or on an uplink its LEDs.
+        users: How many users to place; by default as many as the room has. It can be varied.
+        metrics: Further columns by name, each a function from a `Design` to a number.
+        certify: Add the `bound` that `jtod.certify` proves at each point, and the `gap` of the
+            row's design. It may be a dict of that function's `gap` and `time_limit` (seconds).
+        out: A CSV file for the table. Finished points go to a journal beside it, and the same
+            call resumes from there.
+        symbols: Also simulate this many symbol vectors at each point.
+        workers: How many processes to use; by default one per core.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        progress: Show a bar during a long run, if standard error is a terminal.
+        **options: Passed to `solve`.
+
+    Returns:
+        A row for each point and method. Its columns are the varied keys, `placement` if there are
+        any, `method`, `status`, `objective`, `mse`, `worst_case_mse`, `dimming_level`, `ser`,
+        `rate` and `min_rate` (bits per symbol), `dead_streams`, `convex_solves`, those that
+        `symbols`, `certify` and `metrics` add, and `error`. A point that cannot be designed has
+        the status "failed", and the reason in `error`.
+
+    Raises:
+        InputError: For a bad argument, a scheduler that does not answer, or an `out` that holds
+            another file or a sweep with other settings.
+
+    Warns:
+        DesignWarning: If stored rows cannot be compared exactly with the request. They are then
+            computed again, or kept if an earlier release wrote them.
+
+    Example:
+        >>> scenario = Scenario(gains=[[1]], thermal_variance=1, total_power=3)
+        >>> table = sweep(scenario, {"thermal_variance": [1, 5]}, workers=1)
+        >>> table[["thermal_variance", "method", "mse"]].round(3)  # P = 1, so 5 σ² / (5 + σ²)
+           thermal_variance method    mse
+        0                 1   auto  0.833
+        1                 5   auto  2.500
+    """
+    schemes = schemes_of(scenario, methods, options)
+    symbols = None if symbols is None else checks.integer("symbols", symbols, 1)
+    workers = None if workers is None else checks.integer("workers", workers, 1)
+    if workers and scheduler:
+        raise InputError("give workers or a scheduler, not both")
+    grid = Grid(scenario, vary, schemes, placements, users, int(options.get("seed", 0)))
+    certify_options = bound_settings(certify, grid)
+    columns = [*grid.columns, "status", *result_columns(bool(symbols), bool(certify_options))]
+    metrics = _checked_metrics(metrics, [*columns, "placement", "error"])
+    extras = ExtraColumns(symbols, metrics, certify_options)
+    path = None if out is None else disk.check_writable(out, [".csv"])
+    formulas = [Formulas(scheme.options, grid.scenarios(i)) for i, scheme in enumerate(schemes)]
+
+    checkpoint, rows = None, {}
+    if path is not None:
+        others = {"symbols": symbols, "certify": certify_options, "metrics": metrics or None}
+        settings = settings_of(grid, isinstance(methods, Mapping), others)
+        checkpoint = Checkpoint(path, grid, formulas, settings)
+        rows = checkpoint.finished_rows(progress)
+
+    def job(number: int) -> Callable[[], Any]:
+        i = grid.scheme_number(number)
+        code = checkpoint.code(i) if checkpoint else None
+        return partial(compute_row, grid.point(number), schemes[i], formulas[i], extras, code)
+
+    jobs = ((number, job(number)) for number in range(len(grid)) if number not in rows)
+    bar = progress_bar(progress, total=len(grid), initial=len(rows), unit="point", leave=True)
+    with exiting_on_sigterm():
+        try:
+            with bar, closing(as_finished(jobs, workers, scheduler)) as results:
+                for number, result in results:
+                    rows[number] = result[0] if result else _WORKER_DIED
+                    # A death may be the machine's fault, so resuming tries that point again.
+                    if checkpoint and result:
+                        checkpoint.add(number, *result)
+                    bar.update()
+        finally:
+            records = [grid.labels(number) | rows[number] for number in sorted(rows)]
+            table = pd.DataFrame(records, columns=[*columns, *metrics, "error"])
+            if path and checkpoint:
+                write_csv(table, path)
+                checkpoint.note_side_effects()
+    return table
+
+
+def _checked_metrics(metrics: Any, taken: list[str]) -> Metrics:
+    if not isinstance(metrics, Mapping | None):
+        raise InputError("metrics must be a dict of names and functions: {name: lambda d: ...}")
+    for name, metric in (metrics or {}).items():
+        if not isinstance(name, str) or not callable(metric):
+            raise InputError(f"metric {name!r} must have a text name and be a function of a design")
+        if name in taken:
+            raise InputError(f"the table has a column {name!r} already; rename the metric")
+    return dict(metrics or {})

@@ -11,7 +11,7 @@ import jtod
 from jtod import rooms
 from jtod.certificates import scope
 from jtod.certificates.tree import Tree
-from jtod.formulations.relaxation import Node
+from jtod.formulations.relaxation.node import Node
 from jtod.model.mse import noise_variance
 from jtod.studies.sweeps import quiet_solve
 
@@ -91,7 +91,7 @@ def keeps(design, solves, constraints=None, slack=0.01):
     A, n = s.channel @ design.precoder, noise_variance(s, design.offset)
     t, y = A.diagonal(), s.symbol_variance * ((A - np.diag(A.diagonal())) ** 2).sum(1) + n
     place, level = np.array([np.abs(t), y, n]), node.level(design.objective)
-    flips = ~node.claims.signed_columns()
+    flips = ~node.lifted.signed_columns()
 
     def holds(box):  # to 1e-7, since the design meets its constraints only to rounding
         inside = (box.low <= place * (1 + 1e-7)) & (place <= box.high * (1 + 1e-7))

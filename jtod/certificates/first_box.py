@@ -7,13 +7,13 @@ import numpy as np
 
 from jtod.certificates.conic import Conic
 from jtod.errors import InputError
-from jtod.formulations.planes import SAFETY, Box
-from jtod.formulations.relaxation import Node
+from jtod.formulations.relaxation.node import Node
+from jtod.formulations.relaxation.planes import SAFETY, Box
 
 
 def first_box(node: Node, conic: Conic, clock: Callable[[], float]) -> Box:
     """What the constraints alone allow. It also gives `conic` finite ranges for P and the noise."""
-    s, K, p = node.scenario, node.scenario.stream_count, node.claims.x.p
+    s, K, p = node.scenario, node.scenario.stream_count, node.lifted.x.p
     light = Conic(cp.Problem(cp.Minimize(0), node.lighting), node.ranges, clock)
     _confine(light, p, "precoder")
     _confine(light, node.noise, "offsets, and so on the shot noise")
@@ -39,7 +39,7 @@ def first_box(node: Node, conic: Conic, clock: Callable[[], float]) -> Box:
         s.thermal_variance * np.clip(n, light.low[noise], light.high[noise]) for n in (n0, n1)
     )
     low, high = [0 * reach, n0, n0], [reach, n1 + s.symbol_variance * reach**2 * (K > 1), n1]
-    signs = 1.0 - node.claims.signed_columns()
+    signs = 1.0 - node.lifted.signed_columns()
     return Box(np.array(low) * (1 - SAFETY), np.array(high) * (1 + SAFETY), np.zeros(K), signs)
 
 

@@ -9,7 +9,7 @@ from jtod.certificates import scope
 from jtod.certificates.conic import Answer
 from jtod.certificates.incumbent import Incumbent
 from jtod.certificates.tree import Tree
-from jtod.formulations.relaxation import Node
+from jtod.formulations.relaxation.node import Node
 from jtod.inputs import checks
 from jtod.model import goals, lighting, mse
 from jtod.model.design import Design, streams
@@ -152,7 +152,7 @@ class _Search:
         self._nodes += 1
         due = self._nodes > 1 and math.log2(self._nodes) % 2 == 0
         if (promising or due) and tree.conic.unpack(answer):
-            point = tree.node.claims.point(best.names)
+            point = tree.node.lifted.point(best.names)
             if (promising and best.take(point)) or due:
                 best.search(point)
             tree.cutoff = min(tree.cutoff, tree.node.level(self._enough()))

@@ -8,8 +8,8 @@ from jtod.constraints import power_ceiling
 from jtod.convex.behaviour import behaviour
 from jtod.convex.named import in_force
 from jtod.errors import InputError
-from jtod.formulations.claims import View
-from jtod.formulations.relaxation import check_convex, check_covered
+from jtod.formulations.relaxation.lifted import View
+from jtod.formulations.relaxation.node import check_convex, check_covered
 from jtod.inputs import checks
 from jtod.model import lighting
 from jtod.model.design import Design

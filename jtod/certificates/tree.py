@@ -9,8 +9,8 @@ import numpy as np
 
 from jtod.certificates.conic import Answer, Conic
 from jtod.certificates.first_box import first_box
-from jtod.formulations.planes import SAFETY, Box
-from jtod.formulations.relaxation import Node
+from jtod.formulations.relaxation.node import Node
+from jtod.formulations.relaxation.planes import SAFETY, Box
 from jtod.inputs.checks import Array
 
 _SHRINKING = 0.9  # a box is shrunk again while each round takes its size below this fraction
@@ -180,7 +180,7 @@ class Tree:
 
     def _true_sinr(self, answer: Answer) -> Array:
         s, node = self.node.scenario, self.node
-        p = answer.x[self.conic.columns(node.claims.x.p)].reshape(-1, self._K)
+        p = answer.x[self.conic.columns(node.lifted.x.p)].reshape(-1, self._K)
         power = self._r * (s.channel @ p * (s.mean_offset / s.symbol_peak)) ** 2
         noise = s.thermal_variance * np.maximum(answer.x[self.conic.columns(node.noise)], 1)
         return power.diagonal() / ((power * (1 - np.eye(self._K))).sum(1) + noise)

@@ -4,7 +4,7 @@ from jtod.convex.variables import Variables
 from jtod.formulations.dimming import dimming_step
 from jtod.formulations.links import Step
 from jtod.formulations.projection import gradient_step, projection_step
-from jtod.formulations.relaxation import node_problem
+from jtod.formulations.relaxation.node import node_problem
 from jtod.formulations.steps import (
     accelerated_step,
     joint_step,

@@ -6,8 +6,8 @@ import pytest
 
 import jtod
 from jtod.formulations import node_problem
-from jtod.formulations.planes import Box, scores, under
-from jtod.formulations.relaxation import crowds
+from jtod.formulations.relaxation.node import crowds
+from jtod.formulations.relaxation.planes import Box, scores, under
 
 LINK = jtod.load("downlink").replace(snr_gap=1.423)
 R = LINK.symbol_variance
@@ -93,7 +93,7 @@ def test_the_node_problem_closes_in_on_a_design(goal):
     ],
 )
 def test_a_sign_is_free_only_where_no_constraint_can_notice_it(constraint, signed):
-    columns = node_problem(LINK, {"own": constraint}).claims.signed_columns()
+    columns = node_problem(LINK, {"own": constraint}).lifted.signed_columns()
     assert np.flatnonzero(columns).tolist() == signed
 
 

@@ -30,7 +30,7 @@ class View:
         return getattr(self._x, name)
 
 
-class Claims:
+class LiftedConstraints:
     """A design meets these constraints when it claims its true swing and figures.
 
     Attributes:

@@ -21,8 +21,8 @@ from jtod import limits
 from jtod.convex.convexify import has
 from jtod.convex.terms import Terms
 from jtod.errors import InputError
-from jtod.formulations.claims import FIGURES, Claims
-from jtod.formulations.planes import SAFETY, SLOPES, Box, Planes, Score, scores, under
+from jtod.formulations.relaxation.lifted import FIGURES, LiftedConstraints
+from jtod.formulations.relaxation.planes import SAFETY, SLOPES, Box, Planes, Score, scores, under
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model import goals
@@ -85,8 +85,8 @@ class Node:
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self.scenario, self.claims = task, task.scenario, Claims(task)
-        self.precoder, self.offset = self.claims.x.precoder, self.claims.x.offset
+        self.task, self.scenario, self.lifted = task, task.scenario, LiftedConstraints(task)
+        self.precoder, self.offset = self.lifted.x.precoder, self.lifted.x.offset
         self.parameters: dict[str, cp.Parameter] = {}
         self.unit, self.ceiling = 1.0, np.inf
         self.ranges: list[tuple[cp.Variable, Any, Any]] = []  # that hold at every design
@@ -97,15 +97,15 @@ class Node:
 
         self.along, self.up = self._fraction(), self._fraction()  # t and y, across the box
         self.noise = cp.Variable(self.scenario.stream_count)  # in units of σ²
-        self.sizes = cp.Variable(self.claims.x.p.size)  # of the entries of P, scaled
+        self.sizes = cp.Variable(self.lifted.x.p.size)  # of the entries of P, scaled
         self._users()
         level = self._goal()
         figures = {
             name: self._figure(kind, kind).value * (1 if kind == "mse" else -1)
             for name, kind in FIGURES.items()
-            if name in self.claims.used
+            if name in self.lifted.used
         }
-        self.constraints = self.claims.constraints(figures)
+        self.constraints = self.lifted.constraints(figures)
         named = [one for group in self.constraints.values() for one in group]
         self.lighting = [one for one in named if not one.parameters()] + self._light()
         varying = [one for one in named if one.parameters()]
@@ -251,11 +251,11 @@ class Node:
 
     def _light(self) -> list[cp.Constraint]:
         """What ties the noise and the swing to the design."""
-        x, s = self.claims.x, self.scenario
+        x, s = self.lifted.x, self.scenario
         self.ranges += [(self.sizes, 0, np.inf), (self.noise, 1, np.inf)]
         noise = self.noise == x.noise_variance / s.thermal_variance
         rows = [noise, x.p <= self.sizes, -x.p <= self.sizes]
-        if swing := self.claims.used.get("swing"):
+        if swing := self.lifted.used.get("swing"):
             sums = cp.sum(cp.reshape(self.sizes, self.precoder.shape, order="C"), axis=1)
             rows.append(sums == swing.leaf * (swing.size / s.mean_offset))
         return rows

@@ -1,0 +1,1 @@
+"""The convex relaxation of the downlink on a box, on which certificates rest."""

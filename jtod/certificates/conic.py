@@ -57,7 +57,8 @@ class Answer(NamedTuple):
 class Conic:
     """A problem compiled once. `ranges` are (variable, low, high) that are known to hold.
 
-    `clock` is called before each solve, and gives the seconds that it may take.
+    `clock` is called before each solve, and gives the seconds that it may take. Compiling
+    overwrites the problem's parameters, so none may be a user's.
     """
 
     def __init__(

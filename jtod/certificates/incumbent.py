@@ -10,7 +10,7 @@ import numpy as np
 from jtod.convex.region import Region
 from jtod.errors import DesignWarning, JtodError, SolverError
 from jtod.model.design import Design
-from jtod.model.task import Constraints, Point, Task
+from jtod.model.task import Constraints, Point, Task, unused_name
 from jtod.optimize import solve, versions
 from jtod.run import Run
 
@@ -101,5 +101,5 @@ class Incumbent:
             dataclasses.replace(self._given, variables=point.variables)
         )[0]
         if target := self._given.scenario.mse_target:
-            residuals["mse_target"] = self._given.mse / target - 1
+            residuals[unused_name("mse_target", residuals)] = self._given.mse / target - 1
         return repr(max(residuals, key=residuals.__getitem__))

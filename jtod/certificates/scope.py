@@ -1,15 +1,14 @@
 """Which problem a certificate is about, or why there can be none."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from jtod.constraints import power_ceiling
 from jtod.convex.behaviour import behaviour
-from jtod.convex.named import in_force
+from jtod.convex.named import in_force, with_power_ceiling
 from jtod.errors import InputError
+from jtod.formulations.relaxation.coverage import check_convex, check_covered
 from jtod.formulations.relaxation.lifted import View
-from jtod.formulations.relaxation.node import check_convex, check_covered
 from jtod.inputs import checks
 from jtod.model import lighting
 from jtod.model.design import Design
@@ -47,9 +46,7 @@ def covered(scenario: Scenario, constraints: Constraints | None = None, **costs:
     checks.named_functions(constraints)
     task = Task(scenario, constraints)
     if scenario.minimize == "dimming":
-        task = replace(
-            task, constraints={"power": None, **(constraints or {}), "dimming": power_ceiling()}
-        )
+        task = with_power_ceiling(task)
     check_convex(task)
     if scenario.minimize == "dimming":
         _check_steady(task)
@@ -60,8 +57,8 @@ def dimmed(task: Task, level: float) -> Task:
     """The dimming task with `level` of the full power, so that its light is of order one."""
     s = task.scenario
     same = {name: partial(_seeing, s, function) for name, function in in_force(task).items()}
-    changed = {**(task.constraints or {}), **same, "dimming": power_ceiling()}
-    return Task(s.replace(total_power=level * lighting.full_power(s)), changed)
+    dimmer = s.replace(total_power=level * lighting.full_power(s))
+    return with_power_ceiling(Task(dimmer, {**(task.constraints or {}), **same}))
 
 
 def _check_steady(task: Task) -> None:

@@ -1,11 +1,13 @@
 """Which constraints a task has, by name."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jtod import constraints as shipped
 from jtod.inputs import checks
 from jtod.model import lighting
-from jtod.model.task import Function, Task
+from jtod.model.task import Function, Task, unused_name
 
 
 def in_force(task: Task) -> dict[str, Function]:
@@ -31,6 +33,16 @@ def in_force(task: Task) -> dict[str, Function]:
         else:
             merged[name] = function
     return merged
+
+
+def with_power_ceiling(task: Task) -> Task:
+    """The task with Σ b ≤ β P_T in place of the stock "power", for minimal dimming.
+
+    Under other constraints more light can raise the MSE, but a higher ceiling never does.
+    """
+    constraints = {"power": None, **(task.constraints or {})}
+    name = unused_name("dimming_level" if "dimming" in constraints else "dimming", constraints)
+    return replace(task, constraints={**constraints, name: shipped.power_ceiling()})
 
 
 def changed(task: Task) -> set[str]:

@@ -12,7 +12,7 @@ from jtod.errors import InputError
 from jtod.formulations.links import Step, link
 from jtod.model.design import errors
 from jtod.model.scenario import Scenario
-from jtod.model.task import Constraints
+from jtod.model.task import Constraints, unused_name
 
 
 def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> Step:
@@ -27,6 +27,6 @@ def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> 
     relative = step.relative_mse(link(scenario).equalizer_held)
     shares = step.parameter("shares", K, lambda at: errors(at) / target, nonneg=True)
 
-    step.constraints["mse_target"] = [shares @ relative <= 1]
+    step.constraints[unused_name("mse_target", step.constraints)] = [shares @ relative <= 1]
     beta = cp.sum(step.offset) / scenario.total_power
     return step.minimize(beta, errors=relative)

@@ -1,6 +1,6 @@
 """What is to be designed: a scenario with the user's changes, and the cost of a design."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -90,6 +90,15 @@ class Task:
         """Whether the goal is met down to rounding, as it can be without noise."""
         plain = self.objective is None and self.penalty is None
         return plain and design.worst_case_mse < mse.perfect(self.scenario)
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """A name for a constraint that jtod adds: `name`, numbered if the user has one so named."""
+    candidate, number = name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    return candidate
 
 
 def _sinr_ceiling(scenario: Scenario) -> Array:

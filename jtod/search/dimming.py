@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from jtod.errors import InfeasibleError, SolverError, UnboundedError
 from jtod.model import mse
 from jtod.model.design import Design
-from jtod.model.task import Point, Task
+from jtod.model.task import Point, Task, unused_name
 from jtod.run import Run
 from jtod.search import designing, routes
 
@@ -31,14 +31,15 @@ def least_dimming(task: Task, method: Any, run: Run, given: list[Point]) -> Desi
             search.polish()
         search.descend(_SDP_PRECISION if scenario.robust else _PRECISION)
     best, (seconds, history) = search.best, np.array(search.history).T
+    target_name = unused_name("mse_target", best.residuals)
     return dataclasses.replace(
         best,
         scenario=scenario,
         status=run.stopped or best.status,
         history=history,
         history_seconds=seconds,
-        residuals={**best.residuals, "mse_target": 0.0},
-        slacks={**best.slacks, "mse_target": np.asarray(search.target - best.worst_case_mse)},
+        residuals={**best.residuals, target_name: 0.0},
+        slacks={**best.slacks, target_name: np.asarray(search.target - best.worst_case_mse)},
     )
 
 
@@ -50,7 +51,9 @@ class _Search:
         self.task = task.at(minimize="sum_mse", mse_target=None)
         limited = scenario.led_peak is not None or task.changes_constraints
         if limited and not designing.is_baseline(method):
-            self.task = _with_ceiling(self.task)
+            from jtod.convex.named import with_power_ceiling  # CVXPY is slow to import
+
+            self.task = with_power_ceiling(self.task)
         self.best = designing.design(self.task, method, run, given, run.starts)
         self.history = [(run.seconds(), self.best.dimming)]
         if self.best.worst_case_mse > self.target:
@@ -114,12 +117,3 @@ class _Search:
 
     def _excess(self, design: Design) -> float:
         return math.log((design.worst_case_mse + mse.negligible(design.scenario)) / self.target)
-
-
-def _with_ceiling(task: Task) -> Task:
-    """Under other constraints more light can hurt. With a ceiling on it, it never does."""
-    from jtod.constraints import power_ceiling
-
-    constraints = {"power": None, **(task.constraints or {})}
-    constraints["dimming_level" if "dimming" in constraints else "dimming"] = power_ceiling()
-    return dataclasses.replace(task, constraints=constraints)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import tracemalloc
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ from benchmarks import soundness
 from jtod import InputError, Scenario
 from jtod.certificates.conic import Conic
 from jtod.certificates.incumbent import Incumbent
+from jtod.formulations.relaxation import coverage
 
 PAIR = Scenario(
     gains=[[2e-6, 0.9e-6], [1.1e-6, 1.7e-6]],
@@ -313,3 +315,60 @@ def test_dimming_under_a_constraint_that_reads_the_full_power():
     own = {"first": lambda x: x.offset[0] <= 0.002 * x.scenario.total_power}
     design = jtod.solve(s, constraints=own)
     assert_brackets(jtod.certify(design, constraints=own), design.dimming)
+
+
+INNER_NAMES = ["dimming", "dimming_level", "dimming_level_2", "mse_target"]
+
+
+@pytest.mark.parametrize("name", INNER_NAMES)
+def test_a_constraint_may_have_a_name_that_jtod_uses(name):
+    s = PAIR.replace(minimize="dimming", mse_target=4, total_power=60)
+    own = dict.fromkeys(INNER_NAMES, lambda x: x.offset >= 0.1)
+    own[name] = lambda x: x.offset >= 9  # so the level is 2 * 9 / 60
+    design = jtod.solve(s, constraints=own, starts=1)
+    assert design.slacks[name] == pytest.approx([0, 0], abs=1e-4)
+    proof = jtod.certify(design, constraints=own)
+    assert proof.design.offset.min() >= 9 - 1e-6
+    assert_brackets(proof, 0.3 + 1e-9)
+    step = jtod.formulations.dimming_step(s, own)
+    step.update(design)
+    assert step.problem.solve("CLARABEL") == pytest.approx(0.3, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda x, M: cp.sum(cp.huber(x.precoder, M)) <= 0.5,
+        lambda x, M: cp.sum(cp.huber(M * x.precoder, M)) <= 0.05,
+        lambda x, M: x.offset[0] <= cp.exp(M) + cp.huber(2, M),
+        lambda x, M: M * x.stream_mse[0] <= 0.036,
+    ],
+)
+def test_a_parameter_counts_as_its_value_and_keeps_it(rule):
+    M = cp.Parameter(nonneg=True, value=0.3, name="ceiling")  # the node has one of this name
+    own, plain = {"own": lambda x: rule(x, M)}, {"own": lambda x: rule(x, 0.3)}
+    design = jtod.solve(PAIR, constraints=plain, starts=2)
+    proof = jtod.certify(design, constraints=own)
+    assert M.value == 0.3
+    assert_brackets(proof, design.objective)
+    assert proof.bound > jtod.solve(PAIR).objective
+
+
+def test_the_memory_estimate_covers_compiling_and_counts_the_constraints(monkeypatch, rng):
+    s, estimates, peaks = PAIR.replace(gains=rng.uniform(0, 1e-5, (12, 24))), [], []
+    monkeypatch.setattr(jtod.limits, "check_memory", lambda _, size, __: estimates.append(size))
+    monkeypatch.setattr(coverage, "_LIBRARY_BYTES", 0)
+    cones = {"rows": lambda x: [cp.norm(x.precoder[i]) <= 1 for i in range(24)]}
+    for own in (None, {"rate": jtod.constraints.min_rate(0.1)}, cones):
+        node = jtod.formulations.node_problem(s, own)
+        tracemalloc.start()
+        Conic(node.problem, node.ranges)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert 0.85 * peaks[-1] < estimates[-1] < 1.5 * peaks[-1]
+    assert peaks[-1] > 4 * peaks[0]
+
+
+def test_a_link_too_large_for_memory_is_refused():
+    with pytest.raises(InputError, match="a certificate would need"):
+        jtod.formulations.node_problem(PAIR.replace(gains=np.ones((128, 256))))

@@ -13,7 +13,7 @@ from jtod.convex.formulas import excesses
 from jtod.convex.named import in_force
 from jtod.convex.own import borrowed
 from jtod.convex.terms import Terms
-from jtod.convex.trees import evaluate, listed, rebuilt
+from jtod.convex.trees import evaluate, listed, rebuilt, substituted
 from jtod.model import lighting, mse
 from jtod.model.task import Function, Point, Task
 
@@ -52,7 +52,7 @@ class LiftedConstraints:
         ours = {key: one for key, one in self.x.own.items() if one.variable.id in names}
         self.used = {names[one.variable.id]: one for one in ours.values()}
         self._theirs = [key for key in self.x.own if key not in ours]
-        self._ranges = {f"range of {key}" for key in ours}
+        self._given = set(in_force(task))
 
     def constraints(self, figures: dict[str, cp.Expression]) -> dict[str, list[cp.Constraint]]:
         """The constraints by name, scaled to order one, with `figures` for those claimed."""
@@ -62,17 +62,19 @@ class LiftedConstraints:
             if name in figures
         }
 
+        claimed = {one.leaf.id for one in self.used.values()}
+
         def put(node: cp.Expression) -> cp.Expression:
-            if isinstance(node, cp.Parameter):  # the user's, which must not multiply ours
-                return cp.Constant(node.value)
-            if isinstance(node, cp.Variable):
-                return leaves.get(node.id, node)
-            return rebuilt(node, [put(arg) for arg in node.args])
+            return substituted(_without_parameters(node), leaves)
+
+        def is_claimed_range(name: str, terms: list[Any]) -> bool:
+            variables = {variable.id for term in terms for variable in term.scaled.variables()}
+            return name not in self._given and variables <= claimed
 
         return {
             name: [put(t.scaled) == 0 if t.need == AFFINE else put(t.scaled) <= 0 for t in terms]
             for name, terms in self._terms.constraints.items()
-            if name not in self._ranges
+            if not is_claimed_range(name, terms)
         }
 
     def point(self, names: list[str]) -> Point:
@@ -135,6 +137,20 @@ def _terms(task: Task, claimed: dict[str, cp.Variable]) -> Terms:
     terms, ours = built(None), {v.id for v in claimed.values()}
     sizes = [one.size for one in terms.x.own.values() if one.variable.id not in ours]
     return built(sizes) if sizes else terms
+
+
+def _without_parameters(node: cp.Expression) -> cp.Expression:
+    """`node` with the user's parameters as constants, so that a node problem has only its own."""
+    if not node.parameters():
+        return node
+    if not node.variables():
+        return cp.Constant(node.value)
+    args = [_without_parameters(arg) for arg in node.args]
+    data = node.get_data() or []  # what is no argument, such as the threshold of `huber`
+    if any(isinstance(one, cp.Expression) for one in data):
+        values = (one.value if isinstance(one, cp.Expression) else one for one in data)
+        return type(node)(*args, *values)
+    return rebuilt(node, args)
 
 
 def _is_linear(node: cp.Expression) -> bool:

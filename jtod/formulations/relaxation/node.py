@@ -8,7 +8,6 @@ and the constraints in force. Every design in the box is a solution with its own
 minimum is a bound on them all.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -17,20 +16,15 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
-from jtod import limits
-from jtod.convex.convexify import has
-from jtod.convex.terms import Terms
 from jtod.errors import InputError
+from jtod.formulations.relaxation.coverage import SCORES, check_convex, check_covered, check_size
 from jtod.formulations.relaxation.lifted import FIGURES, LiftedConstraints
 from jtod.formulations.relaxation.planes import SAFETY, SLOPES, Box, Planes, Score, scores, under
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.model import goals
 from jtod.model.design import streams
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Task
-
-_SCORES: dict[Any, str] = {goals.mse: "mse", goals.rate: "rate"}
 
 
 def node_problem(scenario: Scenario, constraints: Constraints | None = None) -> "Node":
@@ -38,32 +32,6 @@ def node_problem(scenario: Scenario, constraints: Constraints | None = None) -> 
     check_covered(scenario)
     check_convex(Task(scenario, constraints))
     return Node(Task(scenario, constraints))
-
-
-def check_covered(scenario: Scenario) -> None:
-    """Refuse a scenario that the relaxation does not hold for."""
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"scenario must be a jtod.Scenario, not {type(scenario).__name__}")
-    if scenario.link != "downlink":
-        raise InputError(f"only a downlink can be certified, not link = {scenario.link!r}")
-    if scenario.robust:
-        raise InputError("a robust design cannot be certified: uncertainty must be 0")
-    if not scenario.thermal_variance:
-        raise InputError("a link without noise cannot be certified: thermal_variance is 0")
-    if goals.GOALS[scenario.goal].score not in _SCORES:
-        raise InputError(f"the goal {scenario.goal!r} cannot be certified")
-    K, N = scenario.channel.shape
-    size = 400 * K * K * N + 40 * K * N * N
-    limits.check_memory("a certificate", size, "certify a part of the room, with fewer users")
-
-
-def check_convex(task: Task) -> None:
-    """Refuse a constraint that `solve` takes only with `convexify`."""
-    for name, terms in Terms(replace(task, convexify=True)).constraints.items():
-        if not all(has(term.written, term.need) for term in terms):
-            raise InputError(
-                f"constraint {name!r} cannot be certified: it is not convex by CVXPY's rules (DCP)"
-            )
 
 
 class Figure(NamedTuple):
@@ -110,6 +78,7 @@ class Node:
         self.lighting = [one for one in named if not one.parameters()] + self._light()
         varying = [one for one in named if one.parameters()]
         self.problem = cp.Problem(cp.Minimize(level), self.lighting + varying + self._rows)
+        check_size(self.scenario, self.problem)
 
     def update(
         self, low: ArrayLike, high: ArrayLike, least_sinr: ArrayLike = 0, signs: ArrayLike = 1
@@ -231,7 +200,7 @@ class Node:
 
     def _goal(self) -> cp.Expression:
         goal = self.task.goal
-        kind = ("log_" if goal.combine == "geometric" else "") + _SCORES[goal.score]
+        kind = ("log_" if goal.combine == "geometric" else "") + SCORES[goal.score]
         _, share, weighted = self._figure("goal", kind)
         if groups := len(self._groups[0]):
             slopes = self._parameter("rank_slopes", (groups, share.size))

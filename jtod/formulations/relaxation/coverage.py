@@ -1,0 +1,71 @@
+"""Which problems the relaxation takes: by link, goal, constraints and size."""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+
+from jtod import limits
+from jtod.convex.convexify import has
+from jtod.convex.terms import Terms
+from jtod.errors import InputError
+from jtod.formulations.relaxation.planes import SLOPES
+from jtod.model import goals
+from jtod.model.scenario import Scenario
+from jtod.model.task import Task
+
+SCORES: dict[Any, str] = {goals.mse: "mse", goals.rate: "rate"}
+
+_LIBRARY_BYTES = 200e6  # Python with NumPy, SciPy and CVXPY loaded
+_COEFFICIENT_BYTES = 400  # for each coefficient of H P, over all copies of the problem's matrix
+_INDEX_BYTES = 8
+
+
+def check_covered(scenario: Scenario) -> None:
+    """Refuse a scenario that the relaxation does not hold for."""
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"scenario must be a jtod.Scenario, not {type(scenario).__name__}")
+    if scenario.link != "downlink":
+        raise InputError(f"only a downlink can be certified, not link = {scenario.link!r}")
+    if scenario.robust:
+        raise InputError("a robust design cannot be certified: uncertainty must be 0")
+    if not scenario.thermal_variance:
+        raise InputError("a link without noise cannot be certified: thermal_variance is 0")
+    if goals.GOALS[scenario.goal].score not in SCORES:
+        raise InputError(f"the goal {scenario.goal!r} cannot be certified")
+    K, N = scenario.channel.shape
+    # The least that any node has: P and |P|, the planes of one score, and three groups of cones.
+    _check_memory(scenario, variables=2 * K * N, parameters=3 * 2 * SLOPES * K, cones=3)
+
+
+def check_convex(task: Task) -> None:
+    """Refuse a constraint that `solve` takes only with `convexify`."""
+    for name, terms in Terms(replace(task, convexify=True)).constraints.items():
+        if not all(has(term.written, term.need) for term in terms):
+            raise InputError(
+                f"constraint {name!r} cannot be certified: it is not convex by CVXPY's rules (DCP)"
+            )
+
+
+def check_size(scenario: Scenario, problem: cp.Problem) -> None:
+    """Refuse a node problem that is too large to compile, with all that its constraints add."""
+    conic, _ = cp.reductions.Dcp2Cone().apply(problem)
+    linear = cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg
+    _check_memory(
+        scenario,
+        variables=sum(variable.size for variable in conic.variables()),
+        parameters=sum(parameter.size for parameter in conic.parameters()),
+        cones=sum(not isinstance(one, linear | cp.PSD) for one in conic.constraints),
+    )
+
+
+def _check_memory(scenario: Scenario, variables: int, parameters: int, cones: int) -> None:
+    """Memory peaks while CVXPY compiles.
+
+    For each constraint on second-order, exponential or power cones, and once more, it holds an
+    index for every pair of a variable's entry and a parameter's entry.
+    """
+    K, N = scenario.channel.shape
+    indices = (cones + 1) * variables * parameters
+    size = _LIBRARY_BYTES + _COEFFICIENT_BYTES * K * K * N + _INDEX_BYTES * indices
+    limits.check_memory("a certificate", size, "certify a part of the room, with fewer users")

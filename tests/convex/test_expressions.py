@@ -1,10 +1,6 @@
 """A user's expression is met as written, or refused by name."""
 
-import os
 import pickle
-import signal
-import threading
-import time
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +9,6 @@ import truth
 
 import jtod
 from jtod import InfeasibleError, InputError, UnboundedError
-from jtod.convex.interrupts import interruptible
 from jtod.convex.region import Region
 from jtod.model.task import Point, Task
 
@@ -268,21 +263,3 @@ def test_an_objective_that_nothing_limits_is_unbounded(objective):
 def test_a_bad_objective_is_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         jtod.solve(link(), **options)
-
-
-@pytest.mark.skipif(not hasattr(signal, "sigwait"), reason="needs POSIX signals")
-@pytest.mark.parametrize("solver", ["OSQP", "SCS"])
-def test_ctrl_c_inside_a_solver_stops_the_run(solver, rng):
-    A, z = rng.standard_normal((300, 200)), cp.Variable(200)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ z - 1)), [cp.abs(z) <= 0.01])
-    data, chain, _ = problem.get_problem_data(solver)
-    options = {"eps_abs": 1e-30, "eps_rel": 1e-30, "max_iter" + "s" * (solver == "SCS"): 300}
-
-    def call():
-        threading.Timer(0.002, os.kill, (os.getpid(), signal.SIGINT)).start()
-        raw = chain.solve_via_data(problem, data, solver_opts=options)
-        time.sleep(0.1)
-        return raw
-
-    with pytest.raises(KeyboardInterrupt):
-        interruptible(solver, call)

@@ -22,6 +22,11 @@ def stream_mse(s, P, b, G=None, H=None):
     return (s.pam_order**2 - 1) / 3 * ((G @ H @ P - np.eye(len(G))) ** 2).sum(1) + G**2 @ n
 
 
+def per_emitter(values, count):
+    """From one value, one per LED or one per emitter. Emitters go colour by colour."""
+    return np.resize(values, count)
+
+
 def check(design):
     """The stock constraints hold to 1e-8, and the figures follow from the matrices."""
     s, P, b, G = design.scenario, design.precoder, design.offset, design.equalizer
@@ -29,12 +34,17 @@ def check(design):
     assert np.isfinite(P).all()
     assert np.isfinite(G).all()
     assert (swing <= b + tolerance).all()
-    if s.minimize != "dimming":
+    assert (b - swing >= per_emitter(s.led_floor, len(b)) - tolerance).all()
+    if s.offset is not None:
+        assert np.abs(b - per_emitter(s.offset, len(b))).max() <= tolerance
+    elif s.minimize == "dimming":
+        assert b.sum() <= s.total_power + tolerance
+    else:
         assert abs(b.sum() - s.dimming * s.total_power) <= tolerance
     shares = s.color_shares
     assert np.abs(b.reshape(len(shares), -1).sum(1) - shares * b.sum()).max() <= tolerance
     if s.led_peak is not None:
-        assert (b + swing <= s.per_emitter("peak", s.led_peak) + tolerance).all()
+        assert (b + swing <= per_emitter(s.led_peak, len(b)) + tolerance).all()
     np.testing.assert_allclose(design.stream_mse, stream_mse(s, P, b, G), rtol=1e-7, atol=1e-18)
 
 

@@ -269,6 +269,7 @@ def test_a_long_run_shows_its_gap(capsys, monkeypatch):
     monkeypatch.setattr(
         Conic, "_solve", lambda *a: time.sleep(pauses.pop() if pauses else 0) or honest(*a)
     )
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     jtod.certify(design)
     assert "certifying: gap" in capsys.readouterr().err
 

@@ -9,7 +9,14 @@ import jtod
 ROOT = Path(jtod.__file__).parent
 LAYERS = [
     *("__main__", "cli", "plots", "studies", "certificates", "files", "optimize", "search"),
-    *("methods fast", "formulations", "convex", "rooms run", "model", "constraints optics"),
+    *(
+        "methods fast",
+        "formulations fingerprints",
+        "convex",
+        "rooms run",
+        "model",
+        "constraints optics",
+    ),
     *("linalg", "inputs", "limits progress", "errors"),
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

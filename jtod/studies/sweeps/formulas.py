@@ -7,9 +7,9 @@ from functools import partial
 from threading import RLock
 from typing import Any
 
+from jtod.fingerprints.hashing import Fingerprinter
 from jtod.inputs.values import plain
 from jtod.model.scenario import Scenario
-from jtod.studies.sweeps.fingerprints import Fingerprinter
 
 FORMULA_OPTIONS = ("constraints", "penalty", "objective")
 Fingerprints = dict[str, str | None]  # by setting; None for one that cannot be compared

@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from jtod.errors import DesignWarning, InputError
 from jtod.files.journal import VERSION, Journal
+from jtod.fingerprints.hashing import Fingerprinter
 from jtod.optimize import versions
 from jtod.progress import progress_bar
-from jtod.studies.sweeps.fingerprints import Fingerprinter
 from jtod.studies.sweeps.formulas import Fingerprints, Formulas
 from jtod.studies.sweeps.grid import Grid
 from jtod.studies.sweeps.settings import EXACT_FORMAT, FORMULA, digest

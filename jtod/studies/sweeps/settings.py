@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jtod.errors import InputError
+from jtod.fingerprints.hashing import given_fields
 from jtod.inputs.values import Values
 from jtod.model.design import Design
 from jtod.optimize import solve
-from jtod.studies.sweeps.fingerprints import given_fields
 from jtod.studies.sweeps.formulas import FORMULA_OPTIONS
 from jtod.studies.sweeps.grid import Grid
 

@@ -18,7 +18,7 @@ from scipy.interpolate import CubicSpline
 
 import jtod
 from jtod.convex.variables import Variables
-from jtod.studies.sweeps.fingerprints import Fingerprinter
+from jtod.fingerprints.hashing import Fingerprinter
 from jtod.studies.sweeps.formulas import Formulas
 
 S = jtod.Scenario(gains=[[1, 0.5], [0.2, 0.4]], thermal_variance=0.05, total_power=10)
@@ -70,6 +70,7 @@ def of_formula(function, scenario=S):
         "f = pd.Series([1], index=[@K])",
         "f = scipy.sparse.csr_array(np.eye(3, k=@K))",
         "f = CubicSpline([0, 1, 2], [0, @K, 0])",
+        "f = scipy.interpolate.UnivariateSpline(range(5), @K * np.arange(5))",
         "np.random.seed(); f = scipy.stats.norm(scale=@K).sf",
         "f = np.random.default_rng(@K)",
         "f = jtod.solve(S.replace(total_power=@K), 'zf')",

@@ -10,11 +10,10 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.sparse
 
+from jtod.fingerprints.python_code import Description, describe_code, is_library
 from jtod.inputs.values import plain
-from jtod.studies.sweeps.python_code import Description, describe_code, is_library
 
 _SCALARS = {type(None), type(...), bool, int, float, complex, str, bytes}
 _PICKLE_PROTOCOL = 4  # the last that hands over an array's content as bytes
@@ -103,6 +102,11 @@ def _combine(kind: str, hashes: list[bytes]) -> bytes:
     return hashlib.sha256(b"".join([kind.encode(), b"\0", *hashes])).digest()
 
 
+def _loaded(module: str, name: str) -> Any:
+    """A class, or None if its module is not imported yet, and so it has no instances."""
+    return getattr(sys.modules.get(module), name, None)
+
+
 def _describe_data(value: Any) -> Description | None:
     """Containers and arrays by their entries, whatever their layout in memory."""
     kind = type(value)
@@ -120,9 +124,12 @@ def _describe_data(value: Any) -> Description | None:
         matrix.sum_duplicates()  # which also sorts the entries
         matrix.eliminate_zeros()
         return "sparse", [kind, matrix.shape, np.array(matrix.nonzero(), np.int64), matrix.data]
-    if kind is pd.DataFrame:
+    if kind is _loaded("pandas", "DataFrame"):
         columns = [column.array for _, column in value.items()]
         return "table", [value.index, value.columns, columns, value.attrs]
+    if isinstance(value, _loaded("scipy.interpolate", "UnivariateSpline") or ()):
+        # Its pickle also holds scratch arrays, which differ between equal splines.
+        return "spline", [kind, value.get_knots(), value.get_coeffs(), value.ext]
     if dataclasses.is_dataclass(kind) and kind.__module__.startswith("jtod."):
         return kind.__name__, [dict(sorted(given_fields(value).items()))]
     return None

@@ -1,0 +1,1 @@
+"""Tell exactly whether two formulas, functions or data sets are the same."""

@@ -7,6 +7,7 @@ from jtod.errors import (
     DesignWarning,
     InfeasibleError,
     InputError,
+    InputWarning,
     JtodError,
     SolverError,
     UnboundedError,
@@ -15,9 +16,10 @@ from jtod.errors import (
 if TYPE_CHECKING:
     from jtod import constraints, formulations, plots, rooms
     from jtod.certificates.proof import certify
-    from jtod.files.channel import read_channel
     from jtod.files.designs import load_design
     from jtod.files.problem import load
+    from jtod.files.reading.channel import read_channel
+    from jtod.files.reading.spectra import read_spectra
     from jtod.model.design import Design
     from jtod.model.scenario import Scenario
     from jtod.optics.room import Room
@@ -36,6 +38,7 @@ __all__ = [
     "DesignWarning",
     "InfeasibleError",
     "InputError",
+    "InputWarning",
     "JtodError",
     "Room",
     "Scenario",
@@ -51,6 +54,7 @@ __all__ = [
     "load_design",
     "plots",
     "read_channel",
+    "read_spectra",
     "rooms",
     "simulate",
     "solve",
@@ -70,7 +74,8 @@ _HOMES = {
     "dual_downlink": "studies.duality",
     "load": "files.problem",
     "load_design": "files.designs",
-    "read_channel": "files.channel",
+    "read_channel": "files.reading.channel",
+    "read_spectra": "files.reading.spectra",
     "simulate": "studies.simulation",
     "solve": "optimize",
     "sweep": "studies.sweeps",

@@ -1,4 +1,4 @@
-"""The exceptions and the warning that jtod raises."""
+"""The exceptions and the warnings that jtod raises."""
 
 
 class JtodError(Exception):
@@ -23,3 +23,7 @@ class SolverError(JtodError):
 
 class DesignWarning(UserWarning):
     """The design is feasible, but a stream is dead or the run stopped short."""
+
+
+class InputWarning(DesignWarning):
+    """Numbers were read as they are, but may not be what was meant. The message says why."""

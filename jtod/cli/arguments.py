@@ -68,7 +68,7 @@ def parser() -> ArgumentParser:
     )
     compare.add_argument("--plot", metavar="FILE", help=plot)
 
-    command("channel", "print a problem's gains as CSV")
+    command("channel", "print a problem's gains as CSV, and say how its files were read")
     command("problems", "list the shipped problems, or print one as a template", "?")
     return top
 

@@ -7,12 +7,13 @@ from argparse import Namespace
 import numpy as np
 
 from jtod.cli import values
+from jtod.cli.running import printed_warnings
 
 
 def channel(arguments: Namespace) -> None:
     """Print the gains, before cross-talk and responsivity, with every digit.
 
-    What the reader took as title, header, labels and factor goes to standard error.
+    Standard error says how the files of gains and of spectra were read.
     """
     log, handler = logging.getLogger("jtod.files"), logging.StreamHandler(sys.stderr)
     level = log.level
@@ -20,7 +21,8 @@ def channel(arguments: Namespace) -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        gains = values.scenario(arguments.problem, arguments.set).gains
+        with printed_warnings():
+            gains = values.scenario(arguments.problem, arguments.set).gains
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

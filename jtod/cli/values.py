@@ -1,46 +1,42 @@
 """What the flags that hold keys and values mean: --set, --vary, --scheme and --metric."""
 
-import inspect
 import runpy
 import tomllib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
 from jtod import limits
 from jtod.errors import InputError
 from jtod.files import disk
-from jtod.files.channel import read_channel
-from jtod.files.problem import load, reader_options
-from jtod.files.spectra import read_spectra
+from jtod.files.problem import FILE_KEYS, file_settings, load_with, names_files, read_file
 from jtod.inputs import checks
+from jtod.inputs.values import Values
 from jtod.model.scenario import Scenario
 from jtod.studies.nested_keys import changed, checked_key
-
-_READER_KEYS = list(inspect.signature(read_channel).parameters)[1:]
 
 
 def scenario(problem: str, settings: list[str]) -> Scenario:
     """A problem with the changes of `--set`."""
-    changes = {checked_key(key): value for key, value in _pairs("--set", settings, problem).items()}
-    return changed(load(problem), changes) if changes else load(problem)
+    changes = {_key(key): value for key, value in _pairs("--set", settings, problem).items()}
+    tables = {key: changes[key] for key in FILE_KEYS if changes.get(key) is not None}
+    base = load_with(problem, tables)
+    return changed(base, changes) if changes else base
 
 
 def vary(specs: list[str], problem: str) -> dict[str, Any]:
-    """The `vary` of a sweep. Files of gains are read as the problem file reads its own."""
+    """The `vary` of a sweep. Files are read as the problem file reads its own."""
     found: dict[str, Any] = {}
     for spec in specs:
         key, _, text = (part.strip() for part in spec.partition("="))
-        key = checked_key(key) if text and key != "users" else key
+        key = _key(key) if text and key != "users" else key
         if not text or key in found:
             raise InputError(f"--vary needs KEY=VALUES, once for each key, not {spec!r}")
-        if key == "gains":
+        if key in FILE_KEYS:
             files = map(str.strip, text.split(","))
-            found[key] = {file: read_channel(file, **reader_options(problem)) for file in files}
-        elif key == "color.spectra":
-            names = map(str.strip, text.split(","))
-            found[key] = {name: read_spectra([disk.as_path(name)]) for name in names}
+            found[key] = {file: _read(key, {key: file}, problem) for file in files}
         elif text.startswith(("lin:", "log:")):
             found[key] = _range(text)
         else:
@@ -80,22 +76,52 @@ def metrics(specs: list[str]) -> dict[str, Callable[..., Any]]:
 
 
 def _pairs(flag: str, specs: list[str], problem: str) -> dict[str, Any]:
-    pairs, reading = {}, {}
+    """The keys and values of a flag, with the numbers of any files that they name."""
+    pairs = {}
     for spec in specs:
         key, _, text = (part.strip() for part in spec.partition("="))
         if not key or not text:
             raise InputError(f"{flag} needs KEY=VALUE, not {spec!r}")
-        if (bare := key.removeprefix("channel.")) in _READER_KEYS:
-            reading[bare] = _value(text)
-        else:
-            pairs[bare if bare == "gains" else key] = _value(text)
-    if isinstance(file := pairs.get("gains"), str):
-        pairs["gains"] = read_channel(file, **reader_options(problem) | reading)
-    elif reading:
-        raise InputError(f"{flag} {min(reading)} is for a file of gains: give gains=FILE with it")
-    if isinstance(file := pairs.get("color.spectra"), str):
-        pairs["color.spectra"] = read_spectra([disk.as_path(file)])
+        bare = key.removeprefix("channel.")
+        pairs[bare if bare in ("gains", *FILE_KEYS["gains"]) else key] = _value(text)
+    for key, options in FILE_KEYS.items():
+        given = {option: pairs.pop(option) for option in options if option in pairs}
+        if names_files(key, pairs.get(key)):
+            given[key] = pairs[key]
+        elif given and (key in pairs or key not in file_settings(problem)):
+            raise InputError(f"{flag} {min(given)} is for a file: give {key}=FILE with it")
+        if given:
+            pairs[key] = _read(key, given, problem)
     return pairs
+
+
+def _read(key: str, given: dict[str, Any], problem: str) -> Any:
+    """Read a file with the problem's options, except where others are `given`."""
+    settings = file_settings(problem)
+    old, new = (np.ravel(source.get(key, ""))[0] for source in (settings, settings | given))
+    if Path(old).suffix != Path(new).suffix:  # a CSV file has none of a workbook's sheets
+        settings.pop("color.variable", None)
+    return read_file(key, settings | given)
+
+
+def _key(key: str) -> str:
+    """The checked key. If it belongs in a nested table, the error gives it in full."""
+    try:
+        return checked_key(key)
+    except InputError:
+        nested = [full for full in _nested_keys(Scenario) if full.endswith(f".{key}")]
+        if not nested:
+            raise
+        raise InputError(f"unknown key {key!r}; did you mean {' or '.join(nested)}?") from None
+
+
+def _nested_keys(record: type[Values]) -> Iterator[str]:
+    hints = get_type_hints(record)
+    for name in record.__dataclass_fields__:
+        yield name
+        for kind in (hints[name], *get_args(hints[name])):
+            if isinstance(kind, type) and issubclass(kind, Values):
+                yield from (f"{name}.{inner}" for inner in _nested_keys(kind))
 
 
 def _items(text: str) -> list[str]:

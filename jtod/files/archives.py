@@ -1,9 +1,8 @@
-"""The arrays in NumPy and MATLAB files, and the sheets of Excel files. Nothing is unpickled."""
+"""The arrays in NumPy, MATLAB and HDF5 files. Nothing is unpickled."""
 
 import io
 import math
 import os
-import re
 import subprocess
 import sys
 import warnings
@@ -12,21 +11,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jtod import limits
 from jtod.errors import InputError
 from jtod.files import disk
-from jtod.files.cells import LOOKALIKES, Row, Sheet, Stored, Uncomputed
 
 _MATLAB_SECONDS = 60
 
 
 @contextmanager
-def _parsing(kind: str) -> Iterator[None]:
-    """On a damaged file, other people's parsers raise all sorts."""
+def parsing(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into an `InputError`."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -39,7 +36,7 @@ def _parsing(kind: str) -> Iterator[None]:
 
 def npy(data: bytes) -> np.ndarray | None:
     """The array in a .npy file, or None if it holds Python objects."""
-    with _parsing(".npy"):
+    with parsing(".npy"):
         file = io.BytesIO(data)
         old = np.lib.format.read_magic(file) == (1, 0)
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
@@ -52,7 +49,7 @@ def npy(data: bytes) -> np.ndarray | None:
 
 def zip_names(data: bytes) -> list[str]:
     """The members of a zip file whose content is within the size limit."""
-    with _parsing(".npz or .xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with parsing(".npz or .xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         disk.check_size(sum(member.file_size for member in archive.infolist()), "once unpacked")
         return archive.namelist()
 
@@ -60,7 +57,7 @@ def zip_names(data: bytes) -> list[str]:
 def npz(data: bytes) -> dict[str, np.ndarray | None]:
     """The arrays in a .npz file."""
     names = [name for name in zip_names(data) if name.endswith(".npy")]
-    with _parsing(".npz"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with parsing(".npz"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         return {name.removesuffix(".npy"): npy(archive.read(name)) for name in names}
 
 
@@ -77,7 +74,7 @@ def mats(files: Sequence[bytes]) -> Iterator[dict[str, np.ndarray | None]]:
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
     while files:
         framed = b"".join(len(data).to_bytes(8) + data for data in files)
-        with _parsing("MATLAB"):
+        with parsing("MATLAB"):
             child = subprocess.run(
                 command, input=framed, capture_output=True, timeout=_MATLAB_SECONDS, env=environment
             )
@@ -88,50 +85,9 @@ def mats(files: Sequence[bytes]) -> Iterator[dict[str, np.ndarray | None]]:
         files = files[done:]
         if files and (child.returncode or not done):
             if b"\x89HDF" in (files[0][:4], files[0][512:516]) and not find_spec("h5py"):
-                raise InputError("a MATLAB 7.3 file needs h5py: install jtod's 'hdf5' extra")
+                raise InputError(
+                    "an HDF5 or MATLAB 7.3 file needs h5py: install jtod's 'hdf5' extra"
+                )
             said = child.stderr.decode(errors="replace").strip().splitlines()
-            with _parsing("MATLAB"):
+            with parsing("MATLAB"):
                 raise ValueError(said[-1] if said else "it is damaged")
-
-
-def xlsx(data: bytes) -> dict[str, Sheet]:
-    """The cells of each sheet that is not empty."""
-    if not find_spec("openpyxl"):
-        raise InputError("an .xlsx file needs openpyxl: install jtod's 'excel' extra")
-    import openpyxl
-
-    with _parsing(".xlsx"):
-        values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=cached).worksheets
-            for cached in (True, False)
-        )
-        # Libraries that compute nothing save 0 for each formula, and ask Excel to recalculate.
-        blanks = (None, 0) if _awaits_calculation(data) else (None,)
-        sheets = {v.title: list(_rows(v, f, blanks)) for v, f in zip(values, formulas, strict=True)}
-    return {name: Sheet(rows) for name, rows in sheets.items() if rows}
-
-
-def _awaits_calculation(data: bytes) -> bool:
-    # openpyxl reports its own default where the file says nothing.
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        books = [archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")]
-    return bool(re.search(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"', b"".join(books)))
-
-
-def _rows(values: Any, formulas: Any, blanks: tuple[int | None, ...]) -> Iterator[Row]:
-    def text(value: Any, written: Any) -> str:
-        if value in blanks and written.data_type == "f":
-            return Uncomputed("0")
-        if type(value) in (int, float):
-            return Stored(value)
-        return "" if value is None else str(value).translate(LOOKALIKES).strip()
-
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # some writers state a wrong size
-    count = 0
-    for line, (row, written) in enumerate(zip(values.values, formulas.rows, strict=True), 1):
-        texts = [text(*cell) for cell in zip(row, written, strict=True)]
-        if any(texts):
-            if (count := count + 1) > 2 * limits.MATRIX_SIDE:
-                limits.check_shape(f"sheet {values.title!r}", (count, len(texts)))
-            yield Row(line, texts)

@@ -13,6 +13,7 @@ from jtod.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_NOT_TEXT = "this is not a text file, nor any other kind that jtod reads"
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -60,16 +61,19 @@ def read_bytes(path: Path) -> bytes:
 def decode(data: bytes) -> str:
     """Text in any usual encoding, with \\n line endings."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:4096].rstrip(b"\0"):
-        little = data[1:4096:2].count(0) > data[:4096:2].count(0)
-        encoding = "utf-16-le" if little else "utf-16-be"
+    head = data[:4096].rstrip(b"\0")
+    if encoding is None and b"\0" in head:
+        # In UTF-16 every other byte of a digit is zero. An instrument's padding has zeros in a run.
+        surplus = head[1::2].count(0) - head[::2].count(0)
+        if 8 * abs(surplus) > len(head):
+            encoding = "utf-16-le" if surplus > 0 else "utf-16-be"
+        elif re.search(rb"[\1-\10\16-\31]", head):
+            raise InputError(_NOT_TEXT)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding:
-            raise InputError(
-                "this is not a text file, nor any other kind that jtod reads"
-            ) from None
+            raise InputError(_NOT_TEXT) from None
         # Every legacy code page agrees on digits and punctuation, and only those carry values.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")

@@ -73,10 +73,12 @@ def _flatten(name: str, value: Any, allowance: _Allowance) -> Named:
         yield name, value
 
 
-def _hdf5(name: str, node: Any, allowance: _Allowance) -> Named:
+def _hdf5(name: str, node: Any, allowance: _Allowance, columns_first: bool) -> Named:
     import h5py
 
     attributes = node.attrs
+    # MATLAB and Octave store columns first, and mark what they write. Other writers do neither.
+    columns_first |= any(key.startswith(("MATLAB_", "OCTAVE_")) for key in attributes)
     if attributes.get("MATLAB_class") in _NOT_NUMBERS or "MATLAB_object_decode" in attributes:
         return
     if "MATLAB_sparse" in attributes:
@@ -89,13 +91,13 @@ def _hdf5(name: str, node: Any, allowance: _Allowance) -> Named:
         for key in node:
             # Any other kind of link can lead to another file.
             if not key.startswith("#") and isinstance(node.get(key, getlink=True), h5py.HardLink):
-                yield from _hdf5(f"{name}.{key}".lstrip("."), node[key], allowance)
+                yield from _hdf5(f"{name}.{key}".lstrip("."), node[key], allowance, columns_first)
     elif not (node.external or node.is_virtual or "MATLAB_empty" in attributes):
         allowance.spend(node.nbytes)
-        value = np.asarray(node[()]).T  # MATLAB stores columns first
+        value = np.asarray(node[()]).T if columns_first else np.asarray(node[()])
         if h5py.check_ref_dtype(value.dtype):
             for i, reference in enumerate(value.ravel("F"), 1):
-                yield from _hdf5(f"{name}{{{i}}}", node.file[reference], allowance)
+                yield from _hdf5(f"{name}{{{i}}}", node.file[reference], allowance, columns_first)
         elif value.dtype.names == ("real", "imag"):
             yield name, value["real"] + 1j * value["imag"]
         elif value.dtype.kind in "biuf":
@@ -121,7 +123,7 @@ def _packed(data: bytes, allowance: _Allowance) -> bytes:
     if b"\x89HDF" in (data[:4], data[512:516]):
         import h5py
 
-        arrays = _hdf5("", h5py.File(io.BytesIO(data)), allowance)
+        arrays = _hdf5("", h5py.File(io.BytesIO(data)), allowance, data.startswith(b"MATLAB"))
     else:
         arrays = _classic(data, allowance)
     with zipfile.ZipFile(packed, "w") as archive:

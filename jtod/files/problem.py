@@ -3,16 +3,18 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from jtod.errors import InputError
-from jtod.files import disk, spectra, windows_paths
-from jtod.files.channel import is_pasted, read_channel
+from jtod.files import disk, windows_paths
+from jtod.files.reading.channel import is_pasted, read_channel
+from jtod.files.reading.spectra import read_spectra
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 
-_READER_KEYS = (
+_CHANNEL_OPTIONS = (
     "variable",
     "transpose",
     "header",
@@ -22,9 +24,15 @@ _READER_KEYS = (
     "lines",
     "columns",
 )
+_SPECTRA_OPTIONS = ("variable", "decimal", "lines", "columns", "dark")
+# Each key that can name a file, and the keys that say how to read that file.
+FILE_KEYS = {
+    "gains": _CHANNEL_OPTIONS,
+    "color.spectra": tuple(f"color.{option}" for option in _SPECTRA_OPTIONS),
+}
 _SECTIONS = {
     "": ("link", "streams", "room", "constraints", "color"),
-    "channel": ("gains", "crosstalk", "responsivity", "uncertainty", *_READER_KEYS),
+    "channel": ("gains", "crosstalk", "responsivity", "uncertainty", *_CHANNEL_OPTIONS),
     "signal": ("pam_order", "snr_gap"),
     "noise": ("thermal_variance", "shot_factor"),
     "lighting": ("total_power", "dimming", "color_ratio", "led_peak", "offset", "led_floor"),
@@ -49,37 +57,74 @@ def load(problem: disk.PathLike) -> Scenario:
     >>> load("case5").channel.shape
     (6, 6)
     """
-    path, values = _read(problem)
+    return load_with(problem, {})
+
+
+def load_with(problem: disk.PathLike, tables: Mapping[str, Any]) -> Scenario:
+    """As `load`, with `tables` in place of the files that the same keys name."""
+    values, settings = _read(problem)[1], file_settings(problem)
     with disk.naming(problem):
-        options = {key: values.pop(key) for key in _READER_KEYS if key in values}
-        if isinstance(gains := values.get("gains"), str):
-            source = gains if is_pasted(gains) else windows_paths.located(gains, path.parent)
-            values["gains"] = read_channel(source, **options)
-        elif options:
-            raise InputError(
-                f"{next(iter(options))} is for gains that are read from a file or text"
-            )
-        if isinstance(values.get("color"), dict):
-            values["color"] = _with_spectra(values["color"], path.parent)
+        for key, options in FILE_KEYS.items():
+            given = [option for option in options if option in settings]
+            if key in settings:
+                section, name = _place(values, key)
+                section[name] = tables[key] if key in tables else read_file(key, settings)
+            elif given:
+                what = key.removeprefix("color.")
+                raise InputError(f"{given[0]} is for {what} that are read from a file or text")
+            for section, name in (_place(values, option) for option in given):
+                del section[name]
         return Scenario(**values)
 
 
-def reader_options(problem: disk.PathLike) -> dict[str, Any]:
-    """What a problem file says about how to read its gains."""
-    return {key: value for key, value in _read(problem)[1].items() if key in _READER_KEYS}
+def file_settings(problem: disk.PathLike) -> dict[str, Any]:
+    """The files that a problem file names, with their paths resolved, and how to read them."""
+    path, values = _read(problem)
+
+    def located(name: Any) -> Any:
+        if isinstance(name, list):
+            return list(map(located, name))
+        return windows_paths.located(name, path.parent)
+
+    def dark_source(dark: Any) -> Any:
+        if isinstance(dark, list):
+            return list(map(dark_source, dark))
+        return located(dark) if isinstance(dark, str) and os.path.isfile(located(dark)) else dark
+
+    settings = {}
+    with disk.naming(problem):
+        for key, options in FILE_KEYS.items():
+            section, name = _place(values, key)
+            source = section.get(name)
+            if names_files(key, source):
+                settings[key] = source if key == "gains" and is_pasted(source) else located(source)
+            for option in options:
+                name = option.removeprefix("color.")
+                if name in section:
+                    settings[option] = section[name]
+        if "color.dark" in settings:
+            settings["color.dark"] = dark_source(settings["color.dark"])
+    return settings
 
 
-def _with_spectra(color: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The [color] table, with the contents of the files that it names."""
-    options = {key: color.pop(key) for key in spectra.READER_KEYS if key in color}
-    named = color.get("spectra")
-    names = named if isinstance(named, list) and named else [named]
-    if all(isinstance(name, str) for name in names):
-        paths = [windows_paths.located(str(name), folder) for name in names]
-        return color | {"spectra": spectra.read_spectra(paths, **options)}
-    if options:
-        raise InputError(f"{next(iter(options))} is for spectra that are read from a file")
-    return color
+def names_files(key: str, value: Any) -> bool:
+    """Whether the value of one of `FILE_KEYS` is text to read, and not the numbers themselves."""
+    names = value if key != "gains" and isinstance(value, list) and value else [value]
+    return all(isinstance(name, str) for name in names)
+
+
+def read_file(key: str, settings: Mapping[str, Any]) -> Any:
+    """The numbers in the file that `settings` gives for one of `FILE_KEYS`."""
+    options = {name.removeprefix("color."): settings.get(name) for name in FILE_KEYS[key]}
+    reader: Any = read_channel if key == "gains" else read_spectra
+    return reader(settings[key], **options)
+
+
+def _place(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
+    """The table that holds a key such as "color.dark", and the key's name in it."""
+    section, _, name = key.rpartition(".")
+    table = values.get(section) if section else values
+    return (table if isinstance(table, dict) else {}), name
 
 
 def _read(problem: disk.PathLike) -> tuple[Path, dict[str, Any]]:

@@ -24,7 +24,8 @@ def observer() -> tuple[Array, Array]:
 
             table = colour.MSDS_CMFS["CIE 1931 2 Degree Standard Observer"]
             return np.array(table.wavelengths), np.array(table.values).T
-    except ImportError as error:
+    except (ImportError, AttributeError) as error:
+        # An unrelated package is also imported as `colour`.
         raise InputError(
             "color needs the CIE tables of colour-science: install jtod's 'color' extra"
         ) from error

@@ -97,7 +97,7 @@ def test_an_ambiguous_table_says_how_to_choose(read, text, message, options, val
         ("1.5,2.5,0\n0.25,NaN,3\n", "line 2, column 2"),
         ("1.5,2.5,0\n0.25,1O,3\n", "'1O' is not a finite number"),
         ("1.5,-2.5\n", "at least 0"),
-        ("a,1.5,2\nb,3,4.5\nTotal,4.5,6.5\n", "summary row"),
+        ("a,1.5,2\nb,3,4.5\nTotal,4.5,6.5\n", r"line 3 \(.Total.\) may be .* a total"),
         ("H = [1 2] + __import__('os').getpid()", "cannot read"),
         ("", "no table of numbers"),
     ],
@@ -148,6 +148,23 @@ def test_matlab_7_3_stores_columns_first(read):
     np.testing.assert_array_equal(read(head + data.getvalue()[128:], "h.mat"), H)
 
 
+def test_plain_hdf5_stores_rows_first_and_octaves_columns_first(read):
+    with h5py.File(plain := io.BytesIO(), "w") as file:
+        file["lab/H"] = H
+    np.testing.assert_array_equal(read(plain.getvalue(), "h.h5"), H)
+    with h5py.File(octave := io.BytesIO(), "w") as file:
+        file["H/value"] = H.T
+        file["H"].attrs["OCTAVE_NEW_FORMAT"] = 1
+    np.testing.assert_array_equal(read(octave.getvalue(), "h.h5"), H)
+
+
+def test_lines_and_columns_apply_to_arrays(read):
+    data = saved(np.save, H)
+    np.testing.assert_array_equal(read(data, "h.npy", lines=[2, 2], columns=[2, 3]), H[1:, 1:])
+    with pytest.raises(InputError, match="lacks the lines or columns"):
+        read(data, "h.npy", columns=[2, 4])
+
+
 def test_excel_files(read):
     table = [["Gains"], [], [None, "L1", "L2", "L3"], ["PD 1", *H[0]], ["PD 2", *H[1]]]
     np.testing.assert_array_equal(read(workbook(gains=table, notes=[["hi"]]), "h.xlsx"), H)
@@ -165,7 +182,7 @@ def test_excel_files(read):
 )
 def test_any_matrix_comes_back_exactly(read, matrix, style):
     lines = (style[0].join(f"{x:.17e}".replace(".", style[1]) for x in row) for row in matrix)
-    np.testing.assert_array_equal(read("\n".join(lines)), matrix)
+    np.testing.assert_array_equal(read("\n".join(lines), header=False, row_labels=False), matrix)
 
 
 def gives_a_matrix_or_our_error(read, data, name):

@@ -1,4 +1,4 @@
-"""Files that hold more than gains: each is read rightly, or refused with the way to read it."""
+"""Files that hold more than gains: each is read rightly, warned about or refused."""
 
 import argparse
 import io
@@ -12,8 +12,10 @@ import pytest
 import scipy.io
 import xlsxwriter
 
-from jtod import InputError, read_channel
+from jtod import InputError, InputWarning, read_channel
 from jtod.cli.channel import channel
+
+pytestmark = pytest.mark.filterwarnings("error::jtod.InputWarning")
 
 H = np.array([[6e-6, 2e-6], [1e-6, 5e-6]])
 BARE, SMALL = "6e-6,2e-6\n1e-6,5e-6\n", "6.0,2.0\n1.0,5.0\n"
@@ -65,7 +67,7 @@ PLACES = ["@\n{}", "# @\n{}", "{}\n@\n"]
     "caption",
     [
         *("Channel gains (×10^-6)", "Gains ×10⁻⁶", "LED1 (x1e-6),LED2 (x1e-6)", "scale: 0.001"),
-        *("in units of 1e-6", "Gains (x1000)", "normalised by 3.2e-5", "Path loss (dB)"),
+        *("in units of 1e-6", "Gains (x1000)", "Office (x 1e-6)", "Path loss (dB)"),
         *("Gains (x 2.5e-6)", "Gains (0.001)", "10log(H)"),
         *("gain_dB", "Gain (%)", "µW/W", r"$\times 10^{-6}$", "Room 5 x 5 x 3 m, gains x 1e-6"),
     ],
@@ -85,14 +87,65 @@ def test_a_scale_in_any_caption_is_never_lost(caption):
         *("noise variance = 1e-12", "LED power 20 mW, dimming 50%", "Normalised gains"),
         *("DC gain (W/W)", "LED positions = [1.25 1.25 3]", "Tx power (dBm): 20", "Room 10 x 10"),
         *("linear gains, not dB", "reflection factor 0.8", "Measured by Ann, Bob", "信道增益"),
-        "Lambertian exponent 2",
+        *("Lambertian exponent 2", "Micro LED array", "noise -98 dBm", "converted from dB"),
+        *("averaged over 1e3 realizations", "area (m^2) 1e-4", "run 3/100", "from results.db"),
+        *("Lab unit 12", "4-PPM", "Experiment E3", "amplifier 20dB", "scale model of a room"),
     ],
 )
 def test_other_captions_are_only_captions(caption):
     for place in PLACES:
         for delimiter in ",;\t ":
-            text = place.format(BARE.replace(",", delimiter)).replace("@", caption)
-            np.testing.assert_array_equal(read_channel(text), H)
+            for numbers, gains in ((BARE, H), (SMALL, 1e6 * H)):
+                text = place.format(numbers.replace(",", delimiter)).replace("@", caption)
+                np.testing.assert_allclose(read_channel(text), gains)
+
+
+@pytest.mark.parametrize(
+    ("text", "gains"),
+    [
+        (
+            "ceiling,desk1,desk2\n8e-6,2e-6,3e-6\n7e-6,6e-6,2e-6\n",
+            [[8e-6, 2e-6, 3e-6], [7e-6, 6e-6, 2e-6]],
+        ),
+        (",L1,L2\nMin,0.8,0.2\nWei,0.3,0.7\n", [[0.8, 0.2], [0.3, 0.7]]),
+        ("12,0.5\n15,0.3\n", [[12, 0.5], [15, 0.3]]),
+        ("LED1,LED2\n1,0.5\n2,0.3\n", [[1, 0.5], [2, 0.3]]),
+        ("col1,col2,col3\nAnn,6e-6,2e-6\nBo,1e-6,5e-6\n", H),
+        ("Path loss\n" + BARE, H),
+        ("Rays,1000000\nLED1,LED2\n" + BARE, H),
+    ],
+)
+def test_ordinary_gains_are_read_in_silence(text, gains):
+    np.testing.assert_array_equal(read_channel(text), gains)
+
+
+@pytest.mark.parametrize(
+    ("text", "place", "as_written", "meant"),
+    [
+        ("0\n6e-6\n1e-6\n", "line 1", [[0], [6e-6], [1e-6]], H[:, :1]),
+        ("seat,L1,L2\n3,0.6,0.2\n7,0.1,0.5\n", "column 1", [[3, 0.6, 0.2], [7, 0.1, 0.5]], 1e5 * H),
+        ("PD1,6e-6,2e-6\nPD2,1e-6,5e-6\n" * 2, "line 3", np.vstack([H, H]), H),
+        (f"{BARE}\n{BARE}", "line 4", np.vstack([H, H]), H),
+        ('"6e-6","2e-6",""\n"1e-6","5e-6",""\n', "column 3 is empty", H, H),
+        ("PD,LED1,LED2\nDesk,wall,wall\nDoor,1e-6,5e-6\n", "line 2", H[1:], H[1:]),
+        ("desk 6e-6 2e-6\nnear window 1e-6 5e-6\n", "line 2", H[:1], H[:1]),
+    ],
+)
+def test_a_suspicion_is_a_warning_with_an_option_that_works(text, place, as_written, meant):
+    with pytest.warns(InputWarning, match=f"^{place}") as caught:
+        np.testing.assert_array_equal(read_channel(text), as_written)
+    advice = re.search(r"set (\w+ = (\[.*?\]|true))", str(caught[0].message))[1]
+    np.testing.assert_allclose(read_channel(text, **tomllib.loads(advice)), meant)
+
+
+@pytest.mark.parametrize(
+    ("caption", "numbers", "gains"),
+    [("Gains (x 1e-6)", BARE, H), ("Loss (dB)", BARE, H), ("normalised by 3.2e-5", SMALL, 1e6 * H)],
+)
+def test_a_scale_that_the_values_do_not_confirm_is_a_warning(caption, numbers, gains):
+    with pytest.warns(InputWarning, match="set scale"):
+        np.testing.assert_allclose(read_channel(f"{caption}\n{numbers}"), gains)
+    np.testing.assert_allclose(read_channel(f"{caption}\n{numbers}", scale=1), gains)
 
 
 @pytest.mark.parametrize(
@@ -105,17 +158,11 @@ def test_other_captions_are_only_captions(caption):
         ("PD,LED1,LED2,Total\nPD1,6e-6,2e-6,8e-6\nPD2,1e-6,5e-6,6e-6\n", "column 4", H),
         ("LED1,LED2,Summe\n6e-6,2e-6,8e-6\n1e-6,5e-6,6e-6\n", "column 3", H),
         ("PD1,6e-6,2e-6\nPD2,1e-6,5e-6\nAll,7e-6,7e-6\n", "line 3", H),
-        ("0\n6e-6\n1e-6\n", "line 1", H[:, :1]),
-        ("seat,LED1,LED2\n3,0.6,0.2\n7,0.1,0.5\n", "column 1", [[0.6, 0.2], [0.1, 0.5]]),
-        ("PD1,6e-6,2e-6\nPD2,1e-6,5e-6\n" * 2, "line 3", H),
-        ('"6e-6","2e-6",""\n"1e-6","5e-6",""\n', "column 3 is empty", H),
+        ("1.0e+00,6e-6,2e-6\n2.0e+00,1e-6,5e-6\n", "column 1", H),
         ("450,550\n" + BARE, "line 1", H),
         ("2,2\n" + BARE, "line 1", H),
         ("PD,LED1,LED2\nPD1,6e-6,2e-6\nPD2,blocked,blocked\n", "line 3", H[:1]),
-        ("PD,LED1,LED2\nDesk,wall,wall\nDoor,1e-6,5e-6\n", "line 2", H[1:]),
-        ("desk 6e-6 2e-6\nnear window 1e-6 5e-6\n", "line 2", H[:1]),
         (f"# slice 0\n{BARE}# slice 1\n{SMALL}", "line 5", H),
-        (f"{BARE}\n{SMALL}", "line 4", H),
         (",PD1,PD2\nLED1,6e-6,1e-6\nLED2,2e-6,5e-6\n", "line 2", H),
     ],
 )
@@ -169,7 +216,7 @@ def test_a_bad_option_is_named(options):
         read_channel(BARE, **options)
 
 
-def test_any_data_frame_is_read_rightly_or_refused(rng):
+def test_any_data_frame_is_read_rightly_or_flagged(rng):
     read = 0
     for _ in range(200):
         height, width = rng.integers(2, 6, 2)
@@ -180,7 +227,7 @@ def test_any_data_frame_is_read_rightly_or_refused(rng):
         flags = {key: bool(rng.integers(2)) for key in ("index", "header")}
         try:
             found = read_channel(frame.to_csv(sep=rng.choice(list(",;\t")), **flags))
-        except InputError:
+        except (InputError, InputWarning):
             continue
         np.testing.assert_array_equal(found, gains)
         read += 1
@@ -191,7 +238,7 @@ def test_the_quick_way_agrees_with_the_careful_one(rng):
     def outcome(text):
         try:
             return read_channel(text).tolist()
-        except InputError as error:
+        except (InputError, InputWarning) as error:
             return str(error)
 
     for _ in range(300):
@@ -208,15 +255,18 @@ def test_a_stack_of_realisations_is_not_one_channel(tmp_path, rng):
     with pytest.raises(InputError, match=r'variable = "H\(:,:,1\)"'):
         read_channel(path)
     np.testing.assert_array_equal(read_channel(path, variable="H(:,:,7)"), stack[:, :, 6])
-    for shape in [(1, 4, 100), (100, 1, 4), (100, 4, 1), (2, 2, 2)]:
+    for shape in [(100, 1, 4), (100, 4, 1), (2, 2, 2)]:
         np.save(path := tmp_path / "h.npy", np.ones(shape))
         with pytest.raises(InputError, match="stack"):
             read_channel(path)
     with pytest.raises(InputError, match="no part"):
         read_channel(path, variable="(0,:,:)")
-    for single in (H[None], H[..., None]):
+    np.save(path, H[None])
+    np.testing.assert_array_equal(read_channel(path), H)
+    for single in (H[..., None], stack):
         np.save(path, single)
-        np.testing.assert_array_equal(read_channel(path), H)
+        with pytest.warns(InputWarning, match="stack"):
+            np.testing.assert_array_equal(read_channel(path), single.squeeze())
 
 
 def test_a_numeric_cell_has_no_decimal_mark(tmp_path):
@@ -256,6 +306,6 @@ def test_the_command_says_what_it_took_as_what(tmp_path, capsys):
         "header: line 3: PD, L1, L2",
         "row labels: A, B",
         "numbers: lines 4 to 5, columns 2 to 3",
-        "column 4 is empty and taken as no LED; write 0 in it if it is a dark one",
+        "column 4 is empty and is left out; write 0s if it means no light",
         "factor: scale = 2",
     ]

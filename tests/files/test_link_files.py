@@ -36,6 +36,7 @@ def export(folder, pattern, write=np.savetxt, leds=range(1, 12), detectors=(1, 2
         lambda path, h: np.savetxt(path, np.c_[TIMES[::-1], h], header="delay gain"),
         lambda path, h: np.savetxt(path, np.r_[np.zeros(3000), h]),
         lambda path, h: pd.DataFrame({"Time (ns)": TIMES / 2, "h": h}).to_csv(path),
+        lambda path, h: path.write_text(f"Rays,1000\nBounces,3\n\n{pd.Series(h).to_csv()}"),
         lambda path, h: pd.Series(h).to_csv(path, sep=";", decimal=","),
     ],
 )
@@ -116,6 +117,13 @@ def test_a_link_has_one_file_and_a_pattern_both_names(tmp_path):
         ("0\n0.25\n0.5\n", "set variable", {"variable": ""}),
         ("0,1\n0,0.5\n1,0\n2,0.25\n", "header = true", {"header": True}),
         ("time,power (mW)\n0,500\n1,250\n", "set scale", {"scale": 1e-3}),
+        ("t (s),h (1/s)\n0,5e8\n1e-9,2.5e8\n", "the time step", {"scale": 1e-9}),
+        ("time h (s^-1)\n0 5e8\n1 2.5e8\n", "the time step", {"scale": 1e-9}),
+        (
+            "f (MHz),|H(f)|\n0,0.75\n50,0.5\n90,0.1\n",
+            "frequency response",
+            {"lines": [2, 2], "variable": "|H(f)|"},
+        ),
     ],
 )
 def test_a_doubtful_response_says_how_to_choose(tmp_path, text, message, options):
@@ -130,3 +138,27 @@ def test_a_response_that_is_not_finite_is_refused(tmp_path):
     np.save(tmp_path / "4_2.npy", [1, np.nan])
     with pytest.raises(InputError, match=r"4_2\.npy: the response must sum to a finite gain"):
         read_channel(pattern)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("delay_ns,path_loss\n1,60\n2,80\n", "decibels"),
+        ("delay (ns),gain\n", "write 0"),
+        ("time (ns)\n10.5\n11.5\n12.5\n", "only what look like times"),
+    ],
+)
+def test_a_file_without_taps_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read_channel(export(tmp_path, FLAT, lambda path, _: path.write_text(text), leds=[1]))
+
+
+def test_a_large_response_over_seconds_is_a_warning(tmp_path):
+    pattern = export(tmp_path, FLAT, lambda path, h: np.savetxt(path, np.c_[1e-9 * TIMES, 1e9 * h]))
+    with pytest.warns(jtod.InputWarning, match="per second"):
+        np.testing.assert_allclose(read_channel(pattern), 1e9 * GAINS)
+
+
+def test_one_led_needs_no_number_and_a_fixed_folder_may_differ_in_case(tmp_path):
+    export(tmp_path, "Spot-3/D{detector}.txt", leds=[1])
+    np.testing.assert_allclose(read_channel(tmp_path / "spot-3/d{detector}.txt"), GAINS[:, :1])

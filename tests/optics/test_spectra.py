@@ -150,3 +150,11 @@ assert before == (np.get_printoptions(), warnings.filters)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_another_package_named_colour_is_told_from_colour_science(monkeypatch):
+    from jtod.optics import cie
+
+    monkeypatch.setitem(sys.modules, "colour", type(sys)("colour"))
+    with pytest.raises(InputError, match="colour-science"):
+        cie.observer.__wrapped__()

@@ -6,8 +6,8 @@ import numpy as np
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.files import cells
-from jtod.files.cells import Row
+from jtod.files.reading import cells
+from jtod.files.reading.cells import Row
 from jtod.inputs.checks import Array
 
 _FIELD = re.compile(r"^[#%] (name|type|rows|columns|ndims): (.*)", re.M)

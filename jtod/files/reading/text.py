@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jtod import limits
 from jtod.errors import InputError
-from jtod.files import cells, literals, octave, strays
-from jtod.files.cells import FLOAT, Options, Row, Sheet, note
+from jtod.files.reading import cells, octave, scripts
+from jtod.files.reading.cells import FLOAT, Row, Sheet
+from jtod.files.reading.options import Options, note
 from jtod.inputs.checks import Array
 
 Lines = list[tuple[int, str]]
@@ -18,6 +18,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 # MATLAB prints a common factor above a matrix of small numbers, and wraps a wide one.
 _COMMON_FACTOR = re.compile(rf"\s*(\w+\s*=\s*)?({FLOAT})\s*\*\s*")
 _COLUMNS = re.compile(r"\s*Columns? (\d{1,9})(?: (?:through|to|and) (\d{1,9}))?:?\s*")
+_UNIT = re.compile(r"(?<=\d)(nm|%)$")  # which some spectrometers write in every cell
 _NUMBERED_ROW = re.compile(r'\s*#(\d+ | ?\d+[\t,;|])[\s,;|"]*[\d.]')
 
 
@@ -25,26 +26,24 @@ def matrices(text: str, options: Options) -> Mapping[str, Array | Sheet]:
     """The matrices in `text`, by name. One without a name has the name ""."""
     if not text.isascii():
         text = text.translate(cells.LOOKALIKES)
-    if (count := text.count("\n")) > 100 * limits.MATRIX_SIDE:
-        limits.check_shape("the table", (count, 1))
+    cells.check_length(text.count("\n"), "lines")
     if text.startswith("%%MatrixMarket"):
         raise InputError("this is a Matrix Market file; save the full matrix as CSV or .mat")
-    if (script := literals.is_script(text)) or octave.is_octave(text):
-        if options.lines or options.columns:
-            raise InputError("lines and columns are for tables, not for scripts or Octave's files")
-        return literals.matrices(text, options) if script else octave.matrices(text)
+    if scripts.is_script(text):
+        return scripts.matrices(text, options)
+    if octave.is_octave(text):
+        return octave.matrices(text)
     lines = text.split("\n")
-    plain = _plain(lines, options)
-    return {"": _sheet(list(enumerate(lines, 1)), options) if plain is None else plain}
+    return {"": _only_numbers(lines, options) or _sheet(list(enumerate(lines, 1)), options)}
 
 
-def _plain(lines: list[str], options: Options) -> Array | None:
-    """The quick way, for nothing but numbers of which none could be an index or a position."""
+def _only_numbers(lines: list[str], options: Options) -> Sheet | None:
+    """Read the text with NumPy, which is faster, if no check needs to see its cells."""
     lines = lines if lines[-1] else lines[:-1]
-    if not lines or options.shapes_table or not all(lines):
+    if not lines or options.for_cells or options.lines or options.columns or not all(lines):
         return None
     delimiter = next((mark for mark in ",\t" if mark in lines[0]), None)
-    if not 2 < len(lines[0].split(delimiter, limits.MATRIX_SIDE)) <= limits.MATRIX_SIDE:
+    if len(lines[0].split(delimiter, 3)) < 3:  # one comma may be a decimal mark
         return None
     try:
         values = np.loadtxt(lines, delimiter=delimiter, comments=None, ndmin=2)
@@ -52,10 +51,8 @@ def _plain(lines: list[str], options: Options) -> Array | None:
         return None
     if len(values) < len(lines) or not np.isfinite(values).all():
         return None
-    if strays.leading(values) or strays.leading(values.T):
-        return None
-    note(f"numbers: lines 1 to {len(values)}, columns 1 to {values.shape[1]}")
-    return values
+    may_be_index = any((np.diff(edge) == 1).all() for edge in (values[0], values[:, 0]))
+    return None if may_be_index else Sheet([], numbers=values)
 
 
 def _sheet(lines: Lines, options: Options) -> Sheet:
@@ -66,12 +63,12 @@ def _sheet(lines: Lines, options: Options) -> Sheet:
     else:
         lines = _unwrapped(lines)
         sample = [line for _, line in lines[:50] + lines[50:][-50:]]
-        delimiter = max(_DELIMITERS, key=lambda d: _fit(sample, d, options))
+        delimiter = max(_DELIMITERS, key=lambda d: _delimiter_score(sample, d, options))
     rows = [Row(i, _split(line, delimiter)) for i, line in lines]
     # A separator at the end of each line is common, but a quoted empty cell was written on purpose.
     if lines and not options.columns and all(x.endswith(f'{delimiter}""') for _, x in lines):
         last = len(rows[-1].cells)
-        raise InputError(
+        options.doubt(
             f"column {last} is empty: write 0 if no light arrives, or set columns = [1, {last - 1}]"
         )
     if options.decimal is None:
@@ -136,8 +133,7 @@ def _unwrapped(lines: Lines) -> Lines:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    if line.count(delimiter) > 100 * limits.MATRIX_SIDE:
-        limits.check_shape("the table", (1, line.count(delimiter) + 1))
+    cells.check_length(line.count(delimiter), "columns")
     if delimiter == " ":
         line = " ".join(line.split())
     if not ('"' in line or "'" in line):
@@ -150,13 +146,13 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [re.sub(r"^=\"(.*)\"$|^'([^']*)'?$", r"\1\2", part.strip()) for part in parts]
 
 
-def _fit(lines: list[str], delimiter: str, options: Options) -> tuple[int, int, int]:
+def _delimiter_score(lines: list[str], delimiter: str, options: Options) -> tuple[int, int, int]:
     """How many lines this delimiter cuts into several numbers, into one, and at all."""
     if delimiter == options.decimal and not any('"' in line for line in lines):
         return -1, 0, 0
     counts = []
     for parts in (_split(line, delimiter)[:100] for line in lines):
-        filled = [part for part in parts if part]
+        filled = [_UNIT.sub("", part) for part in parts if part]
         values = filled[cells.label_count(filled) :]
         clean = all(cells.is_number(v) or cells.MISSING.fullmatch(v) for v in values)
         counts.append((len(values) if clean else 0, len(parts) > 1))
@@ -170,11 +166,12 @@ def _check_commas(lines: list[str], delimiter: str) -> None:
     pair = r"\d+,\d+([eE][+-]?\d+)?"
     one_row = len(data) == 1 and delimiter == ";" and re.fullmatch(r"([1-9],\d;)+\d,\d;?", data[0])
     paired = delimiter == "," and all(re.fullmatch(rf"\d+|{pair}", line) for line in data)
-    telling = any(re.search(r",0\d|[eE]", line) for line in data)
-    times = len(data) > 2 and strays.counts_up([line.partition(",")[0] for line in data])
-    if data and (
-        one_row or (paired and not times and (telling or all(x.startswith("0,") for x in data)))
-    ):
+    looks_decimal = any(re.search(r",0\d|[eE]", line) for line in data)
+    indexed = len(data) > 2 and cells.counts_up([line.partition(",")[0] for line in data])
+    above = [line for line in lines if not re.match(r"\s*\d", line)][-1:]
+    has_two_names = any(re.fullmatch(r"[^,]+,[^,\s][^,]*", line) for line in above)
+    may_be_decimals = looks_decimal or all(line.startswith("0,") for line in data)
+    if data and (one_row or (paired and may_be_decimals and not indexed and not has_two_names)):
         raise InputError(
             f"the commas in {data[0][:30]!r} may be decimal marks or separators:"
             " set decimal = ',' or decimal = '.', or put a MATLAB matrix in [ ]"

@@ -1,7 +1,6 @@
 """The cells of a text table or a spreadsheet, and the numbers that they spell."""
 
 import contextlib
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
 
@@ -16,32 +16,11 @@ FLOAT = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?–—]+|#(N/A|[A-Z/0]+[!?])", re.I)
 LOOKALIKES = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": None})
 _NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
-# It begins with a letter, so it is no damaged number; or it is #1, or R's [1,] or [,1].
+# A label begins with a letter, unlike a damaged number. #1, and R's [1,] and [,1], are labels too.
 _WORD = re.compile(r"[\W_]*([^\W\d_]|$)|(# ?\d+|\[\d+,\]|\[,\d+\])$")
 _EMPTY = "the cell is empty; write 0 if no light arrives"
 _MARK_NAMES = {".": "point", ",": "comma"}
-
-note = logging.getLogger("jtod.files").info  # what was taken as what; `jtod channel` prints it
-
-
-@dataclass(frozen=True)
-class Options:
-    """The user's answers to what a file may leave open. None means unanswered."""
-
-    variable: str | None = None
-    transpose: bool | None = None
-    header: bool | None = None
-    row_labels: bool | None = None
-    decimal: str | None = None
-    scale: float | None = None
-    lines: range | None = None
-    columns: range | None = None
-
-    @property
-    def shapes_table(self) -> bool:
-        """Whether any answer is one that only a table of cells can ask for."""
-        answers = (self.header, self.row_labels, self.decimal, self.lines, self.columns)
-        return any(answer is not None for answer in answers)
+_LONGEST = 100 * limits.MATRIX_SIDE  # lines of a file, or cells of a line
 
 
 class Row(NamedTuple):
@@ -58,7 +37,8 @@ class Sheet:
     rows: list[Row]
     comments: Sequence[Row] = ()
     delimiter: str = "\t"
-    factor: float = 1.0
+    factor: float = 1.0  # printed by MATLAB above the numbers
+    numbers: Array | None = None  # in place of the rows, if the text holds nothing else
 
     def text(self, row: Row) -> str:
         """The row much as it was typed."""
@@ -79,6 +59,16 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
+def is_fraction(cell: str) -> bool:
+    """Whether the cell is a number with more than digits in it."""
+    return is_number(cell) and not cell.isdigit()
+
+
+def counts_up(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return bool(cells) and any(cells == [str(n + i) for n in range(len(cells))] for i in (0, 1))
+
+
 def is_label(cell: str) -> bool:
     """Whether the cell is empty or text."""
     return bool(_WORD.match(cell)) and not MISSING.fullmatch(cell)
@@ -95,25 +85,41 @@ def column(rows: Sequence[Row], index: int) -> list[str]:
 
 
 def stem(name: str) -> str:
-    """What the names of a series share: "led#" for LED1 and LED 2. Other names have none."""
+    """What numbered names share: "led#" for LED1 and LED 2. Other names have none."""
     shared, count = re.subn(r"[\W_]*\d+", "#", name.lower())
     return shared if count and is_label(name) else ""
 
 
-def numbers(rows: list[Row], start: int = 0, mark: str | None = ".", unsure: str = ",") -> Array:
+def check_length(count: int, noun: str) -> None:
+    """Refuse more lines, or more cells in a line, than any table has."""
+    if count > _LONGEST:
+        raise InputError(f"the table has more than the limit of {_LONGEST:,} {noun}")
+
+
+def check_computed(rows: list[Row]) -> None:
+    """Refuse a formula whose result the spreadsheet did not save."""
+    for row in rows:
+        if Uncomputed in (kinds := list(map(type, row.cells))):
+            raise InputError(
+                f"row {row.line}, column {kinds.index(Uncomputed) + 1} has a formula with no"
+                " saved result; recalculate the file in Excel and save it"
+            )
+
+
+def numbers(rows: list[Row], start: int = 0, mark: str | None = ".", grouping: str = ",") -> Array:
     """The values from column `start` on. Without a decimal `mark` it is found from the cells.
 
-    The marks in `unsure` might group thousands, as in 1,234.
+    The marks in `grouping` might group thousands, as in 1,234.
     """
     grid = [row.cells[start:] for row in rows]
     if not any(grid):
         raise InputError("no numbers are left once the header and row labels are dropped")
     plain = not any("".join(cells).encode().translate(None, b"0123456789.eE+-") for cells in grid)
-    if plain and (mark == "." or (mark is None and "." not in unsure)):
-        with contextlib.suppress(ValueError):  # the long way names the place
+    if plain and (mark == "." or (mark is None and "." not in grouping)):
+        with contextlib.suppress(ValueError):  # the slower code below names the bad cell
             return np.array(grid, float)
     _check_cells(rows, grid, start)
-    return _values(rows, grid, mark or _decimal_mark(grid, unsure))
+    return _values(rows, grid, mark or _decimal_mark(grid, grouping))
 
 
 def _check_cells(rows: list[Row], grid: list[list[str]], start: int) -> None:
@@ -133,7 +139,7 @@ def _check_cells(rows: list[Row], grid: list[list[str]], start: int) -> None:
             )
 
 
-def _decimal_mark(grid: list[list[str]], unsure: str) -> str:
+def _decimal_mark(grid: list[list[str]], grouping: str) -> str:
     cells = [cell for row in grid for cell in row if not isinstance(cell, Stored)]
     for mark, other in (".,", ",."):
         marked = [cell for cell in cells if mark in cell]
@@ -142,7 +148,7 @@ def _decimal_mark(grid: list[list[str]], unsure: str) -> str:
             return mark
     for mark in ".,":
         if example := next((cell for cell in cells if mark in cell), None):
-            if mark in unsure or any("," in cell for cell in cells):
+            if mark in grouping or any("," in cell for cell in cells):
                 raise InputError(
                     f"the {_MARK_NAMES[mark]} in {example!r} may be a decimal mark or group"
                     " thousands: set decimal = ',' or decimal = '.'"

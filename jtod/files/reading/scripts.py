@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.files import captions, cells
-from jtod.files.cells import FLOAT, Options, Row, note
+from jtod.files.reading import cells, units
+from jtod.files.reading.cells import FLOAT, Row
+from jtod.files.reading.options import Options, note
 from jtod.inputs.checks import Array
 
 _SCALAR = rf"(?>10 *(?:\.?\^|\*\*) *(?:[+-]?\d+|\( *[+-]?\d+ *\))|{FLOAT}|[A-Za-z_]\w*)"
@@ -48,7 +49,7 @@ def matrices(text: str, options: Options) -> dict[str, Array]:
     found: dict[str, Array] = {}
     scalars: dict[str, float] = {}
     remarks = [(text.count("\n", 0, m.start()) + 1, m[0][1:]) for m in _COMMENT.finditer(text)]
-    scaled = False
+    has_factor = False
     for line, statement in _statements(_code(text)):
         try:
             if match := _MATRIX.fullmatch(statement):
@@ -58,21 +59,22 @@ def matrices(text: str, options: Options) -> dict[str, Array]:
                 matrix = _matrix(match["body"]) * factor
                 found[name] = matrix.T if match["turn"] else matrix
                 if factor != 1:
-                    scaled = True
+                    has_factor = True
                     note(f"factor{name and ' of '}{name}: {factor:g}")
             else:
-                _pass_over(statement, found, scalars, options)
+                _check_other_statement(statement, found, scalars, options)
                 remarks.append((line, statement))
         except InputError as error:
             near = " ".join(statement[:40].split())
             raise InputError(f"cannot read {near!r} on line {line}: {error}") from None
-    for line, remark in remarks:
-        captions.check(remark, f"line {line}", options, scaled=scaled)
+    largest = max((matrix.max() for matrix in found.values()), default=0)
+    texts = [(f"line {line}", remark) for line, remark in remarks]
+    units.check_scale(texts, largest, options, has_factor=has_factor)
     return found
 
 
 def _code(text: str) -> str:
-    """Without comments. A continued line ends in a form feed, so that it still counts."""
+    """The text without comments. A form feed marks a continued line, to keep the line count."""
     code = _COMMENT.sub(lambda comment: "\n" * comment[0].count("\n"), text)
     return re.sub(r"\.\.\.[ \t]*\n", "\f", re.sub(r"(?m)^>>+", "", code))
 
@@ -90,7 +92,7 @@ def _statements(code: str) -> Iterator[tuple[int, str]]:
             depth, begin = 0, mark.end()
 
 
-def _pass_over(
+def _check_other_statement(
     statement: str, found: dict[str, Array], scalars: dict[str, float], options: Options
 ) -> None:
     """Accept a statement that is no matrix, if it cannot change what the gains are."""

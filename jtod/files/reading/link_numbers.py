@@ -1,11 +1,11 @@
-"""Put links that are known by the numbers of their ends in order, and find any that is missing."""
+"""Order links by the numbers of their detector and LED, and find any that is missing."""
 
 from collections.abc import Callable, Collection, Iterable
 from itertools import product
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.files.cells import note
+from jtod.files.reading.options import note
 
 
 def complete(
@@ -15,9 +15,9 @@ def complete(
 ) -> tuple[list[int], list[int]]:
     """The numbers of the detectors and of the LEDs, if every pair of them is in `links`.
 
-    `also` has further detectors and LEDs that must be there, and `absence` words a missing pair.
+    `also` has further detectors and LEDs that must be there, and `absence` describes a gap.
     """
-    detectors, leds = (_series({*also[end], *(link[end] for link in links)}) for end in (0, 1))
+    detectors, leds = (_expected({*also[end], *(link[end] for link in links)}) for end in (0, 1))
     limits.check_shape("the channel", (len(detectors), len(leds)))
     if count := len(detectors) * len(leds) - len(links):
         detector, led = next(link for link in product(detectors, leds) if link not in links)
@@ -29,8 +29,8 @@ def complete(
     return detectors, leds
 
 
-def _series(numbers: set[int]) -> list[int]:
-    """1, 2, 4 is a count that lacks its 3, whereas 10, 20, 30 are names."""
+def _expected(numbers: set[int]) -> list[int]:
+    """The numbers that must be present: 1, 2, 4 lacks its 3, but 10, 20, 30 lacks nothing."""
     for first in (min(1, *numbers), min(numbers)):
         if max(numbers) - first + 1 < 2 * len(numbers):
             return list(range(first, max(numbers) + 1))

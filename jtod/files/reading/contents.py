@@ -1,14 +1,17 @@
-"""What a file holds, by name: arrays and sheets. Its first bytes say more than its suffix."""
+"""The arrays and sheets in a file, by name. The format is told from the file's first bytes."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.files import archives, disk, text_matrix
-from jtod.files.cells import Options, Sheet, is_number
+from jtod.files import archives, disk
+from jtod.files.reading import excel, text
+from jtod.files.reading.cells import Sheet, is_number
+from jtod.files.reading.options import Options
 
 Value = np.ndarray | Sheet | None  # None stands for pickled objects
 Contents = Mapping[str, Value]
@@ -19,7 +22,7 @@ _BATCH = 1000  # files, which one process reads well within its time limit
 
 
 def of_files(paths: Sequence[Path], options: Options) -> Iterator[tuple[Contents, bool]]:
-    """The contents of each file, and whether it is MATLAB's. Those share a process."""
+    """The contents of each file, and whether MATLAB wrote it. MATLAB files share a process."""
     batch: list[tuple[Path, bytes]] = []
     size = 0
     for count, path in enumerate(paths, 1):
@@ -31,15 +34,13 @@ def of_files(paths: Sequence[Path], options: Options) -> Iterator[tuple[Contents
             for path, data in batch:
                 with disk.naming(path):
                     matlab = _is_matlab(path, data)
-                    found = next(mats) if matlab else _parsed(data, options)
+                    named = replace(options, source=str(path))
+                    found = next(mats) if matlab else _parsed(data, named)
                     binary = matlab or data.startswith((_NUMPY, _ZIP))
-                    tabular = any(isinstance(value, Sheet) for value in found.values())
-                    if options.shapes_table and binary and not tabular:
-                        raise InputError(
-                            "header, row_labels, decimal, lines and columns are for text and"
-                            " .xlsx files"
-                        )
-                yield found, matlab
+                    has_cells = any(isinstance(value, Sheet) for value in found.values())
+                    if options.for_cells and binary and not has_cells:
+                        raise InputError("header, row_labels and decimal are for text and .xlsx")
+                yield found, matlab and not data.startswith(b"\x89HDF")
             batch, size = [], 0
 
 
@@ -54,15 +55,16 @@ def _parsed(data: bytes, options: Options) -> Contents:
     if data.startswith(_NUMPY):
         return {"": archives.npy(data)}
     if data.startswith(_ZIP):
-        excel = "[Content_Types].xml" in archives.zip_names(data)
-        return archives.xlsx(data) if excel else archives.npz(data)
-    return text_matrix.matrices(disk.decode(data), options)
+        is_excel = "[Content_Types].xml" in archives.zip_names(data)
+        return excel.sheets(data) if is_excel else archives.npz(data)
+    return text.matrices(disk.decode(data), options)
 
 
 def is_numeric(value: Value) -> bool:
     """Whether there are numbers in it."""
     if isinstance(value, Sheet):
-        return any(is_number(cell) for row in value.rows for cell in row.cells)
+        cells = (cell for row in value.rows for cell in row.cells)
+        return value.numbers is not None or any(map(is_number, cells))
     return value is not None and value.dtype.kind in "biufc" and value.size > 0
 
 
@@ -76,7 +78,7 @@ def real(value: np.ndarray | None, what: str) -> np.ndarray:
 
 
 def choose(found: Contents, variable: object) -> str:
-    """The name of the gains: `variable`, or else the only one that they can have."""
+    """The name of the array or sheet to read: `variable`, or else the only one with numbers."""
     usable = [name for name, value in found.items() if is_numeric(value)]
     larger = [name for name in usable if getattr(found[name], "size", 2) > 1]
     candidates = larger or usable or list(found)
@@ -91,5 +93,5 @@ def choose(found: Contents, variable: object) -> str:
     shapes = {name: "x".join(map(str, getattr(found[name], "shape", ()))) for name in candidates}
     listed = [f"{name} ({shape})" if shape else name for name, shape in shapes.items()]
     more = ", ..." if len(listed) > _MOST_LISTED else ""
-    fault = "several arrays could be the gains" if variable is None else f"found no {variable!r}"
+    fault = "several arrays could be meant" if variable is None else f"found no {variable!r}"
     raise InputError(f"{fault}; set variable to one of: {', '.join(listed[:_MOST_LISTED])}{more}")

@@ -1,0 +1,1 @@
+"""Read channels, impulse responses and spectra. All three get their numbers from `table`."""

@@ -92,7 +92,7 @@ class Cost:
         cross = r if s.link == "downlink" else m[:, :, None]
         weights = np.where(self._own, own[:, :, None], cross)
         if self.goal.mixes:
-            weights = _mixed_weights(at, m, r)
+            weights = _mixed_weights(at, m, r, s.link)
         weights = weights * ((2 * space.amplitude**2) * slope)[:, None]
         pull = slope * m * gain
         pull = pull.max(1) if self.goal.worst else pull.sum(1)
@@ -101,7 +101,13 @@ class Cost:
         return Expansion(levels, by_precoder, by_offset, at.response, weights, ridge, pull), slope
 
 
-def _mixed_weights(at: Errors, m: Array, r: float) -> Array:
-    """The rows are principal axes, so a column's weight is its own stream's MSE, for every row."""
+def _mixed_weights(at: Errors, m: Array, r: float, link: str) -> Array:
+    """The rows are principal axes, so a column's weight is its own stream's MSE, for every row.
+
+    On an uplink, log det is -log(1 + c p²) in each amplitude p. Its curvature is about 2 / p²,
+    which each axis's own MSE gives, however large the MSE of a user in a crowd is.
+    """
+    if link == "uplink":
+        return np.broadcast_to(m[:, None, :], at.leak.shape)
     streams = (r * at.leak**2 * (r / m)[..., None]).sum(1)
     return np.broadcast_to(streams[:, :, None], at.leak.shape)

@@ -114,7 +114,10 @@ class Newton:
         sign, own = up - down, 4 * space.live * halves[:, 1] * up
         lift, force = (pushes[:, 0] + pushes[:, 1]) / 2, up * pushes[:, 0] - down * pushes[:, 1]
         columns, by_y = self._columns(at, both), at.by_offset @ space.polytope.basis
-        slopes = at.by_precoder.transpose(0, 2, 3, 1)
+        # For close users, zero forcing cancels nearly all of a slope. Left in, that part would
+        # push the step out of its subspace by rounding.
+        by_precoder = space.subspaces.project(at.by_precoder)
+        slopes = by_precoder.transpose(0, 2, 3, 1)
         force = force[..., None] - slopes if leads is None else force[..., None]
         moves = columns(force if leads is None else np.concatenate([force, slopes], -1))
         swings = (sign[..., None] * moves).sum(1)
@@ -158,7 +161,7 @@ class Newton:
         )
         dx = np.concatenate([dz.reshape(count, -1), -found[:, self._point] @ A.T], 1)
 
-        rises = np.vecdot(at.by_precoder, (dz[:, 0] - dz[:, 1])[:, None]).sum(-1)
+        rises = np.vecdot(by_precoder, (dz[:, 0] - dz[:, 1])[:, None]).sum(-1)
         promise = np.vecdot(push, dx) - np.vecdot(
             shares, rises + np.vecdot(by_y, found[:, None, ys])
         )

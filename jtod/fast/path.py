@@ -84,8 +84,7 @@ class FastPath:
     def accepts(self, design: Design, other: Design) -> bool:
         """Whether `other` is feasible and as good as `design`."""
         old, new = self.task.cost(design), self.task.cost(other)
-        plain = not self.space.subspaces.normals.size and bool(self.space.live.all())
-        return new <= old + 1e-10 * abs(old) and (plain or self._contains(Point.of(other)))
+        return new <= old + 1e-10 * abs(old) and self._contains(Point.of(other))
 
     def report(self, design: Design) -> Design:
         """`design`, checked against the constraints, with their slacks and prices."""
@@ -141,8 +140,11 @@ class FastPath:
         self.record.offer(self.cost.value(level), partial(self._design, now.x[i], now.y[i]))
 
     def offer(self, point: Point) -> None:
-        """Put a feasible point on record, at its true cost."""
-        design = point.design(self.task.scenario)
+        """Put a feasible point on record, at its true cost.
+
+        A start may bring variables of the user's own from another problem. This one has none.
+        """
+        design = point._replace(variables={}).design(self.task.scenario)
         self.record.offer(self.task.cost(design), lambda: design)
 
     def _design(self, x: Array, y: Array) -> Design:
@@ -160,5 +162,5 @@ class FastPath:
         (now, i, _), size = self._leader, abs(self.task.cost(design))
         shares = np.ones(1) if now.leads is None else now.leads.share[i] / now.leads.share[i].sum()
         slopes = np.tensordot(shares, now.at.by_precoder[i], 1), shares @ now.at.by_offset[i]
-        prices = self.space.prices(now.x[i], now.dual[i], *slopes)
+        prices = self.space.prices(now.x[i], now.dual[i], design.offset, *slopes)
         return {name: np.asarray(size * price) for name, price in prices.items()}

@@ -55,10 +55,13 @@ class Polytope:
             raise Unsuitable
         return float((self.base + self.basis @ found.x[self._count :]).mean())
 
-    def multipliers(self, duals: Array, by_swing: Array, by_offset: Array) -> list[Array]:
+    def multipliers(
+        self, duals: Array, by_swing: Array, by_offset: Array, off: np.ndarray, surplus: Array
+    ) -> list[Array]:
         """Those of each part's rows, per unit of offset, from the `duals` of the open rows.
 
         The others follow from the cost's slopes, in the offset and in the swing of dark emitters.
+        `off` and `surplus` are for `_least`.
         """
         N, found = self._count, np.zeros(len(self._rows))
         found[self._open] = duals
@@ -75,7 +78,23 @@ class Polytope:
             found[self._tight], found[self._equal] = parts[0], parts[1] - parts[2]
         elif len(equal):
             found[self._equal] = np.linalg.lstsq(equal.T, rest)[0]
-        return np.split(found / self._scale, self._ends)
+        return np.split(self._least(found, off, surplus) / self._scale, self._ends)
+
+    def _least(self, multipliers: Array, off: np.ndarray, surplus: Array) -> Array:
+        """The least multipliers for the rows that bind only because their emitters are `off`.
+
+        No swing or offset can be negative, so there the multipliers are not unique, and the least
+        is what loosening the row gains. Each swing's price may fall by its `surplus`.
+        """
+        (by_swing, by_offset), least = np.hsplit(self._rows, 2), multipliers.copy()
+        elsewhere = self._rows[:, np.tile(~off, 2)].any(1)
+        at_zero = self._open & ~elsewhere & (self._limit == 0) & (by_offset <= 0).all(1)
+        for row in np.flatnonzero(at_zero):
+            used = by_swing[row] > 0
+            cut = (surplus[used] / by_swing[row, used]).min(initial=least[row])
+            least[row] -= cut
+            surplus = surplus - cut * by_swing[row]
+        return least
 
     def _reduce(self, guess: Array) -> None:
         """Solve the equalities, nearest to the offset `guess`, and keep the rows that remain."""

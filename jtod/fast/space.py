@@ -17,6 +17,8 @@ from jtod.model.linear import Linear, Nulls, Rows, joined
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
+_OFF = 1e-4  # of a typical offset: more than the barrier leaves to an emitter that is off
+
 
 class Space:
     """The feasible set. `stock` says that `nonnegative` and the limit on the power are intact.
@@ -95,14 +97,18 @@ class Space:
         return Point(self._precoder(p), self.matrices(x[None], y[None])[1][0], {})
 
     def prices(
-        self, x: Array, dual: Array, by_precoder: Array, by_offset: Array
+        self, x: Array, dual: Array, offset: Array, by_precoder: Array, by_offset: Array
     ) -> dict[str, Array]:
         """The multipliers at one stationary point, for a cost with these slopes."""
         n, unit = self.entries, self.unit
         duals = dual[n:] * (dual[n:] > 1e-3 * x[n:])  # what the barrier leaves on a loose row
         by_swing = -np.abs(by_precoder).max(0)
-        of_rows = iter(self.polytope.multipliers(duals, by_swing, by_offset))
         plus, minus = self.halves(dual[None])[0] * self.live
+        # How far the price of an emitter's swing can fall before some stream would use it.
+        surplus = np.minimum(plus, minus).min(0, where=self.live, initial=np.inf)
+        surplus[~self.live.any(0)] = 0
+        off = offset < _OFF * unit
+        of_rows = iter(self.polytope.multipliers(duals, by_swing, by_offset, off, surplus))
         reach = dual[n:] @ self.polytope.matrix[:, : len(by_offset)]
         of_nulls = iter(self.subspaces.multipliers((plus - minus) / 2 - by_precoder, reach))
 

@@ -121,3 +121,57 @@ def test_zero_forcing_stays_exact_for_users_who_stand_close(seed):
     d = jtod.solve(s)
     truth.check(d)
     assert np.abs((s.channel @ d.precoder)[~np.eye(4, dtype=bool)]).max() < 1e-12 * s.channel.max()
+
+
+def close_users(spacing, **keys):
+    leds = [[x, y, 3] for x in (1, 4) for y in (1, 2.5, 4)]
+    users = [[2, 2.5 + spacing * k, 0.85] for k in (-1.5, -0.5, 0.5, 1.5)]
+    detectors = {"positions": users, "area": 1e-4, "field_of_view": 60, "lens_index": 1.5}
+    room = jtod.Room(
+        size=[5, 5, 3], leds={"positions": leds, "semi_angle": 60}, detectors=detectors
+    )
+    return jtod.Scenario(room=room, pam_order=2, offset=10, thermal_variance=1e-18, **keys)
+
+
+@pytest.mark.parametrize("spacing", [0.2, 0.1])
+@pytest.mark.parametrize("link", ["downlink", "p2p"])
+@pytest.mark.parametrize("name", ["min_rate", "geometric_rate", "max_mse", "sum_mse"])
+def test_the_best_zero_forcing_never_loses_to_the_plain_one(name, link, spacing):
+    goal = GOALS[name]
+    s = close_users(spacing, link=link, **{"maximize" if goal.maximized else "minimize": name})
+    plain, best = jtod.solve(s, "zf"), jtod.solve(s, constraints={"zf": c.zero_forcing()})
+    assert best.status == "converged"
+    assert goal.sign * (best.objective - plain.objective) <= 1e-9 * plain.objective
+    assert best.history[-1] == pytest.approx(best.objective, rel=1e-6)  # no step left the subspace
+
+
+def test_a_start_leaves_its_own_variables_behind():
+    s, rate = truth.random_scenario(0, "downlink", maximize="min_rate"), cp.Variable(name="rate")
+    rules = {"least": lambda x: rate <= x.stream_rate}
+    first = jtod.solve(s, objective=lambda x: cp.Maximize(rate), constraints=rules, starts=1)
+    best = jtod.solve(s, start=first)
+    optimum = jtod.Design(s, best.precoder, best.offset, variables=first.variables)
+    again = jtod.solve(s, start=optimum, max_iterations=1)  # no descent beats this start
+    assert (again.method, dict(again.variables)) == ("fast-path", {})
+    assert again.objective == pytest.approx(best.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("goal", [{"maximize": "sum_rate"}, {}, {"minimize": "max_mse"}])
+@pytest.mark.parametrize("factor", [1, 0.7])
+def test_the_price_at_an_led_that_is_off_is_what_loosening_gains(factor, goal):
+    gains = 1e-6 * np.array([[5, 1, 0.4, 0.1], [1, 4, 0.2, 0.6]])
+    s = jtod.Scenario(gains=gains, link="downlink", thermal_variance=1e-11, total_power=20, **goal)
+
+    def solved(extra, **options):
+        rules = {"nonnegative": lambda x: x.swing <= factor * x.offset + extra}
+        return jtod.solve(s, constraints=rules, **options)
+
+    design, step = solved(np.zeros(4)), 1e-3
+    assert (design.method, (design.offset < 1e-5).sum()) == ("fast-path", 2)
+    changes = [
+        solved(extra, start=design).objective - design.objective for extra in step * np.eye(4)
+    ]
+    assert design.prices["nonnegative"] == pytest.approx(np.abs(changes) / step, 0.02, 3e-4)
+    if factor == 1:
+        stock = jtod.solve(s).prices["nonnegative"]
+        np.testing.assert_allclose(stock, design.prices["nonnegative"], rtol=1e-3)

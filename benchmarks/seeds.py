@@ -1,4 +1,4 @@
-"""How often a default `solve` gives the same value, to 0.1 %, from two seeds."""
+"""How often the default search comes within 0.1 % of one with 200 starts from another seed."""
 
 import argparse
 
@@ -8,32 +8,79 @@ import jtod
 from benchmarks import cases
 from benchmarks.model import NEAR
 from benchmarks.timing import figure, one_thread, print_header, print_row
+from jtod.model.goals import GOALS
+
+MANY_STARTS = 200
 
 
-def disagreement(scenario):
-    """What is wrong with the two seeds' designs, if anything."""
-    try:
-        low, high = np.sort([jtod.solve(scenario, seed=seed).objective for seed in (0, 1)])
-    except jtod.JtodError as error:
-        return f"{type(error).__name__}: {error}"
-    return None if high - low <= NEAR * low else f"{figure(100 * (1 - low / high))} % apart"
+def in_a_room(rng, link, leds, detectors, weighted):
+    """Wide beams in a 5 x 5 x 3 m room, in physical units, with any goal and lighting."""
+    size = [5, 5, 3]
+    lamps = np.c_[rng.uniform(0.5, 4.5, (leds, 2)), np.full(leds, 3)]
+    desks = np.c_[rng.uniform(0.3, 4.7, (detectors, 2)), np.full(detectors, 0.85)]
+    room = jtod.Room(
+        size=size,
+        leds={"positions": lamps, "semi_angle": rng.choice([45, 60])},
+        detectors={"positions": desks, "area": 1e-4},
+    )
+    total = {"total_power": 5 * leds}
+    light = [{"offset": 5}, total, total | {"led_peak": 11}][rng.integers(3)]
+    noise = 10 ** rng.uniform(-15, -12)
+    s = jtod.Scenario(gains=room.gains, link=link, thermal_variance=noise, **light)
+    name = str(rng.choice([k for k, g in GOALS.items() if g.weighted or not weighted]))
+    name = "sum_mse" if name == "dimming" else name
+    weights = rng.uniform(1, 4, s.stream_count) if weighted else None
+    return s.replace(weights=weights, **{"maximize" if GOALS[name].maximized else "minimize": name})
+
+
+def weighted_p2p(number):
+    rng = np.random.default_rng([1, number])
+    return in_a_room(rng, "p2p", rng.integers(3, 10), rng.integers(3, 7), weighted=True)
+
+
+def weighted_downlink(number):
+    rng = np.random.default_rng([2, number])
+    return in_a_room(rng, "downlink", rng.integers(3, 10), rng.integers(3, 7), weighted=True)
+
+
+def crowded_uplink(number):
+    """One to four more users than detectors. Half have weights."""
+    rng = np.random.default_rng([3, number])
+    detectors = rng.integers(2, 7)
+    return in_a_room(rng, "uplink", detectors + rng.integers(1, 5), detectors, number % 2 == 1)
+
+
+FAMILIES = {
+    "mixed": cases.random_scenario,
+    "weighted-p2p": weighted_p2p,
+    "weighted-downlink": weighted_downlink,
+    "crowded-uplink": crowded_uplink,
+}
+
+
+def shortfall(scenario):
+    """The fraction by which the default design is worse than that of many starts."""
+    default = jtod.solve(scenario).objective
+    thorough = jtod.solve(scenario, starts=MANY_STARTS, seed=1).objective
+    return GOALS[scenario.goal].sign * (default - thorough) / thorough
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=500, help="of `cases.random_scenario(number)`")
-    parser.add_argument("--first", type=int, default=0, help="the first number")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--count", type=int, default=100, help="of scenarios in each family")
+    parser.add_argument("--first", type=int, default=1000, help="the first scenario's number")
     options = parser.parse_args(argv)
-    faults = {}
-    print_header("scenario", "link", "emitters x streams", "goal", "light", "the seeds")
+    numbers, misses = range(options.first, options.first + options.count), {}
+    print_header("family", "within 0.1 %", "worst shortfall, %", "scenarios that fall short")
     with one_thread():
-        for number in range(options.first, options.first + options.count):
-            if fault := disagreement(s := cases.random_scenario(number)):
-                faults[number], size = fault, f"{s.emitter_count} x {s.stream_count}"
-                light = [key for key in ("offset", "led_peak") if getattr(s, key) is not None]
-                print_row(str(number), s.link, size, s.goal, ", ".join(light) or "stock", fault)
-    print(f"\nTwo seeds agree to 0.1 % on {options.count - len(faults)} of {options.count}.")
-    return faults
+        for name in options.families:
+            gaps = {number: shortfall(FAMILIES[name](number)) for number in numbers}
+            misses[name] = {number: gap for number, gap in gaps.items() if gap > NEAR}
+            reached = f"{options.count - len(misses[name])} of {options.count}"
+            worst = figure(round(100 * max(0, *gaps.values()), 3))
+            print_row(name, reached, worst, ", ".join(map(str, misses[name])))
+    return misses
 
 
 if __name__ == "__main__":

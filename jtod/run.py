@@ -53,6 +53,24 @@ class Run:
         if self.stopped or (self.time_limit is not None and self.seconds() > self.time_limit):
             raise _Stopped
 
+    def seconds_left(self) -> float:
+        """The time until the limit. Like `tick`, it stops a run that is over."""
+        self.tick()
+        return math.inf if self.time_limit is None else self.time_limit - self.seconds()
+
+    @contextmanager
+    def share_of_time(self, share: float) -> Iterator[None]:
+        """Limit the searches in the block to this share of the time left. The run then goes on."""
+        limit, now = self.time_limit, self.seconds()
+        if limit is not None:
+            self.time_limit = now + share * (limit - now)
+        try:
+            yield
+        finally:
+            self.time_limit = limit
+            if self.stopped == "time_limit":
+                self.stopped = None
+
     def expect(self, starts: int) -> None:
         """Lengthen the progress bar."""
         if self.bar is not None:
@@ -123,7 +141,7 @@ class LocalMethod(Protocol):
         """Take the best point to full accuracy, and say why it stopped."""
 
     def accepts(self, design: Design, other: Design) -> bool:
-        """Whether `other`, which has `design`'s streams reordered or negated, is as good."""
+        """Whether `other` is feasible and as good as `design`."""
 
     def report(self, design: Design) -> Design:
         """`design`, checked against the constraints in force, with its slacks and prices."""

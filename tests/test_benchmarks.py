@@ -126,11 +126,14 @@ def test_placements():
     assert ((theirs > 0) & (theirs < 1.001 * ours)).all()
 
 
-def test_seeds_reports_a_disagreement(monkeypatch):
-    assert seeds.main(["--count", "2"]) == {}
+def test_seeds_reports_a_shortfall(monkeypatch):
+    monkeypatch.setattr(seeds, "MANY_STARTS", 20)
+    assert seeds.main(["--count", "1"]) == {name: {} for name in seeds.FAMILIES}
     solve = jtod.solve
-    monkeypatch.setattr(jtod, "solve", lambda s, seed: solve(s.replace(responsivity=1 + seed)))
-    assert "% apart" in seeds.main(["--count", "1"])[0]
+    monkeypatch.setattr(
+        jtod, "solve", lambda s, seed=0, starts=None: solve(s.replace(responsivity=1 + seed))
+    )
+    assert seeds.main(["--count", "1", "--families", "weighted-p2p"])["weighted-p2p"][1000] > 0.01
 
 
 def test_duels():

@@ -1,7 +1,9 @@
 """The one place where a convex problem meets a solver."""
 
+import math
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,12 +29,23 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "HIGHS": {"time_limit": 10.0},  # its active-set QP method can cycle
     "SCIP": {"limits/time": 10.0, "misc/catchctrlc": False},  # it branches on a convex QP
 }
+_TIME_OPTIONS = {
+    "CLARABEL": "time_limit",
+    "SCS": "time_limit_secs",
+    "OSQP": "time_limit",
+    "HIGHS": "time_limit",
+    "SCIP": "limits/time",
+}
+_LEAST_SECONDS = 1e-3  # some solvers read a limit of zero as none
 _STAND_INS: list[tuple[str, dict[str, Any]]] = [
     ("CLARABEL", {}),
     ("CLARABEL", {"equilibrate_enable": True}),
     ("SCS", {}),
 ]
 _MOST_PARAMETERS = 20_000  # past this, compiling with constants each time is quicker and smaller
+# Compiling with parameters takes about 40 ns for each pair of a variable's and a parameter's entry,
+# and cannot be interrupted. At this many pairs it costs as much as ten compilations with constants.
+_MOST_PAIRS = 5_000_000
 _MOST_FOR_QDLDL = 30_000  # entries; up to here it factors up to twice as fast as the default
 
 
@@ -57,7 +70,7 @@ def installed(name: object) -> str:
     return checks.choice("or uninstalled solver", str(name).upper(), cp.installed_solvers())
 
 
-def attempt(problem: cp.Problem, solver: str, **extra: Any) -> Outcome:
+def attempt(problem: cp.Problem, solver: str, seconds: float = math.inf, **extra: Any) -> Outcome:
     """Solve with this solver alone. The point may still be inaccurate: the caller checks it."""
     options, began = {**_OPTIONS.get(solver, {}), **extra}, time.perf_counter()
     with warnings.catch_warnings():
@@ -66,6 +79,9 @@ def attempt(problem: cp.Problem, solver: str, **extra: Any) -> Outcome:
         compiled = time.perf_counter()
         if solver == "CLARABEL" and not data["dims"].psd and data["A"].nnz < _MOST_FOR_QDLDL:
             options["direct_solve_method"] = "qdldl"
+        if seconds < math.inf and (key := _TIME_OPTIONS.get(solver)):
+            left = max(seconds - (compiled - began), _LEAST_SECONDS)
+            options[key] = min(left, options.get(key, math.inf))
         try:
             # Never warm: Clarabel would keep old options, and OSQP can keep old data.
             call = partial(
@@ -87,13 +103,19 @@ def attempt(problem: cp.Problem, solver: str, **extra: Any) -> Outcome:
 
 
 def solve(
-    problem: cp.Problem, solver: str, log: list[Outcome], *, confirm: bool = False
+    problem: cp.Problem,
+    solver: str,
+    log: list[Outcome],
+    *,
+    confirm: bool = False,
+    clock: Callable[[], float] = lambda: math.inf,
 ) -> Outcome:
     """Solve, with others standing in if `solver` fails. Each attempt is added to `log`.
 
-    With `confirm`, a verdict of "unbounded" needs a second opinion.
+    With `confirm`, a verdict of "unbounded" needs a second opinion. `clock` gives the seconds that
+    are left, and raises when there are none.
     """
-    log.append(attempt(problem, solver))
+    log.append(attempt(problem, solver, clock()))
     for name, extra in _STAND_INS:
         last = log[-1]
         # Clarabel's inaccurate points are near the optimum; a first-order solver's may be anywhere.
@@ -102,13 +124,18 @@ def solve(
         doubtful = confirm and last.status == "unbounded" and name == "CLARABEL"
         if (last.status == "failed" or rough or doubtful) and (name != solver or extra):
             # A problem caches one solver's compilation, so a stand-in gets its own.
-            log.append(attempt(cp.Problem(problem.objective, problem.constraints), name, **extra))
+            copy = cp.Problem(problem.objective, problem.constraints)
+            log.append(attempt(copy, name, clock(), **extra))
+    if not log[-1].accurate:
+        clock()  # a solve that ran out of time must not pass for a failure or for a solution
     return log[-1]
 
 
 def _compile(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
     """The solver's data. The first call compiles; later ones only put in the parameters."""
-    reusable = sum(p.size for p in problem.parameters()) <= _MOST_PARAMETERS and problem.is_dpp()
+    parameters = sum(parameter.size for parameter in problem.parameters())
+    pairs = parameters * sum(variable.size for variable in problem.variables())
+    reusable = parameters <= _MOST_PARAMETERS and pairs <= _MOST_PAIRS and problem.is_dpp()
     try:
         return problem.get_problem_data(
             solver, enforce_dpp=reusable, ignore_dpp=not reusable, solver_opts=options

@@ -218,7 +218,13 @@ class Alternating:
         step.strictness = self._strictness
         step.update(at.design)
         self._unit = step.unit
-        outcome = solvers.solve(step.problem, self._run.solver, self._run.solves, confirm=True)
+        outcome = solvers.solve(
+            step.problem,
+            self._run.solver,
+            self._run.solves,
+            confirm=True,
+            clock=self._run.seconds_left,
+        )
         if outcome.status == "unbounded" and self.region.is_open:
             raise UnboundedError(_UNBOUNDED)
         promise = at.merit(step.unit, self._strictness) - outcome.value

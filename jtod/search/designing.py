@@ -106,6 +106,8 @@ def _guesses(
     others = (fair, noisier) if s.maximize or task.objective else (noisier, fair)
     for changes in (plain, *others)[: max(spare, 0)]:
         yield from _relaxed(task, run, changes, [])
+        if run.stopped:
+            return
 
 
 def _relaxed(task: Task, run: Run, changes: dict[str, Any], given: list[Point]) -> Iterator[Point]:

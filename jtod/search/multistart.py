@@ -1,13 +1,16 @@
 """The search over starts, shared by every local method. It stops when they agree."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from jtod import limits
+from jtod.errors import InfeasibleError
 from jtod.inputs.checks import Array
+from jtod.methods.baselines import zero_forcing
 from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.task import Point
@@ -18,6 +21,7 @@ from jtod.search import starts
 _BETTER, _SAME, _RIVAL = 2e-4, 6e-4, 0.02
 _MOST_ROUNDS = 20
 _CHEAP = 2000
+_GUESS_SHARE = 0.5  # of the time left: the rest is for making a guess feasible and improving it
 
 
 class Effort(NamedTuple):
@@ -59,23 +63,50 @@ class Search:
         if given:
             self.record.run.expect(len(given))
             self.method.explore(given, given=True)
-        guessed = list(guesses)
+        with self.record.run.share_of_time(_GUESS_SHARE):
+            guessed = list(guesses)
         P = starts.initial(s, max(own - len(given) - len(guessed), 0), self.rng)
         some = s.stream_count if s.stream_count <= own // 2 + 1 else own // 3 + 1
         sets = self._untried(starts.without_one(s), 0 if count else some)
-        self._round(P, P[:0], sets, guessed)
+        self._round(P, [], sets, guessed)
         # A neighbour continues an earlier descent, which would sidestep a limit on iterations.
         if count != 1 and self.record.run.max_iterations is None:
             self._widen(fresh=count is None)
+            self._match_closed_forms()
         return self.method.polish()
 
+    def _match_closed_forms(self) -> None:
+        """Continue from any design that a formula gives, if it is feasible and beats the best."""
+        s, accepts = self.scenario, self.method.accepts
+        if (best := self.record.best()) is None:
+            return
+        matrices = []
+        if starts.has_unequal_streams(s):
+            matrices.append((starts.best_order(best), best.offset))
+        if self.method.task.changes_constraints:  # such as to zero forcing
+            with suppress(InfeasibleError):
+                plain = zero_forcing(s)
+                matrices.append((plain.precoder, plain.offset))
+        for P, b in matrices:
+            other = Point(P, b, best.variables).design(s)
+            if accepts(best, other) and not accepts(other, best):
+                self.record.run.expect(1)
+                self.method.explore([Point.of(other)], given=True)
+
     def _widen(self, fresh: bool) -> None:
-        """Try neighbours of the best, other sets of users and, if `fresh`, more random starts."""
+        """Try neighbours of the best, other sets of users and, if `fresh`, more random starts.
+
+        Starts can agree on the wrong roles for the streams, so exchanges are tried even then.
+        """
         s, (_, batch, quorum, patience), idle = self.scenario, self.effort, 0
+        exchanges: Iterator[Array] = iter(())
         for _ in range(_MOST_ROUNDS):
             before, best = self.record.value, self.record.best()
             if best is not None and self.method.task.is_perfect(best):
                 return
+            if best is not None and not idle:  # the best is new
+                exchanges = starts.exchanges(best)
+            exchanged = list(islice(exchanges, 2 * batch if idle < patience else 0))
             votes = sum(cost <= before + _SAME * abs(before) < np.inf for cost in self._votes)
             agreed = votes >= max(quorum, len(self._votes) / 4)
             tired = idle >= patience * (2 if votes < 2 and fresh else 1)
@@ -84,12 +115,12 @@ class Search:
             rival = self._best_set < before + _RIVAL * abs(before)
             if best is not None and patience and (rival or not agreed or not _served(best).all()):
                 sets = self._untried(starts.nearby_sets(_served(best)), 2 * batch)
-            if not size and not sets:
+            if not size and not sets and not exchanged:
                 return
             near = 0 if best is None else size - size // 2 * fresh
             P = starts.random(s, size - near, self.rng)
             moved = starts.perturbed(s, best.precoder, near, self.rng) if best else P[:0]
-            self._round(P, moved, sets, [])
+            self._round(P, [*moved, *exchanged], sets, [])
             idle = 0 if self.record.value < before - _BETTER * abs(self.record.value) else idle + 1
 
     def _untried(self, sets: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
@@ -101,10 +132,10 @@ class Search:
         self._tried.update(one.tobytes() for one in new)
         return new
 
-    def _round(self, P: Array, near: Array, sets: list, guesses: list[Point]) -> None:
+    def _round(self, P: Array, near: list[Array], sets: list, guesses: list[Point]) -> None:
         """Only the precoders `P` are independent, so only they vote."""
         s = self.scenario
-        stack = np.concatenate([P, near, starts.serving(s, np.array(sets)) if sets else P[:0]])
+        stack = np.array([*P, *near, *(starts.serving(s, np.array(sets)) if sets else [])])
         pairs = zip(*lighting.fill(s, stack), strict=True) if len(stack) else ()
         if points := guesses + [Point(*pair, {}) for pair in pairs]:
             self.record.run.expect(len(points))

@@ -16,7 +16,7 @@ from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 from jtod.run import LocalMethod, Record
 from jtod.search.multistart import Effort
-from jtod.search.starts import is_crowded
+from jtod.search.starts import has_unequal_streams, is_crowded
 
 # The factories that each method gives to the driver.
 STEPS = {
@@ -74,7 +74,7 @@ def local_method(task: Task, method: Any, record: Record) -> tuple[str, LocalMet
         steps = STEPS.get(name) if isinstance(method, str) else method
         return name, _driver(task, steps, record), route.effort.at(max(_size(s), _SDP * s.robust))
     effort = route.effort.at(_size(s))
-    if is_crowded(s):
+    if is_crowded(s) or has_unequal_streams(s):  # these have many local optima
         effort = effort._replace(first=2 * effort.first, quorum=2 * effort.quorum)
     if name != FAST_ROBUST:
         return name, FastPath(Cost(task, space), record), effort

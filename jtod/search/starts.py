@@ -1,7 +1,7 @@
 """Starting precoders. They set only a direction: each method makes them feasible."""
 
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, combinations, islice
 
 import numpy as np
 
@@ -9,7 +9,11 @@ from jtod.inputs.checks import Array
 from jtod.linalg import independent_rows
 from jtod.methods.baselines import lit_channel
 from jtod.model import lighting, mse
+from jtod.model.design import Design
+from jtod.model.goals import GOALS
 from jtod.model.scenario import Scenario
+
+_FAINT = 0.05  # of the largest amplitude: a user who hardly interferes, but still has a slope
 
 
 def initial(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
@@ -50,8 +54,52 @@ def serving(scenario: Scenario, served: np.ndarray) -> Array:
 
 
 def is_crowded(scenario: Scenario) -> bool:
-    """Whether a downlink has too many users to cancel interference, which makes many optima."""
-    return scenario.link == "downlink" and scenario.stream_count > scenario.emitter_count
+    """Whether there are too many users to cancel interference, which makes many optima."""
+    return scenario.stream_count > min(scenario.channel.shape)
+
+
+def has_unequal_streams(scenario: Scenario) -> bool:
+    """Whether the order of a point-to-point precoder's columns changes the goal."""
+    weights = scenario.weights
+    return scenario.link == "p2p" and weights is not None and bool(np.ptp(np.asarray(weights)))
+
+
+def best_order(design: Design) -> Array:
+    """A weighted point-to-point precoder, with its columns in the best order.
+
+    The larger a weight, the lower the MSE that it gets; but a weight multiplies a rate, so for
+    the least weighted rate it is the reverse.
+    """
+    s, goal = design.scenario, GOALS[design.scenario.goal]
+    by_need = np.argsort(np.asarray(s.weights) * (1 if goal.worst and goal.maximized else -1))
+    P = np.empty_like(design.precoder)
+    P[:, by_need] = design.precoder[:, np.argsort(design.stream_mse)]
+    return P
+
+
+def exchanges(design: Design) -> Iterator[Array]:
+    """Precoders in which the streams trade places, which no descent can make them do.
+
+    On a weighted point-to-point link two columns are swapped. On a crowded uplink one user is
+    turned fully up or nearly off, or two users swap their amplitudes.
+    """
+    s, P = design.scenario, design.precoder
+    if has_unequal_streams(s):
+        weights = np.asarray(s.weights)
+        for order in _swaps(np.argsort(design.stream_mse)):
+            if (weights[order] != weights).any():
+                yield P[:, order]
+    elif s.link == "uplink" and is_crowded(s):
+        amplitudes = np.abs(P.diagonal())
+        top = amplitudes.max()
+        amplitudes = np.maximum(amplitudes, _FAINT * top)
+        loud = amplitudes > top / 2
+        opposite = np.where(loud, _FAINT * top, top)
+        for user in np.eye(len(P), dtype=bool):
+            yield np.diag(np.where(user, opposite, amplitudes))
+        for order in _swaps(np.argsort(amplitudes)):
+            if (loud[order] != loud).any():
+                yield np.diag(amplitudes[order])
 
 
 def without_one(scenario: Scenario) -> Iterator[np.ndarray]:
@@ -73,7 +121,8 @@ def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
     """A stack of random precoders with the link's structure.
 
     On a downlink a Gaussian one is mostly interference, so two in three invert the channel, with
-    the users weighted at random. If it is crowded, only one in three does.
+    the users weighted at random. If it is crowded, only one in three does. On a crowded uplink, no
+    more users are loud than there are detectors.
     """
     P = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
     if scenario.link == "downlink" and count:
@@ -86,7 +135,13 @@ def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
             inverses * weights.mT**0.25,
             P,
         )
-    return P * np.eye(scenario.stream_count) if scenario.link == "uplink" else P
+    if scenario.link != "uplink":
+        return P
+    if is_crowded(scenario):
+        loud_count = rng.integers(1, len(scenario.channel) + 1, (count, 1, 1))
+        random_rank = P[:, :1].argsort()
+        P = np.where(random_rank < loud_count, 1, _FAINT * np.abs(P))
+    return P * np.eye(scenario.stream_count)
 
 
 def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator) -> Array:
@@ -101,6 +156,14 @@ def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator
     redrawn = rng.random((count, 1, K)) < chance
     given_up = (rng.random((count, 1, K)) < 0.5 / K) | dead
     return np.where(redrawn, 2 * fresh, (P + noise * fresh) * np.where(given_up, 1e-2, 1))
+
+
+def _swaps(ranked: np.ndarray) -> Iterator[np.ndarray]:
+    """The permutations that swap two streams, those nearest in `ranked` first."""
+    for i, j in sorted(combinations(range(len(ranked)), 2), key=lambda pair: pair[1] - pair[0]):
+        order = np.arange(len(ranked))
+        order[ranked[[i, j]]] = ranked[[j, i]]
+        yield order
 
 
 def _regularized_inverse(scenario: Scenario, H: Array) -> Array:

@@ -1,10 +1,13 @@
+import itertools
+
 import numpy as np
 import pytest
 import truth
 
 import jtod
 from jtod.fast.path import FastPath
-from jtod.search import routes
+from jtod.model.goals import GOALS
+from jtod.search import routes, starts
 
 
 @pytest.fixture
@@ -57,6 +60,60 @@ def test_proportional_fairness_among_more_users_than_leds_does_not_depend_on_the
     keys = {"link": "downlink", "offset": 1, "pam_order": 2, "maximize": "geometric_rate"}
     s = jtod.Scenario(gains=1e-4 / np.pi * 2.15**2 / squared**2, thermal_variance=2.6e-16, **keys)
     assert min(jtod.solve(s, seed=seed).objective for seed in range(4)) > 1.0044
+
+
+def test_weighted_streams_get_the_right_columns():
+    gains = [
+        [1.43, 6.65, 1.00, 3.28, 0.38, 0.73],
+        [0.26, 0.84, 0.48, 3.28, 0.54, 4.48],
+        [1.42, 2.12, 2.79, 5.06, 1.51, 2.29],
+        [0.65, 5.48, 0.43, 1.92, 0.19, 0.46],
+    ]
+    keys = {"offset": 5, "weights": [3, 2, 3, 3], "maximize": "geometric_rate"}
+    s = jtod.Scenario(gains=1e-6 * np.array(gains), thermal_variance=1e-13, **keys)
+    for seed in range(3):
+        assert jtod.solve(s, seed=seed).objective == pytest.approx(4.718508, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name, goal in GOALS.items() if goal.weighted])
+def test_best_order_is_the_best_of_all_orders(name):
+    goal, rng = GOALS[name], np.random.default_rng(0)
+    keys = {"maximize" if goal.maximized else "minimize": name, "weights": [2, 4, 1, 3]}
+    s = truth.random_scenario(0, "p2p", (4, 4), **keys)
+    P, b = 0.2 * rng.standard_normal((4, 4)), np.full(4, s.mean_offset)
+    orders = itertools.permutations(range(4))
+    costs = [goal.sign * jtod.Design(s, P[:, list(order)], b).objective for order in orders]
+    ordered = jtod.Design(s, starts.best_order(jtod.Design(s, P, b)), b)
+    assert goal.sign * ordered.objective == pytest.approx(min(costs), rel=1e-9)
+
+
+@pytest.fixture
+def crowded_uplink():
+    gains = [
+        [0.57, 1.16, 5.79, 1.57, 2.35, 1.53],
+        [2.68, 0.42, 1.58, 5.02, 2.55, 6.38],
+        [0.71, 6.69, 2.04, 0.37, 2.36, 0.72],
+        [4.56, 0.99, 0.86, 0.60, 2.55, 1.69],
+    ]
+    return jtod.Scenario(
+        gains=1e-6 * np.array(gains), link="uplink", thermal_variance=1e-13, offset=5
+    )
+
+
+def test_a_crowded_uplink_finds_which_users_should_be_loud(crowded_uplink):
+    s = crowded_uplink.replace(maximize="geometric_rate")
+    for seed in range(3):
+        assert jtod.solve(s, seed=seed).objective == pytest.approx(1.061105, rel=1e-4)
+
+
+@pytest.mark.parametrize("variance", [1e-13, 1e-15, 1e-17])
+def test_the_determinant_of_a_crowded_uplink_wants_every_user_at_full_swing(
+    crowded_uplink, variance
+):
+    """det(I + H P² Hᵀ r / σ²) rises with every amplitude."""
+    s = crowded_uplink.replace(minimize="determinant", thermal_variance=variance)
+    swings = s.symbol_peak * np.abs(jtod.solve(s, starts=1).precoder.diagonal())
+    np.testing.assert_allclose(swings, 5, rtol=1e-4)
 
 
 def test_too_many_starts_are_refused_before_they_are_made():

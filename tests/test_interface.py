@@ -7,6 +7,8 @@ import interface
 import pytest
 
 RELEASED = json.loads((Path(__file__).parent / "stored" / "interface.json").read_text())
+# The default was "ser", and still is unless the sweep maximises a rate or is certified.
+CHANGED_DEFAULTS = {("jtod.plots.sweep", "y"): "None"}
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +25,8 @@ def test_every_released_call_still_means_the_same(current):
         new = {argument[0]: argument for argument in current[name]}
         for key, kind, default in old:
             assert new[key][1] == kind, (name, key)
-            assert default in ("required", new[key][2]), (name, key)
+            expected = CHANGED_DEFAULTS.get((name, key), default)
+            assert expected in ("required", new[key][2]), (name, key)
         by_position = [argument[0] for argument in old if argument[1] == "positional_or_keyword"]
         assert list(new)[: len(by_position)] == by_position, name
         added = set(new) - {argument[0] for argument in old}

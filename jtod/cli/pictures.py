@@ -34,11 +34,11 @@ def save(
 def save_design(path: Path, design: "jtod.Design") -> None:
     """Its precoder, offsets and rates, and its room's illuminance or else its equalizer.
 
-    With a `color`, the chromaticity diagram follows.
+    With a `color`, the chromaticity diagram and the MSEs fill a third row.
     """
     plots, s = jtod.plots, design.scenario
     lit = s.room is not None and s.efficacy is not None
     second = plots.illuminance if lit else plots.equalizer
     panels = [plots.precoder, second, plots.offsets, plots.rates]
-    panels += [plots.chromaticity] if s.color else []
+    panels += [plots.chromaticity, plots.stream_mse] if s.color else []
     save(path, [partial(draw, design) for draw in panels], PAGE, 7.5 if s.color else 5)

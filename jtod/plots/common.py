@@ -1,6 +1,5 @@
 """What the plots share."""
 
-import re
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -63,13 +62,3 @@ def axis_scale(values: Array) -> str:
 def as_typed(text: object) -> str:
     """Text that Matplotlib will not take for a formula."""
     return str(text).replace("$", r"\$")
-
-
-def legend(ax: Axes, **options: Any) -> None:
-    """A legend that also has the lines whose labels begin with _, which Matplotlib leaves out."""
-    lines = [c for c in ax.lines if not re.fullmatch(r"_child\d+|_nolegend_", str(c.get_label()))]
-    handles = lines + [other for other in ax.get_legend_handles_labels()[0] if other not in lines]
-    if handles:
-        texts = ax.legend(handles, ["?"] * len(handles), **options).get_texts()
-        for text, handle in zip(texts, handles, strict=True):
-            text.set_text(handle.get_label())

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jtod.inputs import checks
-from jtod.plots.common import DASHES, MARKERS, as_typed, axes, legend
+from jtod.plots.common import DASHES, MARKERS, as_typed, axes
+from jtod.plots.legends import legend
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,12 +34,12 @@ def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Ax
             design.history_seconds, np.maximum(excess, 1e-9), where="post", label=label, **style
         )
     ax.set(
-        xlabel="seconds",
-        ylabel="distance from the best objective, relative",
+        xlabel="time (s)",
+        ylabel="relative distance from\nthe best objective",
         xscale="log",
         yscale="log",
     )
-    return _side_legend(ax)
+    return _finish(ax)
 
 
 def time_against_size(
@@ -52,8 +53,8 @@ def time_against_size(
         rows = rows.sort_values("variables")
         style = _style(table, rows.iloc[0])
         ax.loglog(rows.variables, rows.seconds, label=as_typed(f"{method} {solver}"), **style)
-    ax.set(xlabel="entries of the precoder and offset", ylabel=f"seconds per {level}")
-    return _side_legend(ax)
+    ax.set(xlabel="entries of the precoder and offset", ylabel=f"time per {level} (s)")
+    return _finish(ax)
 
 
 def _style(table: pd.DataFrame, row: Any) -> dict[str, Any]:
@@ -64,7 +65,7 @@ def _style(table: pd.DataFrame, row: Any) -> dict[str, Any]:
     return {"color": color, "linestyle": DASHES[method % len(DASHES)], **marker}
 
 
-def _side_legend(ax: Axes) -> Axes:
+def _finish(ax: Axes) -> Axes:
     ax.grid(alpha=0.3)
-    legend(ax, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), handlelength=3.5)
+    legend(ax, fontsize="small", handlelength=3.5)
     return ax

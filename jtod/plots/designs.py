@@ -9,20 +9,24 @@ from matplotlib.ticker import MaxNLocator
 
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
+from jtod.plots import labels
 from jtod.plots.color import tints
-from jtod.plots.common import as_typed, axes, axis_scale, legend
+from jtod.plots.common import as_typed, axes, axis_scale
+from jtod.plots.legends import legend
 
 _TOP_LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "small", "columnspacing": 0.8}
 
 
 def precoder(design: Design, ax: Axes | None = None) -> Axes:
     """A heat map of P."""
-    return _heat_map(axes(ax), design.precoder, "Precoder", _noun(design), "emitter")
+    scale = labels.physical("weight", "W", design.scenario)
+    return _heat_map(axes(ax), design.precoder, "Precoder", _noun(design), "emitter", scale)
 
 
 def equalizer(design: Design, ax: Axes | None = None) -> Axes:
     """A heat map of G."""
-    return _heat_map(axes(ax), design.equalizer, "Equalizer", "detector", _noun(design))
+    scale = labels.physical("weight", "1/A", design.scenario)
+    return _heat_map(axes(ax), design.equalizer, "Equalizer", "detector", _noun(design), scale)
 
 
 def offsets(design: Design, ax: Axes | None = None) -> Axes:
@@ -40,7 +44,8 @@ def offsets(design: Design, ax: Axes | None = None) -> Axes:
         ax.hlines(s.per_emitter("led_peak", s.led_peak), x - 0.5, x + 0.5, "k", "--", label="peak")
     if (floor := s.per_emitter("led_floor", s.led_floor)).any():
         ax.hlines(floor, x - 0.5, x + 0.5, "k", ":", label="floor")
-    ax.set(xlabel="emitter", ylabel="intensity", ylim=(min(low.min(), 0), 1.2 * ax.get_ylim()[1]))
+    ax.set(xlabel="emitter", ylabel=labels.physical("intensity", "W", s))
+    ax.set_ylim(min(low.min(), 0), 1.2 * ax.get_ylim()[1])
     ax.legend(ncols=4, **_TOP_LEGEND)
     return _whole_ticks(ax)
 
@@ -63,7 +68,7 @@ def rates(design: Design, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     ax.bar(np.arange(1, design.scenario.stream_count + 1), design.stream_rate)
     kind = "guaranteed rate" if design.scenario.robust else "rate"
-    ax.set(xlabel=_noun(design), ylabel=f"{kind} (bit/symbol)")
+    ax.set(xlabel=_noun(design), ylabel=f"{kind} ({labels.BITS})")
     return _whole_ticks(ax)
 
 
@@ -75,7 +80,9 @@ def convergence(design: Design, ax: Axes | None = None, **line: Any) -> Axes:
     ax.plot(design.history, **line)
     drawn = np.concatenate([np.asarray(curve.get_ydata()) for curve in ax.lines])
     scale = "linear" if design.maximizes else axis_scale(drawn)
-    ax.set(xlabel="iteration", ylabel="objective", yscale=scale)
+    is_own = design.own_objective or design.settings.get("penalty")
+    ylabel = "objective" if is_own else str(labels.of_goal(design.scenario))
+    ax.set(xlabel="iteration", ylabel=ylabel, yscale=scale)
     legend(ax)
     return _whole_ticks(ax)
 
@@ -98,10 +105,10 @@ def _whole_ticks(ax: Axes) -> Axes:
     return ax
 
 
-def _heat_map(ax: Axes, M: Array, title: str, xlabel: str, ylabel: str) -> Axes:
+def _heat_map(ax: Axes, M: Array, title: str, xlabel: str, ylabel: str, scale: str) -> Axes:
     top, extent = np.abs(M).max() or 1, (0.5, M.shape[1] + 0.5, len(M) + 0.5, 0.5)
     image = ax.imshow(M, "RdBu_r", vmin=-top, vmax=top, extent=extent, aspect="auto")
-    ax.figure.colorbar(image, ax=ax)
+    ax.figure.colorbar(image, ax=ax, label=scale)
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return _whole_ticks(ax)

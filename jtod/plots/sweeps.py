@@ -2,39 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.special import betaincinv, stdtrit
 
 from jtod.errors import InputError
 from jtod.inputs import checks
-from jtod.inputs.checks import Array
-from jtod.plots.common import DASHES, MARKERS, as_typed, axes, axis_scale, legend
+from jtod.plots import intervals, tables
+from jtod.plots.common import DASHES, MARKERS, axes, axis_scale
+from jtod.plots.intervals import Estimate
+from jtod.plots.labels import BITS, COSTS, ERROR_RATES, RATES
+from jtod.plots.legends import legend
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_RATES = {"rate": "sum rate (bit/symbol)", "min_rate": "lowest rate (bit/symbol)"}
-_COSTS = {
-    "ser": "symbol error rate",
-    "simulated_ser": "simulated symbol error rate",
-    "simulated_ber": "simulated bit error rate",
-    "mse": "sum MSE",
-    "worst_case_mse": "worst-case sum MSE",
-    "dimming_level": "dimming level",
-    "dead_streams": "dead streams",
-    "convex_solves": "convex solves",
-}
-_TAIL = 0.025  # of a 95 % interval
+_LEVEL = f"{100 * intervals.CONFIDENCE:g} %"
+_LEAST_ERROR_RATE = 1e-12  # lower rates would squeeze the useful part of the axis
 
 
 def sweep(
     table: pd.DataFrame,
     x: str | None = None,
-    y: str = "ser",
+    y: str | None = None,
     ax: Axes | None = None,
     *,
     average: str | None = None,
@@ -43,12 +35,38 @@ def sweep(
 ) -> Axes:
     """A sweep's `y` against `x`, with a line for each method and each value of the other keys.
 
-    `x` is the first key that was varied, by default. The mean is taken over the placements, or
-    over the key that `average` names. Its `band` is the 95 % confidence interval, two percentiles
-    of the values, or None. Where a point failed the line has a gap, so no mean hides a failure.
-    `limit` adds the `bound` of a certified sweep, if `y` is its objective.
+    Where a point failed the line has a gap, so no mean hides a failure.
+
+    Args:
+        table: What `jtod.sweep` returned.
+        x: A varied key; by default the first.
+        y: A column. By default "ser"; "rate" or "min_rate" if the scenario maximises a rate; and
+            for a certified sweep "objective", with its limit.
+        ax: The axes to draw on; by default new ones.
+        average: A varied key to take the mean over, as is always done over the placements.
+        band: "confidence" for the mean's 95 % Student interval, two percentiles of the values,
+            or None. Each placement counts as one sample.
+        limit: Add the `bound` of a certified sweep. Then `y` must be its objective.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a key or a column that the table lacks, or a limit that it cannot give.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> link = jtod.load("downlink").replace(maximize="sum_rate")
+        >>> table = jtod.sweep(link, {"dimming": [0.5, 1]}, "zf", workers=1)
+        >>> sweep(table, ax=Figure().subplots()).get_ylabel()
+        'sum rate (bit/symbol)'
     """
-    x, average = _roles(table, x, y, average)
+    x, average = tables.roles(table, x, average)
+    if y is None:
+        limit = limit or "bound" in table
+        y = tables.default_column(tables.maximized(table), certified=limit)
+    y = tables.column(table, y)
     if not isinstance(band, str | None):
         if checks.array("band", band, 0, 100).shape != (2,):
             raise InputError("band must be two percentiles, such as (10, 90)")
@@ -56,23 +74,31 @@ def sweep(
         checks.choice("band", band, ["confidence"])
     if limit:
         _check_bounded(table, y)
-    ax = axes(ax)
-    _curves(ax, table, x, average, lambda rows: _mean(rows[y].to_numpy(float), band))
-    for i, (_, places, groups) in enumerate(_points(table, x, average) if limit else ()):
-        bounds = [group["bound"].to_numpy(float).mean() for group in groups]
-        # Broad and pale, so that it shows behind a curve that reaches it.
-        style: Any = {"linestyle": "", "marker": "_"} if x == "method" or len(places) < 2 else {}
-        label = None if i else "proved limit"
-        ax.plot(places, bounds, color="0.78", lw=4, mew=4, ms=16, zorder=1, label=label, **style)
-    error_rate = y in _COSTS and y.endswith(("ser", "ber")) and (table[y] > 0).any()
-    if error_rate or (y not in _RATES and axis_scale(table[y].to_numpy(float)) == "log"):
-        ax.set_yscale("log", nonpositive="mask")
-    if error_rate and table[y].min() < 1e-12 < table[y].max():
-        ax.set_ylim(1e-12, 1)
+    key = tables.sample_key(table, x, average)
+
+    def mean(rows: pd.DataFrame) -> Estimate:
+        values = rows[y].to_numpy(float)
+        if band is None:
+            return Estimate(values.mean())
+        if isinstance(band, str):
+            return intervals.student(tables.samples(rows, values, key))
+        return intervals.percentiles(values, band)
+
+    ax, quantity = axes(ax), tables.quantity(table, y)
+    error_rate = y in ERROR_RATES and (table[y] > 0).any()
+    is_rate = quantity.unit == BITS
+    log = error_rate or (not is_rate and axis_scale(table[y].to_numpy(float)) == "log")
+    notes = []
+    if _curves(ax, table, x, average, mean, log) and band is not None:
+        notes.append(f"mean and {_band_name(band)}{_sample_count(table, key)}")
+    if limit:
+        _limits(ax, table, x, average)
+    if error_rate and table[y].min() < _LEAST_ERROR_RATE < table[y].max():
+        ax.set_ylim(_LEAST_ERROR_RATE, 1)
     if gaps := table[y].isna().sum():
-        why = "failed" if gaps == _failed(table).sum() else "have no value"
-        ax.set_title(f"gaps: {gaps} of {len(table)} points {why}", loc="right", fontsize="small")
-    return _finish(ax, ylabel=_name(y))
+        why = "failed" if gaps == tables.failed(table).sum() else "have no value"
+        notes.append(f"gaps: {gaps} of {len(table)} points {why}")
+    return _finish(ax, notes, ylabel=str(quantity))
 
 
 def distribution(
@@ -88,16 +114,18 @@ def distribution(
     A failed point counts as worse than any other, and the legend says how many there are. For
     your own metric or the objective, `higher_is_better` says which end that is.
     """
-    _, over = _roles(table, "method", y, over)
+    _, over = tables.roles(table, "method", over)
+    y = tables.column(table, y)
     if over is None:
         raise InputError("a distribution needs placements, or a varied key to take it over")
     _check_known(table, y)
-    if higher_is_better is None and y not in _RATES | _COSTS and _failed(table).any():
+    if higher_is_better is None and y not in RATES | COSTS and tables.failed(table).any():
         raise InputError(f"some points failed, so say whether higher_is_better for {y}")
-    low_end = y in _RATES if higher_is_better is None else higher_is_better
+    low_end = y in RATES if higher_is_better is None else higher_is_better
     ax = axes(ax)
-    for label, rows in _lines(table, [over]):
-        values, failed = np.sort(rows[y][~_failed(rows)].to_numpy(float)), _failed(rows).sum()
+    for label, rows in tables.lines(table, [over]):
+        is_failed = tables.failed(rows)
+        values, failed = np.sort(rows[y][~is_failed].to_numpy(float)), is_failed.sum()
         share = (np.arange(len(values) + 1) + (failed if low_end else 0)) / len(rows)
         label += f" ({failed} of {len(rows)} failed)" if failed else ""
         places = np.append(values[:1], values)
@@ -108,9 +136,10 @@ def distribution(
             label=label,
             linestyle=_style(ax)["linestyle"],
         )
-    if y not in _RATES:
+    if y not in RATES:
         ax.set_xscale(axis_scale(table[y].to_numpy(float)))
-    return _finish(ax, xlabel=_name(y), ylabel="cumulative probability", ylim=(0, 1.02))
+    xlabel = str(tables.quantity(table, y))
+    return _finish(ax, [], xlabel=xlabel, ylabel="cumulative probability", ylim=(0, 1.02))
 
 
 def outage(
@@ -125,10 +154,11 @@ def outage(
 ) -> Axes:
     """Against `x`, the share of the placements where `y` is `below` or `above` a threshold.
 
-    A failed point is an outage. The band is the 95 % Clopper-Pearson interval. `over` names a key
-    to use in place of the placements.
+    A failed point is an outage. The band is the 95 % Clopper-Pearson interval. `over` names a
+    varied key to take the share over as well. Each placement still counts as one sample.
     """
-    x, over = _roles(table, x, y, over)
+    x, over = tables.roles(table, x, over)
+    y = tables.column(table, y)
     if over is None:
         raise InputError("an outage needs placements, or a varied key to take it over")
     if (below is None) == (above is None):
@@ -136,46 +166,23 @@ def outage(
     sign, given = (1, above) if below is None else (-1, below)
     threshold = checks.number("the threshold", given, -np.inf)
     _check_known(table, y)
+    key = tables.sample_key(table, x, over)
 
-    def share(rows: pd.DataFrame) -> tuple[float, float, float]:
-        n, k = len(rows), (_failed(rows) | (sign * rows[y] > sign * threshold)).sum()
-        low = betaincinv(k, n - k + 1, _TAIL) if k else 0
-        return k / n, low, betaincinv(k + 1, n - k, 1 - _TAIL) if k < n else 1
+    def share(rows: pd.DataFrame) -> Estimate:
+        outages = tables.failed(rows) | (sign * rows[y] > sign * threshold)
+        return intervals.clopper_pearson(tables.samples(rows, outages, key))
 
-    ax = axes(ax)
+    ax, quantity = axes(ax), tables.quantity(table, y)
     _curves(ax, table, x, over, share)
-    if failed := _failed(table).sum():
-        ax.set_title(f"with {failed} failed points as outage", loc="right", fontsize="small")
-    event = f"{_name(y).removesuffix(' (bit/symbol)')} {'>' if sign > 0 else '<'} {threshold:g}"
-    return _finish(ax, ylabel=f"outage probability, {event}")
-
-
-def _keys(table: pd.DataFrame) -> list[str]:
-    columns = list(getattr(table, "columns", []))
-    if "method" not in columns:
-        raise InputError("expected the table of a sweep, with its column 'method'")
-    return columns[: columns.index("method") + 1]
-
-
-def _roles(table: pd.DataFrame, x: str | None, y: str, over: str | None) -> tuple[str, str | None]:
-    """The key on the horizontal axis, and the one whose values are samples."""
-    keys = _keys(table)
-    if over is None and "placement" in keys and x != "placement":
-        over = "placement"
-    x = x or next(key for key in keys if key not in (over, "placement"))
-    checks.choice("varied key", x, keys)
-    checks.choice("column", y, list(table.select_dtypes("number").columns))
-    if over is not None:
-        checks.choice("varied key", over, [key for key in keys if key != x])
-    return x, over
-
-
-def _failed(table: pd.DataFrame) -> np.ndarray:
-    return np.broadcast_to(np.asarray(table.get("status")) == "failed", len(table))
+    notes = [f"{_LEVEL} Clopper-Pearson interval{_sample_count(table, key)}"]
+    if failed := tables.failed(table).sum():
+        notes.append(f"with {failed} failed points as outage")
+    event = f"{quantity.name} {'>' if sign > 0 else '<'} {quantity.amount(f'{threshold:g}')}"
+    return _finish(ax, notes, ylabel=f"outage probability,\n{event}")
 
 
 def _check_known(table: pd.DataFrame, y: str) -> None:
-    if unknown := (table[y].isna() & ~_failed(table)).sum():
+    if unknown := (table[y].isna() & ~tables.failed(table)).sum():
         raise InputError(
             f"{unknown} points have a design but no {y}: a metric failed there, or their rows"
             " were stored before that column existed"
@@ -185,69 +192,71 @@ def _check_known(table: pd.DataFrame, y: str) -> None:
 def _check_bounded(table: pd.DataFrame, y: str) -> None:
     if "bound" not in table:
         raise InputError("a limit needs the column 'bound': run the sweep with certify=True")
-    rows = table[table["bound"].notna()]
-    if not np.allclose(rows[y], rows["objective"], rtol=1e-9, atol=0):
+    if not tables.equals_objective(table[table["bound"].notna()], y):
         raise InputError(f"the bound is on the objective, which {y} is not; plot y='objective'")
 
 
-def _lines(table: pd.DataFrame, used: list[str | None]) -> Iterator[tuple[str, pd.DataFrame]]:
-    """A label and the rows for each combination of the other keys."""
-    pooled = [*used, "placement"]
-    others = [key for key in _keys(table) if key not in pooled]
-    groups = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
-    for values, rows in groups:
-        pairs = zip(others, values, strict=True)
-        label = ", ".join(str(v) if key == "method" else f"{key} = {v}" for key, v in pairs)
-        yield as_typed(label), rows
-
-
-def _is_numeric(table: pd.DataFrame, x: str) -> bool:
-    """A key that is None at some point, such as no peak, has no place on a number line."""
-    return table[x].dtype.kind in "if" and table[x].notna().all()
-
-
-def _points(table: pd.DataFrame, x: str, over: str | None) -> Iterator[tuple[str, Any, Any]]:
-    """Each line's label, its places along `x`, and the rows at each."""
-    numeric = _is_numeric(table, x)
-    for label, rows in _lines(table, [x, over]):
-        at = rows[x] if numeric else rows[x].astype(object).fillna("none").map(as_typed)
-        places, groups = zip(*rows.groupby(at, sort=numeric), strict=True)
-        yield label, places, groups
-
-
 def _curves(
-    ax: Axes, table: pd.DataFrame, x: str, over: str | None, estimate: Callable[[Any], Any]
-) -> None:
-    """Lines and bands of `estimate`, which gives a value and its two ends from some rows."""
-    numeric = _is_numeric(table, x)
-    for label, places, groups in _points(table, x, over):
-        middle, low, high = np.array([estimate(group) for group in groups], float).T
+    ax: Axes,
+    table: pd.DataFrame,
+    x: str,
+    over: str | None,
+    estimate: Callable[[Any], Estimate],
+    log: bool = False,
+) -> bool:
+    """Draw the `estimate` from each point's rows. Returns whether any has an interval."""
+    numeric, has_interval = tables.is_numeric(table, x), False
+    for label, places, groups in tables.points(table, x, over):
+        values, low, high = np.array([estimate(group) for group in groups], float).T
         style = _style(ax)
         if x == "method":
             style["linestyle"] = ""
-        (line,) = ax.plot(places, middle, fillstyle="none", label=label or None, **style)
+        # On a logarithmic axis a zero is a gap, but an interval that reaches it runs off the axis.
+        shown = np.ma.masked_where(values <= 0, values) if log else values
+        (line,) = ax.plot(places, shown, fillstyle="none", label=label or None, **style)
         if np.isfinite(low).any():
-            color = line.get_color()
-            ax.vlines(places, low, high, color=color, linewidth=0.6)
-            if numeric:
-                ax.fill_between(places, low, high, color=color, alpha=0.15, linewidth=0)
+            _draw_intervals(ax, places, low, high, line.get_color(), numeric)
+            has_interval = True
+    if log:
+        ax.set_yscale("log", nonpositive="clip")
     if numeric and axis_scale(table[x].to_numpy()) == "log":
         ax.set_xscale("log")
     elif numeric and table[x].dtype.kind == "i":
         ax.locator_params("x", integer=True)
-    ax.set_xlabel(as_typed(x.removeprefix("room.").replace("_", " ").replace(".", " ")))
+    ax.set_xlabel(str(tables.quantity(table, x)))
+    return has_interval
 
 
-def _mean(values: Array, band: Any) -> tuple[float, float, float]:
-    mean, n = values.mean(), len(values)
-    if n < 2 or band is None or not np.isfinite(mean):
-        return mean, np.nan, np.nan
-    if not isinstance(band, str):
-        return mean, *np.percentile(values, band)
-    half = stdtrit(n - 1, 1 - _TAIL) * values.std(ddof=1) / np.sqrt(n)
-    # A mean of positive values is positive, which a logarithmic axis needs.
-    low = values.min() if mean - half <= 0 <= values.min() else mean - half
-    return mean, low, mean + half
+def _draw_intervals(ax: Axes, places: Any, low: Any, high: Any, color: Any, numeric: bool) -> None:
+    """A band, or else bars: a band has no width at a point without a neighbour."""
+    known = np.pad(np.isfinite(low), 1)
+    isolated = known[1:-1] & ~known[:-2] & ~known[2:]
+    if numeric and not isolated.any():
+        ax.fill_between(places, low, high, color=color, alpha=0.18, linewidth=0)
+    else:
+        ax.vlines(places, low, high, color=color, linewidth=0.8)
+
+
+def _limits(ax: Axes, table: pd.DataFrame, x: str, over: str | None) -> None:
+    """The proved bounds, broad and pale so that they show behind a curve that reaches them."""
+    for i, (_, places, groups) in enumerate(tables.points(table, x, over)):
+        bounds = [group["bound"].to_numpy(float).mean() for group in groups]
+        style: Any = {"linestyle": "", "marker": "_"} if x == "method" or len(places) < 2 else {}
+        label = None if i else "proved limit"
+        ax.plot(places, bounds, color="0.78", lw=4, mew=4, ms=16, zorder=1, label=label, **style)
+
+
+def _band_name(band: str | tuple[float, float]) -> str:
+    if isinstance(band, str):
+        return f"{_LEVEL} confidence interval"
+    return f"percentiles {band[0]:g} to {band[1]:g}"
+
+
+def _sample_count(table: pd.DataFrame, key: str | None) -> str:
+    if key is None:
+        return ""
+    noun = "placements" if key == "placement" else "samples"
+    return f" ({table[key].nunique(dropna=False)} {noun})"
 
 
 def _style(ax: Axes) -> dict[str, Any]:
@@ -256,12 +265,10 @@ def _style(ax: Axes) -> dict[str, Any]:
     return {"marker": MARKERS[count % len(MARKERS)], "linestyle": DASHES[count % len(DASHES)]}
 
 
-def _name(column: str) -> str:
-    return (_RATES | _COSTS).get(column, as_typed(column))
-
-
-def _finish(ax: Axes, **properties: Any) -> Axes:
+def _finish(ax: Axes, notes: list[str], **properties: Any) -> Axes:
     ax.set(**properties)
+    if notes:
+        ax.set_title("\n".join(notes), loc="right", fontsize="small", wrap=True)
     ax.grid(alpha=0.3)
     legend(ax, handlelength=3)
     return ax

@@ -116,8 +116,10 @@ def test_a_failure_is_an_outage(draws, ax, threshold, counts):
     assert (
         list(4 * plots.outage(draws, y="rate", ax=ax, **threshold).lines[0].get_ydata()) == counts
     )
-    for ends, count in zip(ax.collections[0].get_segments(), counts, strict=True):
-        np.testing.assert_allclose(ends[:, 1], stats.binomtest(count, 4).proportion_ci())
+    corners = ax.collections[0].get_paths()[0].vertices
+    for power, count in enumerate(counts, 1):
+        ends = np.unique(corners[corners[:, 0] == power, 1])
+        np.testing.assert_allclose(ends, stats.binomtest(count, 4).proportion_ci())
 
 
 def test_a_value_that_was_never_recorded_is_not_guessed(draws, ax):

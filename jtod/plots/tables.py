@@ -1,0 +1,138 @@
+"""What the plots read from a sweep's table: its keys, its lines and its independent samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jtod.errors import InputError
+from jtod.inputs import checks
+from jtod.inputs.checks import Array
+from jtod.plots import labels
+from jtod.plots.common import as_typed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def default_column(maximize: str | None, certified: bool) -> str:
+    """The column that a sweep's plot shows unless another is named."""
+    if certified:
+        return "objective"
+    return {None: "ser", "min_rate": "min_rate"}.get(maximize, "rate")
+
+
+def maximized(table: pd.DataFrame) -> str | None:
+    """The scenario's `maximize`. A table read from a file shows it only by its objective."""
+    if "maximize" in table.attrs:
+        return table.attrs["maximize"]
+    return {"rate": "sum_rate", "min_rate": "min_rate"}.get(objective_column(table))
+
+
+def objective_column(table: pd.DataFrame) -> str:
+    """The result that equals the objective in every row, or else "objective"."""
+    rows = table.dropna(subset="objective") if "objective" in table else table[:0]
+    for name in (*labels.RATES, "mse", "worst_case_mse", "dimming_level"):
+        if len(rows) and name in rows and equals_objective(rows, name):
+            return name
+    return "objective"
+
+
+def equals_objective(rows: pd.DataFrame, name: str) -> bool:
+    """Whether a column is the objective, to the digits that a file keeps."""
+    return np.allclose(rows[name], rows["objective"], rtol=1e-9, atol=0)
+
+
+def keys(table: pd.DataFrame) -> list[str]:
+    """The varied keys, "placement" if there is one, and "method"."""
+    columns = list(getattr(table, "columns", []))
+    if "method" not in columns:
+        raise InputError("expected the table of a sweep, with its column 'method'")
+    return columns[: columns.index("method") + 1]
+
+
+def roles(table: pd.DataFrame, x: str | None, over: str | None) -> tuple[str, str | None]:
+    """The key on the horizontal axis, and the one whose values are samples."""
+    names = keys(table)
+    if over is None and "placement" in names and x != "placement":
+        over = "placement"
+    x = x or next(key for key in names if key not in (over, "placement"))
+    checks.choice("varied key", x, names)
+    if over is not None:
+        checks.choice("varied key", over, [key for key in names if key != x])
+    return x, over
+
+
+def column(table: pd.DataFrame, name: str) -> str:
+    """The numeric column of this name. The goal's name "sum_rate" stands for "rate"."""
+    columns = list(table.select_dtypes("number").columns)
+    is_alias = name == "sum_rate" and name not in columns
+    return checks.choice("column", "rate" if is_alias else name, columns)
+
+
+def quantity(table: pd.DataFrame, name: str) -> labels.Quantity:
+    """The name and unit of a key or a result."""
+    names = keys(table)
+    if name in names:
+        needs_room = any(key == "placement" or key.startswith("room.") for key in names)
+        found = labels.of_key(name, table.attrs.get("in_room", needs_room))
+        has_numbers = any(not isinstance(value, str) for value in table[name].dropna())
+        shows_values = has_numbers and name not in table.attrs.get("labelled_keys", ())
+        return found if shows_values else found._replace(unit="")
+    if name == "objective" and (name := objective_column(table)) == "objective":
+        return labels.Quantity(name, labels.BITS if maximized(table) else "")
+    return labels.of_column(name)
+
+
+def failed(table: pd.DataFrame) -> np.ndarray:
+    """Which rows have no design."""
+    return np.broadcast_to(np.asarray(table.get("status")) == "failed", len(table))
+
+
+def sample_key(table: pd.DataFrame, x: str, over: str | None) -> str | None:
+    """The key whose values are independent draws. One placement's rows share their users."""
+    return "placement" if "placement" in keys(table) and x != "placement" else over
+
+
+def samples(rows: pd.DataFrame, values: Any, key: str | None) -> Array:
+    """The mean of `values`, which has one for each row, in each independent draw."""
+    values = np.asarray(values, float)
+    if key is None:
+        return values
+    draws = rows[key].factorize(use_na_sentinel=False)[0]
+    return np.bincount(draws, values) / np.bincount(draws)
+
+
+def is_numeric(table: pd.DataFrame, x: str) -> bool:
+    """A key that is None at some point, such as no peak, has no place on a number line."""
+    return table[x].dtype.kind in "if" and table[x].notna().all()
+
+
+def lines(table: pd.DataFrame, used: list[str | None]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """A label and the rows for each combination of the other keys."""
+    others = [key for key in keys(table) if key not in (*used, "placement")]
+    quantities = {key: quantity(table, key) for key in others}
+
+    def setting(key: str, value: Any) -> str:
+        if key == "method":
+            return as_typed(value)
+        if isinstance(value, str):
+            return f"{quantities[key].name} = {as_typed(value)}"
+        is_none = value is None or (isinstance(value, float) and np.isnan(value))
+        number = f"{value:.6g}" if isinstance(value, float) else value
+        return f"{quantities[key].name} = {'none' if is_none else quantities[key].amount(number)}"
+
+    groups = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
+    for values, rows in groups:
+        yield ", ".join(map(setting, others, values)), rows
+
+
+def points(table: pd.DataFrame, x: str, over: str | None) -> Iterator[tuple[str, Any, Any]]:
+    """Each line's label, its places along `x`, and the rows at each."""
+    numeric = is_numeric(table, x)
+    for label, rows in lines(table, [x, over]):
+        at = rows[x] if numeric else rows[x].astype(object).fillna("none").map(as_typed)
+        places, groups = zip(*rows.groupby(at, sort=numeric), strict=True)
+        yield label, places, groups

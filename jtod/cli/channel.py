@@ -7,7 +7,6 @@ from argparse import Namespace
 import numpy as np
 
 from jtod.cli import values
-from jtod.cli.running import printed_warnings
 
 
 def channel(arguments: Namespace) -> None:
@@ -21,8 +20,7 @@ def channel(arguments: Namespace) -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        with printed_warnings():
-            gains = values.scenario(arguments.problem, arguments.set).gains
+        gains = values.scenario(arguments.problem, arguments.set).gains
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

@@ -9,6 +9,7 @@ from typing import Any, get_args, get_type_hints
 import numpy as np
 
 from jtod import limits
+from jtod.cli.running import printed_warnings
 from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.problem import FILE_KEYS, file_settings, load_with, names_files, read_file
@@ -22,8 +23,9 @@ def scenario(problem: str, settings: list[str]) -> Scenario:
     """A problem with the changes of `--set`."""
     changes = {_key(key): value for key, value in _pairs("--set", settings, problem).items()}
     tables = {key: changes[key] for key in FILE_KEYS if changes.get(key) is not None}
-    base = load_with(problem, tables)
-    return changed(base, changes) if changes else base
+    with printed_warnings():
+        base = load_with(problem, tables)
+        return changed(base, changes) if changes else base
 
 
 def vary(specs: list[str], problem: str) -> dict[str, Any]:
@@ -101,7 +103,8 @@ def _read(key: str, given: dict[str, Any], problem: str) -> Any:
     old, new = (np.ravel(source.get(key, ""))[0] for source in (settings, settings | given))
     if Path(old).suffix != Path(new).suffix:  # a CSV file has none of a workbook's sheets
         settings.pop("color.variable", None)
-    return read_file(key, settings | given)
+    with printed_warnings():
+        return read_file(key, settings | given)
 
 
 def _key(key: str) -> str:

@@ -162,3 +162,10 @@ def test_a_large_response_over_seconds_is_a_warning(tmp_path):
 def test_one_led_needs_no_number_and_a_fixed_folder_may_differ_in_case(tmp_path):
     export(tmp_path, "Spot-3/D{detector}.txt", leds=[1])
     np.testing.assert_allclose(read_channel(tmp_path / "spot-3/d{detector}.txt"), GAINS[:, :1])
+
+
+@pytest.mark.parametrize("time", ["", "about 10", "LOS"])
+def test_a_first_tap_without_a_time_is_not_dropped_in_silence(tmp_path, time):
+    text = f"time,gain\n{time},0.5\n11,0.25\n12,0.125\n"
+    with pytest.warns(jtod.InputWarning, match="line 2 .* may be a sample"):
+        read_channel(export(tmp_path, FLAT, lambda path, _: path.write_text(text), leds=[1]))

@@ -107,6 +107,9 @@ def test_a_design_keeps_its_spectra(load, tmp_path):
         ("nm,R (dB),G (dB),B (dB)\n" + BODY, "not decibels"),
         ("Unit,dBm\nRes,1\nSweep,1\nnm,R,G,B\n" + BODY, "line 1 .* not decibels"),
         ("#YAxisUnit,dBm\n[Data]\n" + BODY, "not decibels"),
+        ("nm,R,G,B\nnm,dBm,dBm,dBm\n" + BODY, "not decibels"),
+        ("Units: dBm/nm\n" + BODY, "not decibels"),
+        ("Frequency in THz\n" + BODY, "give nanometres"),
         ("#XAxisUnit,THz\n[Data]\n" + BODY, "give nanometres"),
         ("Frequency (THz) R G B\n" + BODY.replace(",", " "), "give nanometres"),
         ("nm,R,G,B\n" + BODY.replace("380", "NaN", 1), "line 2, column 1"),
@@ -149,6 +152,7 @@ INSTRUMENTS = {
     + text(GREEN / [1e9, 1], ";", "{:.9e}")
     + "[EndOfFile]\n",
     "UPRtek": "Model Name\tM1\nMemo\nLUX\t512.5\n" + "".join(f"{w:g}nm\t{p:f}\n" for w, p in GREEN),
+    "units apart": "".join(f"{nm:g} nm {power:f}\n" for nm, power in GREEN),
     "percent": "".join(f"{nm:g},{power:.3%}\n" for nm, power in GREEN / [1, 100]),
 }
 

@@ -18,7 +18,9 @@ from jtod.inputs.checks import Array
 
 _PLACEHOLDER = re.compile(r"\{(led|detector)(?::0?(\d)d?)?\}")
 _TIME = re.compile(r"(.*\.)?(t|tau|times?|delays?|index|bins?)([ _]?[npuµm]?s)?( ?[(\[].*)?", re.I)
-_FREQUENCY = re.compile(r"(.*\.)?(f|freq\w*|f_\w?Hz)( ?[(\[].*)?|.*[(\[](f|[kMG]?Hz)[)\]].*", re.I)
+_FREQUENCY = re.compile(
+    r"(.*\.)?(f|freq\w*|(f_)?[kMG]?Hz)( ?[(\[].*)?|.*[(\[](f|[kMG]?Hz)[)\]].*", re.I
+)
 _LONGEST_DELAY = 1e-3  # times below this are in seconds, and not in ns or samples
 
 Numbers = dict[str, int]
@@ -152,11 +154,11 @@ def _vectors(
         # Two numbers on a line may be a delay and a tap, so they are not summed unasked.
         by_column = any(names) or height >= width or width == 2
         parts = table.values.T if by_column else table.values
-        if len(parts) == 1 and not (any(names) and len(names) == 1 and options.variable != ""):
+        if len(parts) == 1 and not _TIME.fullmatch(names[0]):
+            captions += [(table.header.line, names[0])] if table.header else []
             names = [""]
         elif len(set(filter(None, names))) < len(parts):
-            kind, places = ("column", table.columns) if by_column else ("row", table.lines)
-            names = [f"{kind} {i}" for i in range(1, len(places) + 1)]
+            names = [f"{'column' if by_column else 'row'} {i + 1}" for i in range(len(parts))]
         vectors |= {f"{name} {part}".strip(): x for part, x in zip(names, parts, strict=True)}
     return {name: _summary(vector) for name, vector in vectors.items()}, captions
 

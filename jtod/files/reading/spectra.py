@@ -22,15 +22,16 @@ Dark = disk.PathLike | float | bool | None
 
 _EDGE = 1e-6  # nm, within which a file's spectra fall to zero beyond its ends
 _DARK = re.compile(
-    r"(dark|background|bg|baseline)([ _]?(spectrum|counts?|current|level|signal|frame|ref\w*))?"
+    r"(dark|background|bg|baseline|ambient)"
+    r"([ _]?(spectrum|counts?|current|level|signal|frame|ref\w*))?"
 )
 _REFERENCE = re.compile(r"(white[ _])?ref(erence)?([ _]spectrum)?")
 _RAW = re.compile(r"sample|scope|raw([ _].*)?")
 _PROCESSED = re.compile(r".*(corrected|processed|irradiance).*")
 _OTHER_QUANTITY = re.compile(
-    r"(photon[ _])?energy|ev|freq(uency)?|wave[ _]?number|pixels?([ _].*)?|index|time"
+    r"(photon[ _])?energy|ev|freq(uency)?|wave[ _]?number|pixels?([ _].*)?|index|(.* )?time"
     r"|temp(erature)?|(transmit|reflec)tance|absorbance"
-    r"|(.*[ _])?(std(ev)?|sd|sigma|err(or)?|uncertainty|noise)([ _].*)?"
+    r"|(.*[ _])?(std(d?ev)?|sd|deviation|sigma|err(or)?|uncertainty|noise)([ _.].*)?"
 )
 
 

@@ -15,10 +15,13 @@ from jtod.files.reading.table import Table, read_table
 from jtod.inputs.checks import Array
 from jtod.optics.spectra import are_wavelengths
 
-# "380nm", "Spectral Data 380[nm]" and "12.5%" are numbers. "Peak 630nm" is a label.
-_WITH_UNIT = re.compile(r"(?:spectr\w*(?: data)?[ _]?)?([\d.,]+) ?[(\[]?nm[)\]]?|(.*\d) ?%", re.I)
+# "380nm", "Spectral Data 380[nm]", "Le(380nm)" and "12.5%" are numbers. "Peak 630nm" is not.
+_WITH_UNIT = re.compile(
+    r"(?:spectr\w*(?: data)?[ _]?|\w+\()?([\d.,]+) ?[(\[]?nm[)\]]?|(.*\d) ?%", re.I
+)
 _WAVELENGTH = re.compile(r"(.*\.)?\W*(wave(?![ _]?number)|lamb?da|λ|wl\b|nm\b)", re.I)
 _NOT_WAVELENGTH = re.compile(r"THz|\beV\b|cm ?\^?[-⁻][1¹]|1/cm|(?i:freq|wave ?number)")
+_AXIS_UNIT = re.compile(r"(?i:^\W*x.?(axis)?.?units?)|^\D*\b(THz|eV)\b\D*$")
 _NANOMETRES_IN = {r"[µμu]m|micro\w+": 1e3, r"Å|Å|A|[aA]ngstr\w+": 0.1, r"m|met(er|re)s?": 1e9}
 _OCEAN_NAMES = {"W": "Wavelength", "D": "Dark", "R": "Reference", "S": "Sample", "P": "Processed"}
 _SAME_SPECTRUM = 0.15  # of the peak: how far one measurement may differ between two resolutions
@@ -51,8 +54,10 @@ def curves(found: contents.Contents, options: Options) -> tuple[Array, list[Curv
         name = contents.choose(found, variable if names_table else None)
         variable = None if names_table else variable
         columns, captions = _table_columns(found[name], name, options)
+    if len(columns[0].values) < 2:
+        raise InputError("found no table of a wavelength and each colour's power")
     axis = _wavelength_column(columns)
-    axis_units = [text for _, text in captions if re.match(r"(?i)\W*x.?(axis)?.?units?", text)]
+    axis_units = [text for _, text in captions if _AXIS_UNIT.search(text)]
     nm = _in_nanometres(axis, " ".join([axis.name, *axis_units]))
     others = [one for one in columns if one is not axis and not _follows_from(one, axis, columns)]
     if variable is not None:

@@ -13,7 +13,7 @@ from jtod.files.reading.cells import Row, Sheet, column, counts_up, is_label, is
 from jtod.files.reading.options import Options, note
 from jtod.inputs.checks import Array
 
-_UNIT = re.compile(r"[(\[].*[)\]]")
+_UNIT = re.compile(r"[(\[].*[)\]]|[nµμu]?[ms]|counts|a\.u\.|dBm?|%|[mµμu]?W/.*")
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,25 @@ def read_table(source: Sheet | np.ndarray, options: Options, *, series: bool = F
     lines = [row.line for row in rows]
     used = {*lines, header.line if header else 0}
     others = [row for row in source.rows if row.line not in used and any(row.cells)]
-    return Table(values, lines, start, options, source, rows, header, others)
+    table = Table(values, lines, start, options, source, rows, header, others)
+    if series and options.lines is None:
+        _check_neighbours(table)
+    return table
+
+
+def _check_neighbours(table: Table) -> None:
+    """Warn if a line next to a series was taken as a setting, but may be a damaged sample."""
+    first, last = table.lines[0], table.lines[-1]
+    others = filter(None, [*table.other_rows, table.header])
+    for row in (_cut(row, table.options.columns) for row in others):
+        if row.line in (first - 1, last + 1) and len(row.cells) == len(table.rows[0].cells) > 1:
+            name, value = row.cells[0], row.cells[-1].replace(",", ".")
+            is_numeric = re.fullmatch(cells.FLOAT, value) and not re.search(r"[:=(\[]", name)
+            if is_numeric and cells.is_fraction(value):
+                table.options.doubt(
+                    f"line {row.line} ({name[:30]!r}) is left out, but may be a sample: correct"
+                    f" it, or set lines = [{first}, {last}]"
+                )
 
 
 def _from_array(array: np.ndarray, options: Options) -> Table:
@@ -252,8 +270,8 @@ def _header(
         line, names = candidates[-1]
         if len(candidates) > 1 and all(map(_UNIT.fullmatch, filter(None, names))):
             line, upper = candidates[-2]  # the names, above a line of their units
-            names = [" ".join(pair).strip() for pair in zip_longest(upper, names, fillvalue="")]
-            names = names[:width]
+            pairs = zip_longest(upper, [unit.strip("()[]") for unit in names], fillvalue="")
+            names = [f"{name} ({unit})" if unit else name for name, unit in pairs][:width]
         elif delimiter == " " and len(names) > width:
             names = re.split(r" (?![(\[])", " ".join(names))  # "time (ns)" is one name
         alike = any(all(map(kind, names[1:])) for kind in (_is_name, is_number))

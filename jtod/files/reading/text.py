@@ -136,6 +136,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     cells.check_length(line.count(delimiter), "columns")
     if delimiter == " ":
         line = " ".join(line.split())
+        line = re.sub(r"^([\d.,]+) nm\b", r"\1nm", line)  # a wavelength and its unit are one cell
     if not ('"' in line or "'" in line):
         return list(map(str.strip, line.split(delimiter)))
     try:

@@ -20,10 +20,11 @@ _VERB = (
     r"|units?(?= of| ?[:=]))"
 )
 _SCALE = re.compile(
-    r"(?P<decibels>(?<![A-Z])dB[mWroe]?(?![a-z])|(?i:(?<=[ _(\[])db[mw]?\b|decibels?)"
-    r"|\b[12]0[ *]*log(?:10)?|\blog10|(?P<loss>(?i:loss(?:es)?|attenuation)$))"
-    r"|(?P<rate>(?:\b1 ?|(?<=W))/ ?[nµu]?s(?:ec)?\b|\b[nµu]?s ?\^? ?\(?-1\)?"
-    r"|\bper[ _](?:n?s|second)\b)"
+    r"(?P<decibels>(?<![A-Z])dB[mWroe]?(?:/nm)?(?![a-z])|(?i:(?<=[ _(\[])db[mw]?\b|decibels?)"
+    r"|\b[12]0[ *]*log(?:10)?|\blog10|(?i:scale[ :=,]+log\w*|log\w* scale)"
+    r"|(?P<loss>(?i:loss(?:es)?|attenuation)$|\bPL$))"
+    r"|(?P<rate>(?:\b1 ?|\bW|(?<=[(\[]))/ ?[nµu]?s(?:ec)?\b|\b[nµu]?s ?\^? ?\(?-1\)?"
+    r"|(?<![a-z])per[ _](?:n?s|sec(?:ond)?)\b)"
     rf"|(?P<factor>(?:\b{_VERB}(?: (?:by|with|to|of|is))*[ :=,]*|(?<![\w.])(?<!\d )[xX/]"
     r"(?!\d\b(?!\.))"
     rf"|(?<![\d.])(?<!\d )[×*]|(?<=_)x) ?{_NUMBER})"
@@ -88,7 +89,7 @@ def _mentions(text: str) -> Iterator[tuple[re.Match[str], bool]]:
     text = re.sub("(?<=10)(?=[⁰¹²³⁴-⁹⁻⁺])", "^", " ".join(text[:2000].split()))
     text = re.sub(r"\\(times|cdot)", "×", text).translate(_SUPERSCRIPTS)
     text = re.sub(r"(?i)\b(led|tx|pd|rx) ?\d+\b|^x\d+$", r"\1", text)  # numbers that are names
-    for clause in re.split(r"[;,.] (?=[^\W\d])", text):
+    for clause in re.split(r"(?i)[;,.] (?=[^\W\d])(?!log)", text):
         for match in () if _OTHER_SUBJECT.search(clause) else _SCALE.finditer(clause):
             before, after = clause[: match.start()], clause[match.end() :]
             is_unit = match["decibels"] or match["unit"] or match["rate"]

@@ -239,3 +239,9 @@ def test_problem_files_and_the_command_line_take_a_dark_file(load, tmp_path, cap
         assert ("jtod: warning:" in errors) == warned
     assert main(["channel", "office", "--set", "semi_angle=30"]) == 2
     assert "room.leds.semi_angle" in capsys.readouterr().err
+
+
+def test_a_first_sample_without_a_wavelength_is_not_dropped_in_silence(tmp_path):
+    (path := tmp_path / "s.csv").write_text("nm,R\n,0.5\n500,1\n520,0.5\n540,0\n")
+    with pytest.warns(InputWarning, match="line 2 is left out"):
+        read_spectra(path)

@@ -172,6 +172,11 @@ def _check_rows(table: Table) -> None:
         )
     if table.options.lines is None:
         gain_checks.check_one_block(table)
+        for line, label in table.possible_samples():
+            table.options.doubt(
+                f"line {line} ({label[:30]!r}) is left out, but may be a sample: correct it, or"
+                f" set lines = [{table.lines[0]}, {table.lines[-1]}]"
+            )
         for line, label in zip(table.lines, table.labels, strict=True):
             if len(table.lines) > 1 and gain_checks.SUMMARY.fullmatch(label):
                 raise InputError(f"line {line} ({label!r}) is no tap: set lines to leave it out")

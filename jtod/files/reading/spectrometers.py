@@ -130,6 +130,9 @@ def _table_columns(
         if options.columns is None:
             raise
         table = read_table(source, options, series=True)
+    for line, label in table.possible_samples():
+        if not label or re.search(r" \d{3}", label):
+            table.options.doubt(f"line {line} is left out, but may be a sample with no wavelength")
     _report(table)
     names = table.names
     if {"W", "S", "P"} <= set(names) <= set(_OCEAN_NAMES):

@@ -57,6 +57,17 @@ class Table:
         worded = (row for row in rows if sum(map(is_number, row.cells[-2:])) < 2)
         return [(row.line, self.sheet.text(row)) for row in worded]
 
+    def possible_samples(self) -> list[tuple[int, str]]:
+        """The line and first cell of rows next to the numbers that end in a number as they do."""
+        found = []
+        for row in filter(None, [] if self.options.lines else [*self.other_rows, self.header]):
+            line, written = _cut(row, self.options.columns)
+            adjoins = line in (self.lines[0] - 1, self.lines[-1] + 1)
+            fits = len(written) == len(self.rows[0].cells) > 1 and cells.is_fraction(written[-1])
+            if adjoins and fits and not re.search(r"[:=(\[]", written[0]):
+                found.append((line, written[0]))
+        return found
+
     def report(self) -> None:
         """Log which lines and columns were taken as what."""
         first, last, end = self.lines[0], self.lines[-1], self.columns[-1]
@@ -122,25 +133,7 @@ def read_table(source: Sheet | np.ndarray, options: Options, *, series: bool = F
     lines = [row.line for row in rows]
     used = {*lines, header.line if header else 0}
     others = [row for row in source.rows if row.line not in used and any(row.cells)]
-    table = Table(values, lines, start, options, source, rows, header, others)
-    if series and options.lines is None:
-        _check_neighbours(table)
-    return table
-
-
-def _check_neighbours(table: Table) -> None:
-    """Warn if a line next to a series was taken as a setting, but may be a damaged sample."""
-    first, last = table.lines[0], table.lines[-1]
-    others = filter(None, [*table.other_rows, table.header])
-    for row in (_cut(row, table.options.columns) for row in others):
-        if row.line in (first - 1, last + 1) and len(row.cells) == len(table.rows[0].cells) > 1:
-            name, value = row.cells[0], row.cells[-1].replace(",", ".")
-            is_numeric = re.fullmatch(cells.FLOAT, value) and not re.search(r"[:=(\[]", name)
-            if is_numeric and cells.is_fraction(value):
-                table.options.doubt(
-                    f"line {row.line} ({name[:30]!r}) is left out, but may be a sample: correct"
-                    f" it, or set lines = [{first}, {last}]"
-                )
+    return Table(values, lines, start, options, source, rows, header, others)
 
 
 def _from_array(array: np.ndarray, options: Options) -> Table:

@@ -14,21 +14,27 @@ _LEAST_LOSS = 10  # dB: the largest path loss in a table is above this
 
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺–", "0123456789-+-", "${}")
 _POWER = r"(?:10 ?(?:\^|\*\*) ?\(?[+-]?\d+\)?|(?:1(?:[.,]0*)?|10)[eE][+-]?\d+|(?:[eE]|10)-\d+)"
+# Any number but 1, which changes nothing.
 _NUMBER = rf"(?!1(?:\.0*)?(?![\d.eE^,]))(?>{_POWER}|{FLOAT}(?: ?[x×*] ?{_POWER})?)"
 _VERB = (
     r"(?i:scal(?:e|ed|ing)|multipl\w+|divid\w+|divisor|times|normali[sz]\w+|fa[ck]tor"
     r"|units?(?= of| ?[:=]))"
 )
 _SCALE = re.compile(
+    # dB, gain_db, 10 log, "Scale: log", path loss
     r"(?P<decibels>(?<![A-Z])dB[mWroe]?(?:/nm)?(?![a-z])|(?i:(?<=[ _(\[])db[mw]?\b|decibels?)"
     r"|\b[12]0[ *]*log(?:10)?|\blog10|(?i:scale[ :=,]+log\w*|log\w* scale)"
     r"|(?P<loss>(?i:loss(?:es)?|attenuation)$|\bPL$))"
+    # 1/s, s^-1, per second
     r"|(?P<rate>(?:\b1 ?|\bW|(?<=[(\[]))/ ?[nµu]?s(?:ec)?\b|\b[nµu]?s ?\^? ?\(?-1\)?"
     r"|(?<![a-z])per[ _](?:n?s|sec(?:ond)?)\b)"
+    # scale: 0.001, x1000, × 10^-6; but not 4 x 100, run 3/100 or a column named x3
     rf"|(?P<factor>(?:\b{_VERB}(?: (?:by|with|to|of|is))*[ :=,]*|(?<![\w.])(?<!\d )[xX/]"
     r"(?!\d\b(?!\.))"
     rf"|(?<![\d.])(?<!\d )[×*]|(?<=_)x) ?{_NUMBER})"
+    # a power of ten by itself
     rf"|(?<![^\W_])(?<!\.)(?:{_POWER}|0[.,]0+1(?!\d))|(?i:exponent[ :=]*-\d+)"
+    # µW, mA/W, %, ppm
     r"|(?P<unit>(?<![a-zA-Z])[mµμunp][WAV](?:/[WA])?(?![a-zA-Z/])|[%‰]|(?i:per ?cent(?:age)?"
     r"|(?<!-)\b(?:pp[mb]|pct)\b|(?:thousand|million)ths|(?:micro|milli|nano)(?:watt|amp)\w*))"
 )
@@ -39,8 +45,9 @@ _GAIN_WORDS = re.compile(
 )
 # A clause with one of these words is about something other than the numbers of the table.
 _OTHER_SUBJECT = re.compile(
-    r"(?<![a-z])(area|noise|n_?0|resolution|variance|sigma|si?nr|[bs]er|tol\w*|threshold|floor|step|dimming|bias"
-    r"|current|reflect\w*|transmit\w*|(tx|led) power|not|from|linear)(?![a-z])",
+    r"(?<![a-z])(area|noise|n_?0|resolution|variance|sigma|si?nr|[bs]er|tol\w*|threshold"
+    r"|floor|step|dimming|bias|current|reflect\w*|transmit\w*|(tx|led) power"
+    r"|not|from|linear)(?![a-z])",
     re.I,
 )
 
@@ -60,10 +67,8 @@ def check_scale(
         for match, definite in _mentions(text):
             if has_factor and not match["decibels"]:
                 continue
-            # No passive link has a linear gain above 1.
-            agrees = (
-                largest > (_LEAST_LOSS if match["loss"] else 1) if match["decibels"] else scaled
-            )
+            least_decibels = _LEAST_LOSS if match["loss"] else 1  # no linear gain is above 1
+            agrees = largest > least_decibels if match["decibels"] else scaled
             if not agrees and (match["loss"] or not (definite or scaled)):
                 continue
             advice = "set scale to the factor that turns the numbers into gains"
@@ -97,11 +102,13 @@ def _mentions(text: str) -> Iterator[tuple[re.Match[str], bool]]:
                 continue  # a setting with its own value, as in "20 mW" or "range (dB): 30"
             # Normalised gains are gains, whatever they were divided by.
             applies = not match[0].lower().startswith("normali")
-            if _GAIN_WORDS.fullmatch(f"{before} {after}"):
+            if _GAIN_WORDS.fullmatch(f"{before} {after}"):  # "gains in dB"
                 yield match, applies and not re.match(r"(?i)\W*(led|tx|pd|rx)", after)
             elif not re.match(r" ?[\w%°]", after) and not re.search(r"[:=,] ?$", before):
+                # It ends a title, as in "Office (x 1e-6)".
                 marked = bool(re.search(r"([(\[_]|\bin )$", before) or match["factor"])
                 is_round = bool(is_unit or re.search(rf"{_POWER}|\b10{{2,}}\b|0\.0+1\b", match[0]))
                 yield match, applies and marked and is_round and not after.strip(")] ")
             elif is_unit and before.lower().rstrip(" :=,").endswith(("unit", "units", " in")):
+                # "Y unit: dB"
                 yield match, not after.strip(")] ")

@@ -4,9 +4,11 @@ from functools import partial
 from typing import Any
 
 from jtod.constraints import power_ceiling
-from jtod.convex.behaviour import behaviour
+from jtod.convex.fingerprint import NamedVariables
 from jtod.convex.named import in_force, with_power_ceiling
+from jtod.convex.trees import listed
 from jtod.errors import InputError
+from jtod.fingerprints.hashing import Fingerprinter
 from jtod.formulations.relaxation.coverage import check_convex, check_covered
 from jtod.formulations.relaxation.lifted import View
 from jtod.inputs import checks
@@ -66,9 +68,16 @@ def _check_steady(task: Task) -> None:
     s = task.scenario
     half = s.replace(minimize="sum_mse", mse_target=None, dimming=0.5)
     for name, function in in_force(task).items():
-        steady = [behaviour(f, [s]) for f in (partial(_seeing, half, function), power_ceiling())]
-        if behaviour(function, [s]) not in steady:
+        steady = [_fingerprint(f, s) for f in (partial(_seeing, half, function), power_ceiling())]
+        if (own := _fingerprint(function, s)) is None or own not in steady:
             raise InputError(f"constraint {name!r} cannot be certified: it reads the dimming level")
+
+
+def _fingerprint(function: Function, scenario: Scenario) -> str | None:
+    try:
+        return Fingerprinter()(listed(function(NamedVariables(scenario))))
+    except Exception:  # it has no formula at this dimming level
+        return None
 
 
 def _seeing(scenario: Scenario, function: Function, x: Any) -> Any:

@@ -16,6 +16,7 @@ from jtod.model.design import STOPPED_SHORT
 
 def sweep(arguments: Namespace) -> None:
     """Run a sweep, print its table or its means over the placements, and plot it."""
+    from jtod.plots.tables import default_column
     from jtod.studies.sweeps import result_columns
 
     problem, picture = arguments.problem, pictures.checked(arguments.plot)
@@ -24,8 +25,8 @@ def sweep(arguments: Namespace) -> None:
     scenario, vary = values.scenario(problem, arguments.set), values.vary(arguments.vary, problem)
     methods = values.methods(arguments.methods, arguments.scheme, problem)
     metrics = values.metrics(arguments.metric)
-    usual = {None: "ser", "min_rate": "min_rate"}.get(scenario.maximize, "rate")
-    y = arguments.y or ("objective" if arguments.certify else usual)
+    y = arguments.y or default_column(scenario.maximize, arguments.certify)
+    y = "rate" if y == "sum_rate" and y not in metrics else y
     results = result_columns(bool(arguments.symbols), arguments.certify)
     checks.choice("column", y, [*results, *metrics])
     draw = _drawing(arguments, list(vary), y)

@@ -112,3 +112,12 @@ def test_a_designs_figure_has_no_empty_panel(name, monkeypatch, tmp_path):
     panels = [ax for ax in figures[0].axes if ax.get_label() != "<colorbar>"]
     assert len(panels) == np.prod(panels[0].get_subplotspec().get_geometry()[:2])
     assert all(ax.has_data() and ax.get_xlabel() and ax.get_ylabel() for ax in panels)
+
+
+@pytest.mark.parametrize(
+    ("powers", "label"), [([30, 45], "total power (W)"), ({40: 10, 50: 100}, "total power")]
+)
+def test_a_table_remembers_its_goal_its_room_and_its_labels(powers, label):
+    s = jtod.load("office").replace(maximize="geometric_rate", led_peak=None)
+    ax = plots.sweep(jtod.sweep(s, {"total_power": powers}, "zf", workers=1), ax=new_axes())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (label, "sum rate (bit/symbol)")

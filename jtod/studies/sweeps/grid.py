@@ -74,6 +74,16 @@ class Grid:
         labels = {key: label for key, (label, _) in values.items()}
         return labels | {"placement": placement, "method": scheme.name}
 
+    def description(self) -> dict[str, Any]:
+        """What the plots need for their units and default column, and the rows do not show."""
+        labelled = [
+            key
+            for key, pairs in self.axes.items()
+            if not all(isinstance(v, Real | str | None) and label == v for label, v in pairs)
+        ]
+        s = self.scenario
+        return {"maximize": s.maximize, "in_room": s.room is not None, "labelled_keys": labelled}
+
     def point(self, number: int) -> GridPoint:
         """The point with this number."""
         placement, values, scheme = self._at(number)

@@ -126,6 +126,7 @@ def sweep(
         finally:
             records = [grid.labels(number) | rows[number] for number in sorted(rows)]
             table = pd.DataFrame(records, columns=[*columns, *metrics, "error"])
+            table.attrs = grid.description()
             if path and checkpoint:
                 write_csv(table, path)
                 checkpoint.note_side_effects()

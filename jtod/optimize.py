@@ -116,7 +116,10 @@ def solve(
         settings=settings,
         versions=dict(versions()),
     )
-    run.hand_back(design)
+    if run.own_variables:
+        from jtod.convex.own_variables import hand_back  # CVXPY is slow to import
+
+        hand_back(run.own_variables, design.variables)
     for message in design.warnings:
         warnings.warn(message, DesignWarning, stacklevel=2)
     return design

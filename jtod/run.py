@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-import numpy as np
-
 from jtod.errors import SolverError
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
@@ -75,11 +73,6 @@ class Run:
         """Lengthen the progress bar."""
         if self.bar is not None:
             self.bar.total += starts
-
-    def hand_back(self, design: Design) -> None:
-        """Give the user's own CVXPY variables the values that belong to `design`."""
-        for name, value in design.variables.items():
-            self.own_variables[name].save_value(np.array(value))
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:

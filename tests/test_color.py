@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 import jtod
 from jtod import Design, InputError
 from jtod.convex.region import Region
+from jtod.convex.scoring import residuals_and_slacks
 from jtod.model import lighting
 from jtod.model.task import Task
 from jtod.optics import cie
@@ -128,7 +129,7 @@ def test_a_given_design_reports_its_colour_as_the_solvers_see_it(color, rng):
     for spread in (0, 0.003, 0.01, 0.1, 0.5):
         b = lighting.even_offset(s) * (1 + spread * rng.uniform(-1, 1, s.emitter_count))
         design = Design(s, P, b)
-        slack = region.report(design)[1]["color"]
+        slack = residuals_and_slacks(region.terms, design)[1]["color"]
         assert design.slacks["color"].shape == slack.shape
         np.testing.assert_allclose(design.slacks["color"], slack, atol=1e-12)
         broken = distance(color, b) > color.get("tolerance", SUMS)

@@ -55,3 +55,10 @@ def test_imports_run_downwards():
 def test_imports_make_no_circle():
     graph = imports()
     assert set(TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_one_module_reaches_into_cvxpy():
+    for path in ROOT.rglob("*.py"):
+        text = path.read_text("utf-8")
+        if any(use in text for use in ("from cvxpy", "cp.settings", "cp.reductions", "save_value")):
+            assert module(path) == "convex.internals"

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jtod.convex import scoring
+from jtod.convex.own_variables import hand_back
 from jtod.convex.region import Region
 from jtod.errors import DesignWarning, JtodError, SolverError
 from jtod.model.design import Design
@@ -25,7 +27,7 @@ class Incumbent:
     ) -> None:
         self._given, self._constraints, self._run = given, constraints, run
         self._region = Region(task, run.solver, run.solves)
-        self.names = list(self._region.terms.x.own)
+        self.names = list(self._region.terms.own)
         self.design = given
 
     def begin(self) -> None:
@@ -53,10 +55,11 @@ class Incumbent:
         heard = np.abs(np.vecdot(s.channel, point.precoder.T)) > 1e-7 * full
         point = point._replace(precoder=point.precoder * heard + 0.0)
         with suppress(JtodError):
-            if region.score(point.design(s)).feasible and (mended := region.repair(point)):
+            is_feasible = scoring.evaluate(region.terms, point.design(s)).feasible
+            if is_feasible and (mended := region.repair(point)):
                 settings = {"changed_constraints": list(self._constraints or ())}
                 found = dataclasses.replace(
-                    region.described(mended.design(s)),
+                    scoring.described(region.terms, mended.design(s)),
                     method="branch-and-bound",
                     solver=self._run.solver,
                     status="feasible",
@@ -68,9 +71,7 @@ class Incumbent:
 
     def hand_back(self) -> None:
         """Give the user's own CVXPY variables the values that belong to the design."""
-        for name, own in self._region.terms.x.own.items():
-            if name in self.design.variables:
-                own.variable.save_value(np.array(self.design.variables[name]))
+        hand_back(self._region.terms.own, self.design.variables)
 
     def _offer(self, found: Design) -> bool:
         gain = (self.design.objective - found.objective) * (-1 if found.maximizes else 1)
@@ -90,16 +91,17 @@ class Incumbent:
         return found
 
     def _is_feasible(self, design: Design) -> bool:
-        point = self._region.completed(Point.of(design))
-        design = dataclasses.replace(design, variables=point.variables)
         meets = design.mse <= (design.scenario.mse_target or np.inf) * (1 + _ROUNDING)
-        return meets and self._region.contains(design) and self._region.score(design).feasible
+        return meets and self._region.is_feasible(self._completed(design))
+
+    def _completed(self, design: Design) -> Design:
+        point = self._region.terms.completed(Point.of(design))
+        return dataclasses.replace(design, variables=point.variables)
 
     def _broken(self) -> str:
-        point = self._region.completed(Point.of(self._given))
-        residuals = self._region.report(
-            dataclasses.replace(self._given, variables=point.variables)
-        )[0]
+        residuals = scoring.residuals_and_slacks(self._region.terms, self._completed(self._given))[
+            0
+        ]
         if target := self._given.scenario.mse_target:
             residuals[unused_name("mse_target", residuals)] = self._given.mse / target - 1
         return repr(max(residuals, key=residuals.__getitem__))

@@ -1,13 +1,14 @@
-"""A convex model of any formula, exact to first order at a design.
+"""A convex model of any formula, scaled for the solver and exact to first order at a design.
 
-Walk the tree, passing down the curvature that each place needs:
+This is successive convex approximation. Walk the formula from its root, passing down the curvature
+that each place needs:
 
-1. A node that has that curvature is kept.
-2. An atom that has it is kept, and its arguments are walked, by its monotonicity in each.
-3. Any other atom, product or quotient becomes its tangent. Each argument is walked as needed where
+1. An atom that has that curvature is kept, and its arguments are walked, by its monotonicity in
+   each. A formula that is convex by CVXPY's rules is therefore only rescaled.
+2. Any other atom, product or quotient becomes its tangent. Each argument is walked as needed where
    its slope is positive, and the other way where it is negative.
 
-The slopes are parameters, so one problem serves every design.
+The tangents' values and slopes are parameters, so one problem serves every design near in scale.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,155 +16,211 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from jtod.convex.domains import own_edges
-from jtod.convex.scaling import Samples, magnitude
-from jtod.convex.trees import evaluate, rebuilt
+from jtod.convex import internals
+from jtod.convex.formulas import AFFINE, CONCAVE, CONVEX, Formula, has_curvature
+from jtod.convex.graph import apply, dense
+from jtod.convex.scaling import rescaled
+from jtod.convex.sizes import Sizes
 from jtod.inputs.checks import Array
 
-CONVEX, AFFINE, CONCAVE = 1, 0, -1
-
-_STEP = 1e-5  # of a central difference, relative to the argument
-
-
-def has(node: cp.Expression, need: int) -> bool:
-    """Whether CVXPY's rules give `node` this curvature."""
-    return (need == CONCAVE or node.is_convex()) and (need == CONVEX or node.is_concave())
+_DIFFERENCE_STEP = 1e-5  # of a central difference, relative to the argument
 
 
 class Convexifier:
-    """Rewrites formulas for one problem, which must also hold the `definitions`.
+    """Makes the models for one convex problem, which must also hold the `definitions`.
 
-    A variable whose id is in `bounds` is only an upper bound on a quantity, inside `pos`.
-    Where that is the wrong side, its function gives an affine model of the quantity.
+    Args:
+        sizes: The sizes to scale by.
+        stand_ins: The solver's expression for each of the user's variables, by its id.
+        linear_mse: Gives an affine model of the relative MSE. The usual model is an upper bound,
+            which is the wrong side for a formula that gains from a larger MSE.
     """
 
     def __init__(
-        self, samples: Samples, bounds: Mapping[int, Callable[[], cp.Expression]] | None = None
+        self,
+        sizes: Sizes,
+        stand_ins: Mapping[int, cp.Expression],
+        linear_mse: Callable[[], cp.Expression] | None = None,
     ) -> None:
         self.definitions: list[cp.Constraint] = []
-        self._samples, self._bounds = samples, bounds or {}
-        self._updates: list[Callable[[], None]] = []
-        self._walked: dict[tuple[int, int], tuple[cp.Expression, cp.Expression]] = {}
+        self._sizes = sizes
+        self._stand_ins = stand_ins
+        self._linear_mse = linear_mse
+        self._updates: list[Callable[[Sizes], None]] = []
+        self._models: dict[tuple[Formula, int, int], cp.Expression] = {}
 
-    def update(self) -> None:
-        """Move every tangent to the variables' values."""
+    def update(self, sizes: Sizes) -> None:
+        """Move every tangent to the design at which `sizes` were measured."""
         for update in self._updates:
-            update()
+            update(sizes)
 
-    def walk(self, node: Any, need: int) -> cp.Expression:
-        """A model of `node` with the curvature `need`."""
-        if (id(node), need) not in self._walked:
-            self._walked[id(node), need] = node, self._model(node, need)
-        return self._walked[id(node), need][1]
+    def model(self, formula: Formula, curvature: int | None = None) -> cp.Expression:
+        """The formula's rows, in their sizes, with this curvature: by default the one it needs."""
+        curvature = formula.curvature if curvature is None else curvature
+        model = self._walk(formula, formula.graph.root, curvature)
+        scaled = cp.multiply(1 / self._sizes.formulas[formula].divisor, model)
+        if formula.relation != "⪯":
+            return scaled
+        return cp.lambda_max(scaled if scaled.is_complex() else internals.symmetric_wrap(scaled))
 
-    def _model(self, node: Any, need: int) -> cp.Expression:
-        if has(node, need):
+    def constraint(self, formula: Formula) -> cp.Constraint:
+        """The constraint on the formula's model."""
+        model = self.model(formula)
+        return model == 0 if formula.relation == "=" else model <= 0
+
+    def _walk(self, formula: Formula, i: int, curvature: int) -> cp.Expression:
+        """A model of node `i`, in the user's units."""
+        if (formula, i, curvature) not in self._models:
+            self._models[formula, i, curvature] = self._node_model(formula, i, curvature)
+        return self._models[formula, i, curvature]
+
+    def _node_model(self, formula: Formula, i: int, curvature: int) -> cp.Expression:
+        graph, x = formula.graph, formula.x
+        node = graph.nodes[i]
+        if isinstance(node, cp.Variable):
+            return self._stand_ins.get(node.id, node)
+        if node.is_constant():
             return node
-        if isinstance(bound := node.args[0], cp.Variable) and bound.id in self._bounds:
-            return self._bounds[bound.id]()
-        convex, concave = node.is_atom_convex(), node.is_atom_concave()
-        if (convex or need == CONCAVE) and (concave or need == CONVEX):
-            needs = [(arg, need * _monotonicity(node, i)) for i, arg in enumerate(node.args)]
-            kept = rebuilt(node, [self.walk(*pair) for pair in needs])
-            # An atom may be monotone only by its argument's sign, which a model can lose.
-            return kept if has(kept, need) else rebuilt(node, [self._signed(*p) for p in needs])
-        return self._tangent(node, need)
+        arguments = graph.arguments[i]
+        if has_curvature(node, curvature):
+            models = [self._walk(formula, j, _curvature(graph.nodes[j])) for j in arguments]
+            return self._kept(formula, i, models)
+        if node.args[0] is x.relative_mse and self._linear_mse is not None:
+            return self._linear_mse()
+        can_be_convex = node.is_atom_convex() or curvature == CONCAVE
+        can_be_concave = node.is_atom_concave() or curvature == CONVEX
+        if not (can_be_convex and can_be_concave):
+            return self._tangent(formula, i, curvature)
+        needs = [(j, curvature * _monotonicity(node, k)) for k, j in enumerate(arguments)]
+        kept = self._kept(formula, i, [self._walk(formula, *need) for need in needs])
+        if has_curvature(kept, curvature):
+            return kept
+        # An atom may be monotone only by its argument's sign, which a model can lose.
+        return self._kept(formula, i, [self._signed(formula, *need) for need in needs])
 
-    def _signed(self, arg: cp.Expression, need: int) -> cp.Expression:
-        """A variable that stands for the model of `arg`, and has its sign."""
-        if has(arg, need):
-            return arg
-        size = magnitude(arg, self._samples)
-        sign = {"nonneg": arg.is_nonneg(), "nonpos": arg.is_nonpos() and not arg.is_nonneg()}
-        scaled = cp.multiply(1 / size, self.walk(arg, need))
-        return cp.multiply(size, self._bound(scaled, need, **sign))
+    def _kept(self, formula: Formula, i: int, models: list[cp.Expression]) -> cp.Expression:
+        """Atom `i` on the models of its arguments."""
+        node = formula.graph.nodes[i]
+        sizes = self._sizes.formulas[formula].nodes
+        if node.is_atom_affine():
+            return internals.rebuilt(node, models)
+        if formula.x.needs_no_scaling(node):
+            return node
+        argument_sizes = [self._size(formula, j) for j in formula.graph.arguments[i]]
+        return rescaled(node, models, argument_sizes, sizes[i])
 
-    def _bound(self, model: cp.Expression, need: int, **sign: bool) -> cp.Variable:
+    def _size(self, formula: Formula, i: int) -> Array:
+        sizes = self._sizes.formulas[formula]
+        if i in sizes.nodes:
+            return sizes.nodes[i]
+        value = np.abs(dense(sizes.values[i]))
+        return np.full(value.shape, _finite(value).max() or 1.0)
+
+    def _signed(self, formula: Formula, i: int, curvature: int) -> cp.Expression:
+        """A variable that stands for the model of node `i`, and has its sign."""
+        node = formula.graph.nodes[i]
+        model = self._walk(formula, i, curvature)
+        if has_curvature(node, curvature):
+            return model
+        size = self._size(formula, i)
+        sign = {"nonneg": node.is_nonneg(), "nonpos": node.is_nonpos() and not node.is_nonneg()}
+        return cp.multiply(size, self._bound(cp.multiply(1 / size, model), curvature, **sign))
+
+    def _bound(self, model: cp.Expression, curvature: int, **sign: bool) -> cp.Variable:
         """A variable on the safe side of `model`. Unlike that, it may multiply a parameter."""
         variable = cp.Variable(model.shape, **sign)
         sides = {CONVEX: model.__le__, AFFINE: model.__eq__, CONCAVE: model.__ge__}
-        self.definitions.append(sides[need](variable))
+        self.definitions.append(sides[curvature](variable))
         return variable
 
-    def _tangent(self, node: Any, need: int) -> cp.Expression:
+    def _tangent(self, formula: Formula, i: int, curvature: int) -> cp.Expression:
+        """f(a₀) + Σ ∂f/∂a (a - a₀), over the arguments a of atom `i`."""
+        node = formula.graph.nodes[i]
         value = cp.Parameter(node.shape)
-        self._updates.append(lambda: value.save_value(_finite(evaluate(node))))
-        model = value
-        for i, arg in enumerate(node.args):
-            if not arg.is_constant():
-                model = model + self._change(node, i, need)
-        return model
 
-    def _change(self, node: Any, i: int, need: int) -> cp.Expression:
-        """The tangent's part for argument `i`: its slopes times that argument's change."""
-        arg, entrywise = node.args[i], _is_entrywise(node)
-        size, centre = magnitude(arg, self._samples), cp.Parameter(arg.shape)
-        shape = node.shape if entrywise else (node.size, arg.size)
-        linear = need == AFFINE or arg.is_affine()
-        # A difference must not step across a pole or an edge.
-        least = size * (1e-12 if isinstance(node, DivExpression) or own_edges(node) else 1e-3)
-        known = _monotonicity(node, i)
-        signs = [0] if linear else [known] if known else [1, -1]
+        def update(sizes: Sizes) -> None:
+            internals.set_value(value, _finite(sizes.formulas[formula].values[i]))
+
+        self._updates.append(update)
+        varying = [position for position, arg in enumerate(node.args) if not arg.is_constant()]
+        return sum((self._change(formula, i, position, curvature) for position in varying), value)
+
+    def _change(self, formula: Formula, i: int, position: int, curvature: int) -> cp.Expression:
+        """The tangent's term for one argument: its slopes times that argument's change."""
+        arguments = formula.graph.arguments[i]
+        node, j = formula.graph.nodes[i], arguments[position]
+        argument = node.args[position]
+        size = self._size(formula, j)
+        centre = cp.Parameter(argument.shape)
+        shape = node.shape if _is_entrywise(node) else (node.size, argument.size)
+        if curvature == AFFINE or argument.is_affine():
+            signs = [0]
+        else:
+            signs = [known] if (known := _monotonicity(node, position)) else [1, -1]
         slopes = {sign: cp.Parameter(shape) for sign in signs}
+        # A difference must not step across a pole, or the edge of the domain.
+        has_edge = isinstance(node, internals.DivExpression) or bool(internals.own_domain(node))
+        least = size * (1e-12 if has_edge else 1e-3)
 
-        def update() -> None:
-            centre.save_value(_finite(evaluate(arg)) / size)
-            slope = _slopes(node, i, size, least)
-            # Both sides get a little, which cancels, so that neither bound is left loose.
+        def update(sizes: Sizes) -> None:
+            values = [dense(sizes.formulas[formula].values[k]) for k in arguments]
+            internals.set_value(centre, _finite(values[position]) / size)
+            slope = _slopes(node, values, position, size, least)
+            # Both signs get a little, which cancels, so that neither bound is left loose.
             spare = 1e-6 * np.abs(slope).max() * (len(signs) - 1)
             for sign, parameter in slopes.items():
-                parameter.save_value(
-                    sign * (np.maximum(sign * slope, 0) + spare) if sign else slope
-                )
+                part = sign * (np.maximum(sign * slope, 0) + spare) if sign else slope
+                internals.set_value(parameter, part)
 
         self._updates.append(update)
         total = 0
         for sign, slope in slopes.items():
-            model = cp.multiply(1 / size, self.walk(arg, need * sign))
-            move = self._bound(model - centre, need * sign)
-            if entrywise:
+            model = cp.multiply(1 / size, self._walk(formula, j, curvature * sign))
+            move = self._bound(model - centre, curvature * sign)
+            if _is_entrywise(node):
                 total = total + cp.multiply(slope, move)
             else:
                 total = total + cp.reshape(slope @ cp.vec(move, order="C"), node.shape, order="C")
         return total
 
 
-def _monotonicity(node: Any, i: int) -> int:
-    return 1 if node.is_incr(i) else -1 if node.is_decr(i) else 0
+def _curvature(node: cp.Expression) -> int:
+    return AFFINE if node.is_affine() else CONVEX if node.is_convex() else CONCAVE
 
 
-def _is_entrywise(node: Any) -> bool:
-    return isinstance(node, Elementwise | cp.multiply | DivExpression)
+def _monotonicity(atom: Any, position: int) -> int:
+    return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
 
 
-def _slopes(node: Any, i: int, size: Array, least: Array) -> Array:
-    """The derivative in argument `i`, in units of its `size`.
+def _is_entrywise(atom: Any) -> bool:
+    return isinstance(atom, internals.Elementwise | cp.multiply | internals.DivExpression)
+
+
+def _slopes(atom: Any, values: list[Any], position: int, size: Array, least: Array) -> Array:
+    """The derivative in one argument, per `size` of it.
 
     It is taken by differences, since CVXPY's own gradients are missing or wrong for some atoms.
     """
-    values = [evaluate(arg) for arg in node.args]
-    step = _STEP * np.maximum(np.abs(values[i]), least)
+    step = _DIFFERENCE_STEP * np.maximum(np.abs(values[position]), least)
 
     def at(change: Array) -> Array:
-        with np.errstate(all="ignore"):
-            moved = [*values[:i], values[i] + change, *values[i + 1 :]]
-            return np.reshape(node.numeric(moved), node.shape)
+        moved = list(values)
+        moved[position] = values[position] + change
+        return apply(atom, moved)
 
     def difference(change: Array) -> Array:
-        up, down = at(change), at(-change)
         with np.errstate(all="ignore"):
+            up, down = at(change), at(-change)
             return _finite(np.where(np.isfinite(down), (up - down) / 2, up - at(0 * change)))
 
-    if _is_entrywise(node):
+    if _is_entrywise(atom):
         return difference(step) * size / step
-    columns = np.empty((node.size, size.size))
-    for j, place in enumerate(np.ndindex(size.shape)):
+    columns = np.empty((atom.size, size.size))
+    for column, place in enumerate(np.ndindex(size.shape)):
         change = np.zeros(size.shape)
         change[place] = np.asarray(step)[place]
-        columns[:, j] = difference(change).ravel() * size[place] / change[place]
+        columns[:, column] = difference(change).ravel() * size[place] / change[place]
     return columns
 
 

@@ -1,22 +1,18 @@
 """The squared distance from a point, for projections, repairs and proximal terms."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import cvxpy as cp
 
-from jtod.convex.variables import Leaves
-
 
 def squared_distance(
-    x: Leaves,
-    centre: Callable[[cp.Variable], cp.Expression],
-    precoder_weight: float = 1.0,
+    moves: Sequence[cp.Expression], precoder_weight: float = 1.0
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """From the `centre` of each of the solver's variables, and the constraints that define it.
+    """The sum of the squares of the `moves`, the precoder's first, and its defining constraints.
 
-    Each move is a variable of its own, so a parameter may multiply the distance.
+    Each move gets a variable of its own, so a parameter may multiply the distance.
     """
-    moves = [cp.Variable(leaf.shape) for leaf in x.chosen]
-    definitions = [move == leaf - centre(leaf) for move, leaf in zip(moves, x.chosen, strict=True)]
-    precoder, *others = map(cp.sum_squares, moves)
+    variables = [cp.Variable(move.shape) for move in moves]
+    definitions = [variable == move for variable, move in zip(variables, moves, strict=True)]
+    precoder, *others = map(cp.sum_squares, variables)
     return precoder_weight * precoder + sum(others), definitions

@@ -1,19 +1,13 @@
-"""What identifies a user's formula. Sweeps use CVXPY's internals through this module only."""
+"""What identifies a user's formula."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.expressions.leaf import Leaf
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
-from cvxpy.utilities.canonical import Canonical
 
+from jtod.convex.internals import Canonical, Leaf, Wrap, defining_fields, given_name
 from jtod.convex.variables import Variables
 from jtod.model.scenario import Scenario
-
-# Serial numbers, display names and results of solving, none of which changes a formula.
-_BOOKKEEPING = {"id", "constr_id", "_label", "dual_variables"}
 
 
 class _Attribute(Wrap):
@@ -63,14 +57,11 @@ def describe(node: Any, number: Callable[[int], int]) -> tuple[str, list[Any]] |
         content = [node.shape, given, node.value]
         if not isinstance(node, cp.Variable):
             return "parameter", content
-        is_named = node.name() != f"{cp.settings.VAR_PREFIX}{node.id}"
-        return "variable", [number(node.id), node.name() if is_named else None, *content]
+        return "variable", [number(node.id), given_name(node), *content]
     if isinstance(node, cp.Problem):
         return "problem", [node.objective, node.constraints]
     if isinstance(node, Canonical):
-        # `get_data()` would miss some, such as a norm's `keepdims` and a perspective's function.
-        fields = {key: value for key, value in sorted(vars(node).items()) if _is_content(key)}
-        return "node", [type(node), fields]
+        return "node", [type(node), defining_fields(node)]
     return None
 
 
@@ -89,24 +80,3 @@ def own_leaves(formulas: Iterable[Any]) -> list[Any]:
         elif description := describe(node, int):
             pending += description[1]
     return leaves
-
-
-def store_value(leaf: Any, value: Any) -> None:
-    """Set a leaf's value without CVXPY's checks, which a solver's result may fail by rounding."""
-    leaf.save_value(value)
-
-
-def next_leaf_id() -> int:
-    """The id that CVXPY will give out next in this process."""
-    return int(ID_COUNTER.count)
-
-
-def reserve_leaf_ids(limit: int) -> None:
-    """Keep CVXPY from giving out the ids below `limit`."""
-    if ID_COUNTER.count < limit:
-        ID_COUNTER.count = limit
-
-
-def _is_content(field: str) -> bool:
-    is_cache = field.startswith("_lazy") or field.endswith("__cache__")
-    return not is_cache and field not in _BOOKKEEPING

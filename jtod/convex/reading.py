@@ -5,15 +5,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.constraints import Equality, Inequality
 
+from jtod.convex.graph import Graph
+from jtod.convex.internals import set_value
 from jtod.convex.named import changed, in_force
-from jtod.convex.trees import agree, evaluate, listed
-from jtod.convex.variables import Leaves
+from jtod.convex.trees import agree, listed
+from jtod.convex.variables import SolverVariables
 from jtod.inputs.checks import Array
 from jtod.model import lighting
 from jtod.model.linear import Linear, Nulls, Rows
 from jtod.model.task import Task
+
+Equality, Inequality = cp.constraints.Equality, cp.constraints.Inequality
 
 
 class _NotLinear(Exception):
@@ -35,7 +38,7 @@ def linear_constraints(task: Task) -> Linear | None:
         return None
 
 
-class _Probe(Leaves):
+class _Probe(SolverVariables):
     """Variables whose swing is a variable of its own."""
 
     def __init__(self, task: Task) -> None:
@@ -62,12 +65,11 @@ class _Probe(Leaves):
     def _matrices(self, expression: cp.Expression) -> tuple[Array, Array, Array]:
         if not expression.is_affine():
             raise _NotLinear
+        graph = Graph(expression)
         N, used = self.b.size, {v.id for v in expression.variables()}
 
         def at(values: Array) -> Array:
-            self._reach.save_value(values[:N])
-            self.b.save_value(values[N:])
-            return evaluate(expression)
+            return graph.value({self._reach.id: values[:N], self.b.id: values[N:]})
 
         constant, slopes = at(np.zeros(2 * N)), np.zeros((*expression.shape, 2 * N))
         # A long stride keeps the slopes' digits beside a large constant.
@@ -84,23 +86,23 @@ class _Probe(Leaves):
 
     def _nulls(self, expression: cp.Expression) -> Nulls:
         N, K = self.precoder.shape
-        self.p.save_value(np.zeros(self.p.shape))
-        if evaluate(expression).any():
+        graph = Graph(expression)
+        if graph.value({self.p.id: np.zeros(self.p.shape)}).any():
             raise _NotLinear
+        set_value(self.p, np.random.default_rng(0).standard_normal(self.p.shape))
         slopes = cp.vec(expression, order="C").grad[self.p]
         slopes = scipy.sparse.coo_array(slopes if self.p.size * expression.size > 1 else [[slopes]])
         slopes.eliminate_zeros()
         entries = (slopes.data / self._amplitude, (slopes.col, self._free[slopes.row]))
         nulls = Nulls(scipy.sparse.csr_array(entries, (expression.size, N * K)), expression.shape)
         streams = np.unique(slopes.col * K + self._free[slopes.row] % K)
-        self.p.save_value(np.random.default_rng(0).standard_normal(self.p.shape))
-        value = -(nulls.matrix @ self.precoder.value.ravel()).reshape(expression.shape)
-        if len(streams) > len(np.unique(slopes.col)) or not agree(-evaluate(expression), value):
+        value = (nulls.matrix @ self.precoder.value.ravel()).reshape(expression.shape)
+        if len(streams) > len(np.unique(slopes.col)) or not agree(graph.value({}), value):
             raise _NotLinear
         return nulls
 
 
-def _pieces(constraint: Inequality) -> cp.Expression:
+def _pieces(constraint: Any) -> cp.Expression:
     """What is at most zero all along its first axis if abs(a) ≤ c, max(a) ≤ c or c ≤ min(a)."""
     left, right = constraint.args
     if isinstance(left, cp.abs) and not left.args[0].is_complex():

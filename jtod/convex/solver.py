@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.internals import has_solution
 from jtod.convex.interrupts import interruptible
+from jtod.convex.trees import refusing_deep_formulas
 from jtod.errors import InputError
 from jtod.inputs import checks
 
@@ -73,7 +75,7 @@ def installed(name: object) -> str:
 def attempt(problem: cp.Problem, solver: str, seconds: float = math.inf, **extra: Any) -> Outcome:
     """Solve with this solver alone. The point may still be inaccurate: the caller checks it."""
     options, began = {**_OPTIONS.get(solver, {}), **extra}, time.perf_counter()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), refusing_deep_formulas():
         warnings.simplefilter("ignore")  # the outcome carries what they say
         data, chain, inverse = _compile(problem, solver, options)
         compiled = time.perf_counter()
@@ -146,7 +148,7 @@ def _compile(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple
 
 
 def _status(problem: cp.Problem) -> str:
-    if problem.status not in cp.settings.SOLUTION_PRESENT:
+    if not has_solution(problem):
         return {cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded"}.get(
             problem.status, "failed"
         )

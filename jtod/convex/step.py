@@ -1,19 +1,24 @@
 """A convex problem around a design: what every factory returns and the driver runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, lru_cache
 from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex.convexify import AFFINE, CONCAVE, CONVEX, Convexifier, has
+from jtod.convex import internals, scoring
+from jtod.convex.convexify import Convexifier
 from jtod.convex.distance import squared_distance
-from jtod.convex.formulas import Formula
-from jtod.convex.terms import MARGIN, Terms
+from jtod.convex.formulas import CONCAVE, CONVEX, Formula
+from jtod.convex.own_variables import Coordinates, StandIn
+from jtod.convex.terms import Terms
+from jtod.convex.trees import refusing_deep_formulas
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
-from jtod.model import goals, lighting, worst_case
+from jtod.model import goals, worst_case
 from jtod.model.design import Design, errors
 from jtod.model.linear import joined
 from jtod.model.scenario import Scenario
@@ -24,6 +29,18 @@ Rule = Callable[[Design], Any]
 Model = Callable[[Any, Rule], cp.Expression]
 
 _PROXIMAL = 0.01  # the price of a move of order one, where a tangent may promise too much
+
+_AROUND: ContextVar[Design | None] = ContextVar("around", default=None)
+
+
+@contextmanager
+def scaled_around(design: Design) -> Iterator[None]:
+    """Scale the steps made in this block at `design`, also by factories that take no options."""
+    token = _AROUND.set(design)
+    try:
+        yield
+    finally:
+        _AROUND.reset(token)
 
 
 class BaseStep:
@@ -45,6 +62,7 @@ class BaseStep:
     """
 
     problem: cp.Problem
+    is_proximal = False
 
     def __init__(
         self,
@@ -55,6 +73,7 @@ class BaseStep:
         objective: Function | None = None,
         convexify: bool = False,
         support: np.ndarray | None = None,
+        around: Design | None = None,
     ) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(f"scenario must be a jtod.Scenario, not {type(scenario).__name__}")
@@ -68,12 +87,24 @@ class BaseStep:
         self._rules: dict[str, Rule] = {}
         self._prefix = ""
         self._required: list[cp.Constraint] = []
-        self._breaches: list[cp.Variable] = []
-        self._tangents = Convexifier(x.samples, {x.relative_mse.id: cache(self._linear_mse)})
+        self._violations: list[tuple[cp.Parameter, cp.Variable]] = []
+        around = around or _AROUND.get()
+        self._around = self._terms.typical_design() if around is None else self._adopted(around)
+        # The problem is scaled in `_scales`, and `_sizes` are those at the latest design.
+        self._scales = self._sizes = self._terms.sizes(self._around, around is None)
+        point = Point.of(self._around)
+        self._coordinates = Coordinates(x, self._terms.own, point, self._scales)
+        stand_ins = self._coordinates.stand_ins
+        self._models = Convexifier(self._scales, stand_ins, cache(self._linear_mse))
         self.constraints = {
             name: [self._constraint(term) for term in terms]
             for name, terms in self._terms.constraints.items()
         }
+        for formula in self._terms.limits + self._terms.costs:
+            # A tangent has no domain of its own, and no model demands symmetry.
+            for edge in formula.domain:
+                if edge.is_exact and (edge.relation == "=" or not formula.is_convex):
+                    self.require(self._models.constraint(edge))
 
     def parameter(
         self, name: str, shape: int | tuple[int, ...], rule: Rule, *, nonneg: bool = False
@@ -136,42 +167,53 @@ class BaseStep:
             self.require(
                 (self._default_errors() if errors is None else errors) <= self.x.relative_mse
             )
-        if self._breaches:
-            price = self.parameter("strictness", (), lambda _: self.strictness, nonneg=True)
-            objective = objective + price * sum(map(cp.sum, self._breaches))
+        for weights, violation in self._violations:
+            objective = objective + cp.sum(cp.multiply(weights, violation))
         # Neither a tangent nor a price on a breach keeps a step of the user's own short.
-        if self._tangents.definitions or (self._breaches and self._terms.costs):
+        self.is_proximal = bool(
+            self._models.definitions or (self._violations and self._terms.costs)
+        )
+        if self.is_proximal:
             price = _PROXIMAL / self.scenario.emitter_count
             objective = objective + price * self._distance("proximal_", 1)
         named = [constraint for group in self.constraints.values() for constraint in group]
-        own = [*self._required, *self._tangents.definitions, *subject_to]
+        own = [*self._required, *self._models.definitions, *subject_to]
         self.problem = cp.Problem(cp.Minimize(objective), named + own)
-        if not self.problem.is_dcp():
-            raise InputError("the step's problem is not convex by CVXPY's rules (DCP)")
-        plain = np.eye(self.scenario.emitter_count, self.scenario.stream_count)
-        self.update(Design(self.scenario, *lighting.fill(self.scenario, plain)))
+        with refusing_deep_formulas():
+            if not self.problem.is_dcp():
+                raise InputError("the step's problem is not convex by CVXPY's rules (DCP)")
+        self.update(self._around)
         return self
 
     def update(self, design: Design) -> None:
         """Centre the problem on `design`. Only parameters change, so nothing is compiled again."""
-        if design.precoder.shape != self.precoder.shape:
-            raise InputError(f"the design's precoder must have shape {self.precoder.shape}")
-        if design.scenario is not self.scenario:
-            matrices = design.precoder, design.offset, design.equalizer
-            design = Design(self.scenario, *matrices, variables=design.variables)
-        self.x.assign_design(design)
-        self.unit = self._terms.unit(design)
-        self._tangents.update()
+        design = self._adopted(design)
+        self._sizes = self._terms.sizes(design)
+        self.unit = self._sizes.unit
+        self._coordinates.assign(Point.of(design))
+        values = self.x.values_at(design)
+        for leaf in (self.x.relative_mse, *self.x.parameters):
+            internals.set_value(leaf, values[leaf.id])
+        self._models.update(self._sizes)
         for name, rule in self._rules.items():
             self.parameters[name].value = rule(design)
 
+    def drift(self, design: Design) -> float:
+        """The largest factor between a size that the step is scaled in and that at `design`."""
+        return self._scales.drift(self._terms.sizes(self._adopted(design)))
+
     def solution(self) -> Point:
         """The `precoder`, `offset` and own `variables` that the last solve found."""
-        return self.x.point()
+        return self._coordinates.point()
 
     def breach(self) -> float:
         """How far the last solve broke the limits that it pays for."""
-        return float(sum(np.sum(breach.value) for breach in self._breaches))
+        paid = sum(np.sum(weights.value * part.value) for weights, part in self._violations)
+        return float(paid / self.strictness)
+
+    def true_violation(self, at: scoring.Evaluation) -> float:
+        """What `breach` is a model of, at any design."""
+        return scoring.violation(self._terms, self._sizes, at)
 
     def prices(self) -> dict[str, Array]:
         """The last solve's multipliers, in the objective's units per unit of each constraint."""
@@ -180,18 +222,48 @@ class BaseStep:
             duals = [constraint.dual_value for constraint in self.constraints[name]]
             if any(dual is None for dual in duals):
                 return {}  # some solvers give none
-            pairs = zip(duals, terms, strict=True)
-            prices[name] = joined([_price(dual, term) * self.unit for dual, term in pairs])
+            prices[name] = joined(list(map(self._price, duals, terms)))
         return prices
 
+    def _price(self, dual: Any, formula: Formula) -> Array:
+        if not formula.is_exact and formula.relation == "=":
+            dual = np.subtract(*np.reshape(dual, (2, -1)))
+        rows = self._scales.formulas[formula].rows
+        return np.reshape(np.real(dual), rows.shape) * self.unit / rows
+
+    def _adopted(self, design: Design) -> Design:
+        """`design` on this step's scenario, with a value for each of the user's variables."""
+        if design.precoder.shape != self.precoder.shape:
+            raise InputError(f"the design's precoder must have shape {self.precoder.shape}")
+        shapes = {name: np.shape(value) for name, value in design.variables.items()}
+        is_complete = all(shapes.get(name) == v.shape for name, v in self._terms.own.items())
+        if design.scenario is self.scenario and is_complete:
+            return design
+        variables = self._terms.completed(Point.of(design)).variables
+        matrices = design.precoder, design.offset, design.equalizer
+        return Design(self.scenario, *matrices, variables=variables)
+
     def _distance(self, prefix: str, precoder_weight: float) -> cp.Expression:
-        own = {one.leaf.id: f"own_{name}" for name, one in self.x.own.items()}
+        def move(leaf: cp.Variable) -> cp.Expression:
+            name = f"{prefix}centre_{leaf.name()}"
+            return leaf - self.parameter(name, leaf.shape, lambda _: leaf.value)
 
-        def centre(leaf: cp.Variable) -> cp.Parameter:
-            name = f"{prefix}centre_{own.get(leaf.id, leaf.name())}"
-            return self.parameter(name, leaf.shape, lambda _: leaf.value)
+        def own_move(name: str, one: StandIn) -> cp.Expression:
+            """In the variable's size at the design, which may differ from its scale."""
 
-        distance, definitions = squared_distance(self.x, centre, precoder_weight)
+            def factor(_: Design) -> Array:
+                return one.size / self._sizes.variables[one.variable.id]
+
+            shape = one.leaf.shape
+            centre = self.parameter(
+                f"{prefix}centre_own_{name}", shape, lambda at: factor(at) * one.leaf.value
+            )
+            scale = self.parameter(f"{prefix}scale_own_{name}", shape, factor)
+            return cp.multiply(scale, one.leaf) - centre
+
+        own = [own_move(name, one) for name, one in self._coordinates.own.items()]
+        moves = [move(self.x.p), move(self.x.b), *own]
+        distance, definitions = squared_distance(moves, precoder_weight)
         self._required += definitions
         return (
             self.parameter(f"{prefix}damping", (), lambda _: self.damping, nonneg=True) * distance
@@ -201,31 +273,44 @@ class BaseStep:
         raise NotImplementedError
 
     def _uses_mse(self) -> bool:
-        return any(self.x.uses_mse(term.written) for term in self._terms.limits + self._terms.costs)
+        return any(formula.uses_metrics for formula in self._terms.limits + self._terms.costs)
 
-    def _constraint(self, term: Formula) -> cp.Constraint:
-        if not term.soft:
-            return term.scaled == 0 if term.need == AFFINE else term.scaled <= 0
-        # A start may be far from the limit, so the step pays for a breach and stays feasible.
-        if term.need == AFFINE:  # each side keeps the curvature that it can
-            sides = [
-                cp.vec(s * self._tangents.walk(term.scaled, s), "C") for s in (CONVEX, CONCAVE)
-            ]
-            model = cp.hstack(sides)
+    def _constraint(self, formula: Formula) -> cp.Constraint:
+        """The constraint itself, or its model with an exact (ℓ₁) penalty on the violation."""
+        if formula.is_exact:
+            return self._models.constraint(formula)
+        scale = self._scales.formulas[formula].rows
+
+        def size(_: Design) -> Array:
+            """The rows' size at the design, in the problem's scale."""
+            ratio = self._sizes.formulas[formula].rows / scale
+            return np.tile(ratio.ravel(), 2) if formula.relation == "=" else ratio
+
+        number = len(self._violations)
+        if formula.relation == "=":  # each side keeps the curvature that it can
+            sides = [s * self._models.model(formula, s) for s in (CONVEX, CONCAVE)]
+            model = cp.hstack([cp.vec(side, "C") for side in sides])
         else:
-            model = self._tangents.walk(term.scaled, CONVEX) + MARGIN
-        self._breaches.append(cp.Variable(model.shape, nonneg=True))
-        return model <= self._breaches[-1]
+            margin = self.parameter(
+                f"margin_{number}", scale.shape, lambda at: scoring.MARGIN * size(at)
+            )
+            model = self._models.model(formula) + margin
+        weights = self.parameter(
+            f"penalty_weights_{number}",
+            model.shape,
+            lambda at: self.strictness / size(at),
+            nonneg=True,
+        )
+        violation = cp.Variable(model.shape, nonneg=True)
+        self._violations.append((weights, violation))
+        return model <= violation
 
-    def _weighted(self, name: str, term: Formula) -> cp.Expression:
+    def _weighted(self, name: str, cost: Formula) -> cp.Expression:
         """A term of the objective, in units of `unit`."""
-        size, model = float(term.size), self._tangents.walk(term.scaled, term.need)
+        size, model = float(self._scales.formulas[cost].rows), self._models.model(cost)
         if model.parameters():  # a product of two parameters would be compiled anew each time
             model, bounded = cp.Variable(), model
             self.require(bounded <= model)
-        for edge in term.domain:
-            if has(edge, term.need) and not self.x.uses_mse(edge) and term.soft:
-                self.require(edge <= 0)  # a tangent has no edge of its own
         return self.parameter(f"{name}_weight", (), lambda _: size / self.unit, nonneg=True) * model
 
     def _goal(self, relative: cp.Expression) -> cp.Expression:
@@ -262,12 +347,6 @@ class BaseStep:
 
         slope = self.parameter("mse_slopes", (K, P.size + b.size), slopes)
         return self.define(slope @ cp.hstack([P, b]) + self.parameter("mse_rest", K, rest))
-
-
-def _price(dual: Any, term: Formula) -> Array:
-    if term.soft and term.need == AFFINE:
-        dual = np.subtract(*np.reshape(dual, (2, -1)))
-    return np.reshape(np.real(dual), term.size.shape) / term.size
 
 
 def _whitening(at: Design) -> Array:

@@ -1,34 +1,26 @@
 """A task's constraints, penalty and objective, built on one set of variables and checked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex import own
-from jtod.convex.convexify import CONVEX, has
-from jtod.convex.formulas import Excess, Formula, check_leaves, excesses, formula, typical_variation
+from jtod.convex.formulas import Excess, Formula, excesses
 from jtod.convex.named import in_force
-from jtod.convex.trees import agree, evaluate, listed, substituted
-from jtod.convex.variables import Leaves
+from jtod.convex.own_start import starting_values
+from jtod.convex.own_variables import own_variables
+from jtod.convex.sizes import FormulaSizes, Sizer, Sizes
+from jtod.convex.trees import listed, refusing_deep_formulas
+from jtod.convex.variables import SolverVariables
 from jtod.errors import InputError
-from jtod.model import mse
+from jtod.inputs.checks import Array
+from jtod.model import lighting, mse
 from jtod.model.design import Design
-from jtod.model.task import Task
+from jtod.model.task import Point, Task, unused_name
 
-# A limit that a step can only model is aimed at from this far inside, so that the truth meets it.
-MARGIN = 1e-6
-
-
-def said(what: str, function: Callable[[Any], Any], x: Any) -> Any:
-    """What a user's function returns."""
-    if not callable(function):
-        raise InputError(f"{what} must be a function of x")
-    try:
-        return function(x)
-    except Exception as error:
-        raise InputError(f"{what} could not be built: {error}") from error
+_LEAST_RATE = 1e-9  # bits: the size of a rate goal whose value is zero
 
 
 class Terms:
@@ -36,117 +28,146 @@ class Terms:
 
     Attributes:
         x: The variables that they share.
+        own: The user's own variables, by name.
         constraints: The formulas of each named constraint.
+        domains: The convex constraints that the formulas' domains add, by the same names.
         penalty: The user's penalty, if there is one.
         objective: The user's objective, negated if it `maximizes`.
     """
 
     def __init__(self, task: Task, support: np.ndarray | None = None) -> None:
-        self.task, self.x = task, Leaves(task.scenario, support)
-        named = {
-            f"constraint {name!r}": (name, function) for name, function in in_force(task).items()
-        }
-        parts = {
-            what: [e for c in listed(said(what, function, self.x)) for e in excesses(what, c)]
-            for what, (_, function) in named.items()
+        self.task = task
+        self.x = SolverVariables(task.scenario, support)
+        self.constraints = {
+            name: self._constraint(f"constraint {name!r}", function)
+            for name, function in in_force(task).items()
         }
         self.maximizes = task.goal.maximized
-        parts |= self._costs()
-        for what, excess in _flat(parts):
-            self._check(what, excess)
-        self._adopt_variables(parts)
-        built = {what: [self._formula(what, e) for e in group] for what, group in parts.items()}
-        self.constraints = {name: built[what] for what, (name, _) in named.items()}
-        for name, one in self.x.own.items():
-            # The stand-in has the other attributes itself, but a repair must check them too.
-            if edges := [e for c in one.variable.domain for e in excesses(name, c)]:
-                self.constraints[f"range of {name}"] = [self._formula(name, e) for e in edges]
-        self.penalty = built.get("the penalty", [None])[0]
-        self.objective = built.get("the objective", [None])[0]
-        self._spread = {id(term): typical_variation(self.x, term) for term in self.costs}
+        self.objective = None if task.objective is None else self._objective(task.objective)
+        self.penalty = None if task.penalty is None else self._penalty(task.penalty)
+        self.own = own_variables([*self.limits, *self.costs])
+        for name, variable in self.own.items():
+            if variable.domain:
+                key = unused_name(f"range of {name}", self.constraints)
+                self.constraints[key] = self._formulas(name, variable.domain)
+        groups = self.constraints | {
+            unused_name("the objective's domain", self.constraints): self.costs
+        }
+        self.domains = {
+            name: [edge for formula in group for edge in formula.domain if edge.is_exact]
+            for name, group in groups.items()
+        }
+        edges = [edge for group in self.domains.values() for edge in group]
+        self._sizer = Sizer(self.x, self.limits + edges, self.objective, self.penalty)
+        self.sizes = lru_cache(maxsize=2)(self._sizes)
 
     @property
     def costs(self) -> list[Formula]:
         """The objective and the penalty, where they are given."""
-        return [term for term in (self.objective, self.penalty) if term is not None]
+        return [formula for formula in (self.objective, self.penalty) if formula is not None]
 
     @property
     def limits(self) -> list[Formula]:
         """The formulas of all the constraints."""
-        return [term for group in self.constraints.values() for term in group]
+        return [formula for group in self.constraints.values() for formula in group]
 
-    def unit(self, design: Design) -> float:
-        """The size against which a change of the cost at `design` is judged.
+    def leaves(self, at: Point | Design) -> dict[int, Any]:
+        """The value of each variable at a point, by id; at a design, of the metrics too."""
+        own = {v.id: at.variables[name] for name, v in self.own.items() if name in at.variables}
+        return self.x.values_at(at) | own
 
-        The variables must hold that design. A formula's own size may be only an added constant,
-        or zero by chance, so its spread over typical designs bounds what counts of it.
+    def completed(self, point: Point, rng: np.random.Generator | None = None) -> Point:
+        """`point` with a value for each of the user's variables.
+
+        Without `rng` it is the first start, for which the variables' own values count.
         """
-        if self.objective is None:
-            least = 1e-9 if self.maximizes else mse.negligible(self.task.scenario)
-            unit = max(abs(self.task.cost(design)), least)
-        else:
-            size, spread = self._size(self.objective)
-            unit = (np.clip(size, 1e-3 * spread, 10 * spread) if spread else size) or 1.0
-        return float(unit + (1e-3 * min(self._size(self.penalty)) if self.penalty else 0))
-
-    def _size(self, term: Formula) -> tuple[float, float]:
-        size = abs(float(term.value()))
-        return size if np.isfinite(size) else 0.0, self._spread[id(term)]
-
-    def _costs(self) -> dict[str, list[Excess]]:
-        task, costs = self.task, {}
-        if task.objective is not None:
-            objective = said("the objective", task.objective, self.x)
-            if not isinstance(objective, cp.Minimize | cp.Maximize):
-                raise InputError("the objective must return cp.Minimize(...) or cp.Maximize(...)")
-            self.maximizes = isinstance(objective, cp.Maximize)
-            costs["the objective"] = -objective.expr if self.maximizes else objective.expr
-        if task.penalty is not None:
-            costs["the penalty"] = penalty = said("the penalty", task.penalty, self.x)
-            if not isinstance(penalty, cp.Expression) or penalty.size != 1 or penalty.is_complex():
-                raise InputError("the penalty must return a real, scalar CVXPY expression")
-            if self.x.uses_mse(penalty):
-                raise InputError(
-                    "the penalty cannot use the MSE, the SINR or the rates; set the scenario's"
-                    " weights instead, or give an objective"
-                )
-        return {
-            what: [Excess(cp.sum(cost) if cost.shape else cost)] for what, cost in costs.items()
+        values = {
+            name: np.asarray(point.variables[name])
+            for name, variable in self.own.items()
+            if name in point.variables and np.shape(point.variables[name]) == variable.shape
         }
+        if missing := [variable for name, variable in self.own.items() if name not in values]:
+            leaves = self.leaves(point._replace(variables=values).design(self.task.scenario))
+            first = rng is None
+            rng = rng or np.random.default_rng(0)
+            found = starting_values(
+                missing, self.limits, self._sizer, leaves, rng, use_values=first
+            )
+            values = {
+                name: found[v.id] if v.id in found else values[name] for name, v in self.own.items()
+            }
+        return point._replace(variables=values)
 
-    def _check(self, what: str, excess: Excess) -> None:
-        expression = excess.expression
-        check_leaves(what, expression)
-        if has(expression, CONVEX * (not excess.equality)):
-            return
+    def typical_design(
+        self, variables: Mapping[str, Array] | None = None, rng: np.random.Generator | None = None
+    ) -> Design:
+        """A design without zeros or cancellations, to scale by when there is no other."""
+        s = self.task.scenario
+        leak = 0 if s.link == "uplink" else 0.5
+        P, b = lighting.fill(s, np.eye(s.emitter_count, s.stream_count) + leak)
+        return self.completed(Point(P, b, variables or {}), rng).design(s)
+
+    def fixed_sizes(self, formula: Formula) -> FormulaSizes | None:
+        """The sizes of a constraint, if they are known and hold at every design."""
+        return self._sizer.fixed.get(formula)
+
+    def _sizes(self, design: Design, coarse: bool = False) -> Sizes:
+        """The sizes at `design`, which has a value for each of the user's variables."""
+        goal_size = 1.0
+        if self.objective is None:
+            least = _LEAST_RATE if self.maximizes else mse.negligible(self.task.scenario)
+            goal_size = max(abs(self.task.cost(design)), least)
+        return self._sizer.measure(self.leaves(design), goal_size, coarse)
+
+    def _constraint(self, what: str, function: Callable[[Any], Any]) -> list[Formula]:
+        return self._formulas(what, listed(self._call(what, function)))
+
+    def _formulas(self, what: str, constraints: list[Any]) -> list[Formula]:
+        with refusing_deep_formulas(what):
+            return [self._formula(what, one) for c in constraints for one in excesses(what, c)]
+
+    def _objective(self, function: Callable[[Any], Any]) -> Formula:
+        objective = self._call("the objective", function)
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise InputError("the objective must return cp.Minimize(...) or cp.Maximize(...)")
+        self.maximizes = isinstance(objective, cp.Maximize)
+        return self._cost("the objective", -objective.expr if self.maximizes else objective.expr)
+
+    def _penalty(self, function: Callable[[Any], Any]) -> Formula:
+        penalty = self._call("the penalty", function)
+        if not isinstance(penalty, cp.Expression) or penalty.size != 1 or penalty.is_complex():
+            raise InputError("the penalty must return a real, scalar CVXPY expression")
+        return self._cost("the penalty", penalty)
+
+    def _cost(self, what: str, cost: cp.Expression) -> Formula:
+        with refusing_deep_formulas(what):
+            return self._formula(what, Excess(cp.sum(cost) if cost.shape else cost))
+
+    def _call(self, what: str, function: Callable[[Any], Any]) -> Any:
+        """What a user's function returns."""
+        if not callable(function):
+            raise InputError(f"{what} must be a function of x")
+        try:
+            with refusing_deep_formulas("it"):
+                return function(self.x)
+        except Exception as error:
+            raise InputError(f"{what} could not be built: {error}") from error
+
+    def _formula(self, what: str, excess: Excess) -> Formula:
+        formula = Formula(what, excess, self.x)
+        if what == "the penalty" and formula.uses_metrics:
+            raise InputError(
+                "the penalty cannot use the MSE, the SINR or the rates; set the scenario's"
+                " weights instead, or give an objective"
+            )
+        if formula.is_convex:
+            return formula
         if not self.task.convexify:
             wanted = "concave" if what == "the objective" and self.maximizes else "convex"
             raise InputError(
                 f"{what} is not {wanted} by CVXPY's rules (DCP);"
                 " pass convexify=True to solve it by convex models"
             )
-        if any(leaf.is_complex() for leaf in expression.constants() + expression.parameters()):
+        if any(node.is_complex() for node in formula.graph.nodes):
             raise InputError(f"{what} is complex and not convex; write it in real numbers")
-
-    def _adopt_variables(self, parts: dict[str, list[Excess]]) -> None:
-        x = self.x
-        expressions = [(what, excess.expression) for what, excess in _flat(parts)]
-        x.own = own.own_variables(expressions, x.ids, lambda: next(x.samples()))
-
-    def _formula(self, what: str, excess: Excess) -> Formula:
-        """Put stand-ins for the user's variables, and check that nothing else changed."""
-        ones = self.x.own.values()
-        stand_ins = {one.variable.id: one.size * one.leaf for one in ones}
-        written = substituted(excess.expression, stand_ins)
-        if written is not excess.expression:
-            with own.borrowed(one.variable for one in ones):
-                for _ in self.x.samples(2):
-                    for one in ones:
-                        one.variable.save_value(one.size * one.leaf.value)
-                    if not agree(evaluate(excess.expression), evaluate(written)):
-                        raise InputError(f"{what} holds an atom that jtod cannot rescale")
-        return formula(self.x, excess._replace(expression=written))
-
-
-def _flat(parts: dict[str, list[Excess]]) -> Iterator[tuple[str, Excess]]:
-    return ((what, excess) for what, group in parts.items() for excess in group)
+        return formula

@@ -1,44 +1,29 @@
-"""Evaluate and rebuild CVXPY expressions, around the faults of `.value` and `.copy`."""
+"""Small helpers for CVXPY expressions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
+
+from jtod.errors import InputError
+
+
+@contextmanager
+def refusing_deep_formulas(what: str = "a formula") -> Iterator[None]:
+    """Name the cause when CVXPY, which works by recursion, runs out of stack."""
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            f"{what} is nested too deeply for CVXPY; write it with vectors,"
+            " such as one cp.max(cp.hstack(...)) in place of a chain of cp.maximum"
+        ) from None
 
 
 def listed(returned: Any) -> list[Any]:
     """What a constraint's function returned, as a list."""
     return list(returned) if isinstance(returned, list | tuple) else [returned]
-
-
-def evaluate(expression: cp.Expression) -> Any:
-    """The expression's value in NumPy, at its variables' values. It ignores the domain."""
-    with np.errstate(all="ignore"):
-        try:
-            value = expression.value
-        except (ValueError, np.linalg.LinAlgError):  # some atoms raise outside their domain
-            value = np.full(expression.shape, np.nan)
-    value = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    if not expression.is_complex():
-        value = np.asarray(value.real, dtype=float)
-    return value.reshape(expression.shape) if value.size == expression.size else value
-
-
-def rebuilt(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
-    """`node` on other arguments."""
-    if all(new is old for new, old in zip(args, node.args, strict=True)):
-        return node
-    copy = node.copy(args)
-    # Some atoms' copies forget `keepdims`.
-    return copy if copy.shape == node.shape else cp.reshape(copy, node.shape, order="F")
-
-
-def substituted(node: cp.Expression, leaves: Mapping[int, cp.Expression]) -> cp.Expression:
-    """`node` with some variables, by their id, replaced."""
-    if isinstance(node, cp.Variable):
-        return leaves.get(node.id, node)
-    return rebuilt(node, [substituted(arg, leaves) for arg in node.args]) if leaves else node
 
 
 def agree(first: Any, second: Any) -> bool:

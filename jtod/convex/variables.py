@@ -1,15 +1,14 @@
 """The decision variables: as users' functions see them, and as the solver does."""
 
-from collections.abc import Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from jtod.convex.own import OwnVariable
 from jtod.inputs.checks import Array
-from jtod.model import goals, lighting, mse
+from jtod.model import goals
 from jtod.model.design import Design, errors, streams
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
@@ -86,79 +85,66 @@ class Variables:
         return self._figures[name]
 
 
-class Leaves(Variables):
-    """The variables with the solver's side of them, to set and to read.
+class SolverVariables(Variables):
+    """The variables with the solver's side of them.
 
     Attributes:
         p, b: The free entries of P, and b, scaled to order one.
         relative_mse: A bound on each MSE, as a multiple of its value at the design.
         ids: The ids of those three, which tell them from a user's.
-        own: The user's own variables, by name.
     """
 
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:
         super().__init__(scenario, support)
         self.p, self.b, self.relative_mse = self._p, self._b, self._relative_mse
         self.ids = {self.p.id, self.b.id, self.relative_mse.id}
-        self.own: Mapping[str, OwnVariable] = {}
 
     @property
-    def chosen(self) -> list[cp.Variable]:
-        """The solver's variables that make up a point."""
-        return [self.p, self.b, *(own.leaf for own in self.own.values())]
+    def parameters(self) -> list[cp.Parameter]:
+        """The parameters of the metrics that were used: their values and slopes at a design."""
+        return list(self._figures.values())
 
-    def uses_mse(self, expression: cp.Expression) -> bool:
-        """Whether a step has only a model of `expression`."""
-        return any(v is self.relative_mse for v in expression.variables())
+    def is_metric(self, node: cp.Expression) -> bool:
+        """Whether `node` is `stream_mse`, `sinr` or `stream_rate`."""
+        return any(node is vars(self).get(name) for name in ("stream_mse", "sinr", "stream_rate"))
 
-    def assign(self, point: Point | Design) -> None:
-        """Give the variables a point's values."""
-        self.p.save_value(point.precoder.ravel()[self._free] / self._amplitude)
-        self.b.save_value(point.offset / self._unit)
-        for name, own in self.own.items():
-            own.leaf.save_value(point.variables.get(name, own.start) / own.size)
+    def needs_no_scaling(self, atom: cp.Expression) -> bool:
+        """Whether an atom is like |p|: piecewise linear in the solver's variables themselves."""
+        first, *others = atom.args
+        is_ours = isinstance(first, cp.Variable) and first.id in self.ids
+        return is_ours and all(arg.is_constant() for arg in others) and atom.is_pwl()
 
-    def assign_design(self, design: Design) -> None:
-        """Give the variables a design's values, and the figures their true ones."""
-        self.assign(design)
-        if self._figures:
-            self._assign_figures(errors(design), design.sinr)
+    def values_at(self, at: Point | Design) -> dict[int, Any]:
+        """The value of each variable at a point, by id; at a design, of the `parameters` too."""
+        values = {
+            self.p.id: at.precoder.ravel()[self._free] / self._amplitude,
+            self.b.id: at.offset / self._unit,
+            self.relative_mse.id: np.ones(self.relative_mse.shape),
+        }
+        if self._figures and isinstance(at, Design):
+            metrics = _metrics(at)
+            values |= {parameter.id: metrics[name] for name, parameter in self._figures.items()}
+        return values
 
-    def point(self) -> Point:
-        """The point that the variables hold."""
-        own = {name: one.size * np.asarray(one.leaf.value) for name, one in self.own.items()}
-        return Point(self.precoder.value, np.maximum(self.offset.value, 0), own)
+    def random_direction(self, rng: np.random.Generator) -> dict[int, Array]:
+        """A move of order one, by the id of each variable."""
+        per_emitter = max(self.p.size / self.b.size, 1)
+        return {
+            self.p.id: rng.standard_normal(self.p.shape) / np.sqrt(per_emitter),
+            self.b.id: rng.standard_normal(self.b.shape),
+            self.relative_mse.id: rng.standard_normal(self.relative_mse.shape),
+        }
 
-    def samples(self, count: int = 4, *, figures: bool = True) -> Iterator[None]:
-        """Visit typical points, to learn expressions' sizes. Without `figures`, those are 0."""
-        rng, K = np.random.default_rng(0), len(self._free) / self.b.size
-        other = np.random.default_rng(1)  # stored sweeps depend on the draws of the first
-        for _ in range(count):
-            self.p.save_value(rng.standard_normal(self.p.shape) / np.sqrt(max(K, 1)))
-            self.b.save_value(rng.uniform(0.25, 1.75, self.b.shape))
-            for own in self.own.values():
-                own.leaf.save_value(own.draw(other) / own.size)
-            if self._figures:
-                sinr = self._typical_sinr * 2 ** other.uniform(-1, 1, self.relative_mse.shape)
-                self._assign_figures(self.scenario.symbol_variance / (1 + sinr), sinr, figures)
-            yield
 
-    @cached_property
-    def _typical_sinr(self) -> float:
-        """That of a stream on its share of the light, without interference."""
-        s = self.scenario
-        signal = s.symbol_variance * (self._amplitude * s.channel.max()) ** 2
-        noise = mse.noise_variance(s, lighting.even_offset(s)).mean()
-        return float(signal / max(noise * s.stream_count, 1e-12 * signal))
-
-    def _assign_figures(self, errors: Array, sinr: Array, known: bool = True) -> None:
-        link = streams(self.scenario)
-        values = {"mse": errors, "sinr": sinr, "rate": goals.bits(link, sinr)}
-        values["sinr_fall"] = -errors * goals.sinr(link, errors).slope
-        values["rate_fall"] = -errors * goals.rate(link, errors).slope
-        for name, parameter in self._figures.items():
-            parameter.save_value(values[name] * known)
-        self.relative_mse.save_value(np.ones(len(errors)))
+def _metrics(design: Design) -> dict[str, Array]:
+    link, mse = streams(design.scenario), errors(design)
+    return {
+        "mse": mse,
+        "sinr": design.sinr,
+        "rate": goals.bits(link, design.sinr),
+        "sinr_fall": -mse * goals.sinr(link, mse).slope,
+        "rate_fall": -mse * goals.rate(link, mse).slope,
+    }
 
 
 def _scatter(places: np.ndarray, size: int) -> scipy.sparse.csc_array:

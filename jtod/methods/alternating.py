@@ -1,15 +1,18 @@
 """The driver of every CVXPY method: best equalizer, convex step, line search, and again."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jtod.convex import scoring
 from jtod.convex import solver as solvers
 from jtod.convex.named import may_be_unbounded
-from jtod.convex.region import Region, Score
-from jtod.convex.step import BaseStep
+from jtod.convex.region import Region
+from jtod.convex.scoring import Evaluation
+from jtod.convex.step import BaseStep, scaled_around
 from jtod.errors import InfeasibleError, InputError, SolverError, UnboundedError
 from jtod.formulations.projection import gradient_step
 from jtod.formulations.steps import accelerated_step
@@ -31,28 +34,29 @@ _SLIP = 1e-3
 _NO_POINT = "the convex solvers found no point that meets the constraints"
 _UNBOUNDED = "the problem is unbounded: its objective improves without end"
 _RUNAWAY = 1e6  # times the scenario's own scale
-
-
-class _Scored(NamedTuple):
-    design: Design
-    score: Score
-
-    def merit(self, unit: float, strictness: float) -> float:
-        return self.score.cost / unit + strictness * self.score.breach
+_OWN_RUNAWAY = 1e60  # the largest power that a scenario may have
+# A step is scaled and compiled anew once a size has changed by this factor.
+_ROUGH_DRIFT, _FINE_DRIFT = 1e3, 30
 
 
 def build(factory: Callable[..., Any], task: Task) -> BaseStep | WorkingSetStep:
     """A factory's step for a task. A factory that knows no `objective` is not asked about it."""
     given = {"objective": task.objective, "convexify": task.convexify}
     options = {key: value for key, value in given.items() if value}
+    arguments = task.scenario, task.constraints, task.penalty
+    name = getattr(factory, "__name__", "the factory")
     try:
-        step = factory(task.scenario, task.constraints, task.penalty, **options)
+        inspect.signature(factory).bind(*arguments)
+    except TypeError:
+        raise InputError(
+            f"{name} cannot be a method, which takes (scenario, constraints, penalty)"
+        ) from None
+    try:
+        step = factory(*arguments, **options)
     except TypeError as error:
         if not any(f"keyword argument {key!r}" in str(error) for key in options):
             raise
-        raise InputError(
-            f"the factory must take **options and pass them to Step: {error}"
-        ) from None
+        raise InputError(f"{name} must take **options and pass them to Step: {error}") from None
     if isinstance(step, BaseStep) and hasattr(step, "problem"):
         step.task = dataclasses.replace(step.task, unreachable=task.unreachable)
     elif not isinstance(step, WorkingSetStep):
@@ -71,17 +75,23 @@ class Alternating:
     ) -> None:
         self.task, self.record, self._run = task, record, record.run
         self._factories, self._large = list(factories), large
-        self.steps = [build(factory, task) for factory in factories]
         self.region = region = Region(task, self._run.solver, self._run.solves)
-        self._run.own_variables |= {k: own.variable for k, own in region.terms.x.own.items()}
+        self._terms = region.terms
+        self._steps: dict[Any, BaseStep | WorkingSetStep] = {}  # by factory, once it is needed
+        self._run.own_variables |= self._terms.own
         if task.objective is None and may_be_unbounded(task):
             region.check_bounded()
-        self._kinked = task.goal.worst or task.objective is not None or region.has_soft_limits
+        self._kinked = (
+            task.goal.worst
+            or task.objective is not None
+            or bool(scoring.modelled_limits(self._terms))
+        )
         self._fine = _SDP_FINE if task.scenario.robust else _FINE
         self._last: tuple[Design, BaseStep, float | None] | None = None  # the latest solve
         self._limit = self._run.max_iterations or _ITERATIONS
-        self._closest: _Scored | None = None  # the least breach, while nothing is feasible
+        self._closest: Evaluation | None = None  # the least breach, while nothing is feasible
         self._outside = False  # whether a start left a formula without a finite value
+        self._drift = _ROUGH_DRIFT
         self._age = 0  # the iterations behind the best point
         self._strictness, self._unit = _STRICTNESS, 1.0
         self._rng: np.random.Generator | None = None  # draws own variables, after the first start
@@ -92,10 +102,10 @@ class Alternating:
         for i, start in enumerate(starts):
             if (best := self.record.best()) is not None and self.task.is_perfect(best):
                 break
-            point = self.region.repair(self.region.completed(start, self._rng))
+            point = self.region.repair(self._terms.completed(start, self._rng))
             self._rng = self._rng or np.random.default_rng(self._run.seed)
-            if point is not None and np.isfinite((at := self._scored(point)).merit(1, 1)):
-                end = self._descend(at, _ROUGH, 0, min(self._limit, _EXPLORING))[0].score
+            if point is not None and (at := self._scored(point)).is_finite:
+                end = self._descend(at, _ROUGH, 0, min(self._limit, _EXPLORING))[0]
                 costs[i] = end.cost if end.feasible else np.inf
             else:
                 self._outside |= point is not None
@@ -111,35 +121,40 @@ class Alternating:
             raise OutsideDomain if self._outside else SolverError(_NO_POINT)
         status = self._descend(self._closest, self._fine, 0, self._limit)[1]
         if self.record.best() is None:
-            raise InfeasibleError(self.region.shortfall(self._closest.design))
+            raise InfeasibleError(scoring.shortfall(self._terms, self._closest.design))
         return status
 
     def accepts(self, design: Design, other: Design) -> bool:
         """Whether `other` is feasible and as good as `design`."""
-        old, new = self.region.score(design), self.region.score(other)
-        good = new.feasible and new.cost <= old.cost + 1e-10 * self.region.unit(design)
+        old, new = (scoring.evaluate(self._terms, one) for one in (design, other))
+        good = new.feasible and new.cost <= old.cost + 1e-10 * self._terms.sizes(design).unit
         return good and self.region.contains(other)
 
     def report(self, design: Design) -> Design:
         """`design` with its slacks. The last step gives its prices, and tests its convergence."""
-        at, status, prices = _Scored(design, self.region.score(design)), design.status, {}
+        at, status, prices = scoring.evaluate(self._terms, design), design.status, {}
         if status == "converged" and not self.task.is_perfect(design):
             step, promise = self._verdict(at)
             if promise is None:
                 status = "solver_failure"
             # On the edge of feasibility, no step can reach the margin that it aims for.
-            elif promise - step.strictness * max(at.score.breach - step.breach(), 0) > _STATIONARY:
+            elif (
+                promise - step.strictness * max(step.true_violation(at) - step.breach(), 0)
+                > _STATIONARY
+            ):
                 status = "stalled"
             else:
                 prices = step.prices()
-        return dataclasses.replace(self.region.described(design), status=status, prices=prices)
+        return dataclasses.replace(
+            scoring.described(self._terms, design), status=status, prices=prices
+        )
 
-    def _verdict(self, at: _Scored) -> tuple[BaseStep, float | None]:
+    def _verdict(self, at: Evaluation) -> tuple[BaseStep, float | None]:
         """The accelerated step's promise, which is a fair guess at the distance to a minimum."""
-        own = dict(zip(self._factories, self.steps, strict=True))
-        if gradient_step in own and self._large:
-            return self._solve(own[gradient_step], at)
-        step = own.get(accelerated_step) or build(accelerated_step, self.task)
+        self._drift = _FINE_DRIFT
+        if gradient_step in self._factories and self._large:
+            return self._solve(self._step(gradient_step, at), at)
+        step = self._step(accelerated_step, at)
         if self.task.scenario.robust and self._last is not None:  # spare an SDP, if one has spoken
             (then, last, promise), P = self._last, at.design.precoder
             near = np.abs(then.precoder - P).max() < 0.01 * np.abs(P).max()
@@ -149,41 +164,63 @@ class Alternating:
         step.damping = max(3.0, step.damping) if self.task.convexify else 3.0
         return self._solve(step, at)
 
-    def _scored(self, point: Point) -> _Scored:
-        design = point.design(self.task.scenario)
-        return _Scored(design, self.region.score(design))
+    def _scored(self, point: Point) -> Evaluation:
+        return scoring.evaluate(self._terms, point.design(self.task.scenario))
 
-    def _descend(self, at: _Scored, tolerance: float, age: int, limit: int) -> tuple[_Scored, str]:
-        for step in self.steps:
+    def _descend(
+        self, at: Evaluation, tolerance: float, age: int, limit: int
+    ) -> tuple[Evaluation, str]:
+        for step in self._steps.values():
             step.damping = 1.0
+        self._drift = _ROUGH_DRIFT if tolerance >= _ROUGH else _FINE_DRIFT
         self._offer(at, age)
         self._strictness, costs = _STRICTNESS, list[float]()
-        while not (self.task.is_perfect(at.design) and at.score.feasible):
+        while not (self.task.is_perfect(at.design) and at.feasible):
             if age >= limit:
                 return at, "iteration_limit"
-            age, progress = age + 1, []
-            for step in self.steps:
-                at, fall = self._advance(step, at)
+            age, progress, before = age + 1, [], at
+            for factory in self._factories:
+                at, fall = self._advance(self._step(factory, at), at)
                 progress.append(fall)
             gain = max(fall or 0 for fall in progress)
             self._offer(at, age)
-            if at.score.feasible and gain > 0.1:
+            if at.feasible and gain > 0.1:
                 self._strictness = _STRICTNESS  # its unit has changed
             if all(fall is None for fall in progress):
                 return at, "solver_failure"
-            costs = [*costs[-_WINDOW:], at.score.cost] if at.score.feasible else []
+            costs = [*costs[-_WINDOW:], at.cost] if at.feasible else []
             if len(costs) > _WINDOW and self._too_slow(costs):
                 break
             if gain > tolerance:
                 continue
-            if at.score.feasible:
+            if at.feasible:
                 break
             # The last breaches are of second order, so a step or two more ends them.
-            if at.score.breach < 1e-3 and gain > _FINE:
+            if self._violation(at) < min(1e-3, 0.9 * self._violation(before)):
                 continue
             if not self._stricter():
                 break
         return at, "converged"
+
+    def _step(self, factory: Callable[..., Any], at: Evaluation) -> BaseStep | WorkingSetStep:
+        """The factory's step, made anew if its scaling no longer suits the design."""
+        old = self._steps.get(factory)
+        if old is None or (isinstance(old, BaseStep) and old.drift(at.design) > self._drift):
+            with scaled_around(at.design):
+                self._steps[factory] = build(factory, self.task)
+            self._steps[factory].damping = 1.0 if old is None else old.damping
+        return self._steps[factory]
+
+    def _violation(self, at: Evaluation) -> float:
+        return scoring.violation(self._terms, self._terms.sizes(at.design), at)
+
+    def _merit(self, step: BaseStep, at: Evaluation) -> float:
+        return at.cost / step.unit + self._strictness * step.true_violation(at)
+
+    def _runs_away(self, design: Design) -> bool:
+        light = max(design.swing.max(), design.offset.max()) / self.task.scenario.mean_offset
+        own = max((np.abs(value).max() for value in design.variables.values()), default=0)
+        return light > _RUNAWAY or own > _OWN_RUNAWAY
 
     def _stricter(self) -> bool:
         """Raise the price of a breach, unless it is at its highest."""
@@ -198,23 +235,24 @@ class Alternating:
         crawling = pace < max(self._fine / 5, 10 * _FINE) * self._unit
         return crawling or costs[-1] - _HORIZON * pace > self.record.value
 
-    def _offer(self, at: _Scored, age: int) -> None:
-        if at.score.feasible:
-            if self.region.reach(at.design) > _RUNAWAY and self.region.is_open:
+    def _offer(self, at: Evaluation, age: int) -> None:
+        if at.feasible:
+            if self._runs_away(at.design) and not self.region.is_bounded:
                 raise UnboundedError(_UNBOUNDED)
-            if at.score.cost <= self.record.value:
+            if at.cost <= self.record.value:
                 self._age = age
-            self.record.offer(at.score.cost, lambda: at.design)
+            self.record.offer(at.cost, lambda: at.design)
             return
-        if self._closest is None or at.score.breach < self._closest.score.breach:
+        if self._closest is None or self._violation(at) < self._violation(self._closest):
             self._closest = at
         self._run.tick()
 
     def _solve(
-        self, source: BaseStep | WorkingSetStep, at: _Scored
+        self, source: BaseStep | WorkingSetStep, at: Evaluation
     ) -> tuple[BaseStep, float | None]:
         """The solved step and the relative fall that it promises: None if the solvers fail."""
-        step = source.around(at.design) if isinstance(source, WorkingSetStep) else source
+        with scaled_around(at.design):
+            step = source.around(at.design) if isinstance(source, WorkingSetStep) else source
         step.strictness = self._strictness
         step.update(at.design)
         self._unit = step.unit
@@ -225,28 +263,34 @@ class Alternating:
             confirm=True,
             clock=self._run.seconds_left,
         )
-        if outcome.status == "unbounded" and self.region.is_open:
+        # A model with a proximal term has a minimum, so that verdict would be rounding.
+        if outcome.status == "unbounded" and not step.is_proximal and not self.region.is_bounded:
             raise UnboundedError(_UNBOUNDED)
-        promise = at.merit(step.unit, self._strictness) - outcome.value
-        self._last = at.design, step, promise if outcome.status == "solved" else None
+        promise = self._merit(step, at) - outcome.value
+        is_solved = outcome.status == "solved" and np.isfinite(promise)
+        self._last = at.design, step, promise if is_solved else None
         return self._last[1:]
 
     def _advance(
-        self, source: BaseStep | WorkingSetStep, at: _Scored
-    ) -> tuple[_Scored, float | None]:
+        self, source: BaseStep | WorkingSetStep, at: Evaluation
+    ) -> tuple[Evaluation, float | None]:
         """One step with its line search. Returns the new point and how much there was to gain."""
         (step, promise), here = self._solve(source, at), Point.of(at.design)
         # A step that gives up its limits for the objective's sake found them too cheap.
-        while promise is not None and step.breach() > at.score.breach + _SLIP and self._stricter():
+        while (
+            promise is not None
+            and step.breach() > step.true_violation(at) + _SLIP
+            and self._stricter()
+        ):
             step, promise = self._solve(source, at)
         target = None if promise is None else self.region.repair(step.solution(), here)
         if promise is None or target is None:
             return at, None
-        merit = at.merit(step.unit, self._strictness)
+        merit = self._merit(step, at)
 
-        def trial(t: float) -> tuple[float, _Scored]:
+        def trial(t: float) -> tuple[float, Evaluation]:
             new = self._scored(here.towards(target, t))
-            return merit - new.merit(step.unit, self._strictness), new
+            return merit - self._merit(step, new) if new.is_finite else -np.inf, new
 
         fall, best = trial(1.0)
         promise = max(promise, 0) if step.exact else 0

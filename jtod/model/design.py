@@ -191,7 +191,7 @@ class Design:
         if self.status in STOPPED_SHORT:
             why = STOPPED_SHORT[self.status]
             notes.append(f"the run stopped short because {why}; the design may not be the best")
-        if self.dead_streams:
+        if self.dead_streams and not self.own_objective:  # that may value other things
             notes.append(_dead_note(self))
         if (dark := np.flatnonzero(self.swing > self.offset + 1e-7 * self.offset.mean())).size:
             notes.append(
@@ -286,7 +286,7 @@ def _dead_note(design: Design) -> str:
         return f"{len(dead)} of {count} streams are dead (no. {which}); {remedy}"
     if not (s.channel if s.link == "downlink" else s.channel.T)[dead].any():
         remedy = "their gains are all zero"
-    elif design.own_objective or design.status in ("given", "closed_form"):
+    elif design.status in ("given", "closed_form"):
         remedy = "they get next to no signal"
     elif goal.fair:
         remedy = "the channel and the constraints leave them next to no signal"

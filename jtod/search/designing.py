@@ -71,10 +71,11 @@ def _baseline(task: Task, method: str, run: Run) -> Design:
     found = BASELINES[method](task.scenario)
     if task.changes_constraints:
         from jtod.convex.region import Region  # CVXPY is slow to import
+        from jtod.convex.scoring import described
 
         region = Region(task, run.solver, run.solves)
-        found = region.described(found)
-        if not (region.contains(found) and region.score(found).feasible):
+        found = described(region.terms, found)
+        if not region.is_feasible(found):
             name = max(found.residuals, key=found.residuals.__getitem__)
             raise InfeasibleError(f"method {method!r} is a fixed formula, and misses {name!r}")
     return dataclasses.replace(

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from jtod import formulations
 from jtod.convex import solver as checked
 from jtod.convex.region import Region
+from jtod.convex.scoring import described
 from jtod.convex.step import BaseStep
 from jtod.errors import InputError
 from jtod.files import disk
@@ -189,7 +190,7 @@ def _step(scenario: Scenario, factory: Any, solver: str, options: dict[str, Any]
     task = request(scenario, factory, **options)[0]
     region = Region(task, "CLARABEL", [])
     P, b = lighting.fill(scenario, starts.initial(scenario, 1, np.random.default_rng(0))[0])
-    guess = region.completed(Point(P, b, {}))
+    guess = region.terms.completed(Point(P, b, {}))
     start = (region.repair(guess) or guess).design(scenario)
     began = time.perf_counter()
     step = build(factory, task)
@@ -207,7 +208,7 @@ def _step(scenario: Scenario, factory: Any, solver: str, options: dict[str, Any]
     }
     if outcome.status != "solved":
         return row | {"status": "failed", "error": f"the solver's verdict: {outcome.status}"}
-    design = region.described(step.solution().design(scenario))
+    design = described(region.terms, step.solution().design(scenario))
     return row | {
         "status": "solved" if outcome.accurate else "inaccurate",
         "objective": design.objective,

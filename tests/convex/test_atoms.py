@@ -9,9 +9,10 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 
 import jtod
-from jtod.convex.scaling import balanced
-from jtod.convex.trees import evaluate
-from jtod.convex.variables import Leaves
+from jtod.convex.convexify import Convexifier
+from jtod.convex.graph import Graph
+from jtod.convex.terms import Terms
+from jtod.model.task import Point, Task
 
 H = np.array([[1, 0.3, 0.1], [0.2, 0.8, 0.3], [0.1, 0.2, 0.5]])
 W = np.array([[2, 1, 0], [1, 2, 0], [0, 0, 1.0]])
@@ -87,14 +88,20 @@ def test_every_atom_of_cvxpy_is_accounted_for():
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_rewrite_keeps_the_shape_and_the_value_and_has_arguments_of_order_one(name):
-    x = Leaves(link(1e-6))
-    written = CONVEX[name][0](x.precoder, x.offset, 1e-6)
-    assert name in {kind.__name__ for kind in written.atoms()}
-    scaled = balanced(written, x.samples)
-    assert (scaled.shape, scaled.is_convex()) == (written.shape, True)
-    for _ in x.samples(6):
-        assert evaluate(scaled) == pytest.approx(evaluate(written), rel=1e-8, abs=0)
-        assert all(1e-3 < np.abs(evaluate(arg)).max() < 1e3 for arg in curved_arguments(scaled))
+    s, rng = link(1e-6), np.random.default_rng(0)
+    terms = Terms(Task(s, penalty=lambda x: CONVEX[name][0](x.precoder, x.offset, 1e-6)))
+    assert name in {kind.__name__ for kind in terms.penalty.expression.atoms()}
+    sizes = terms.sizes(terms.typical_design())
+    model = Convexifier(sizes, {}).model(terms.penalty)
+    assert (model.shape, model.is_convex()) == ((), True)
+    for _ in range(6):
+        P, b = 1e-7 * rng.standard_normal((3, 3)), 1e-6 * rng.uniform(0.25, 1.75, 3)
+        leaves = terms.leaves(Point(P, b, {}))
+        written = CONVEX[name][0](cp.Constant(P), cp.Constant(b), 1e-6).value
+        value = Graph(model).value(leaves) * sizes.formulas[terms.penalty].rows
+        assert value == pytest.approx(written, rel=1e-8, abs=0)
+        arguments = (Graph(arg).value(leaves) for arg in curved_arguments(model))
+        assert all(1e-3 < np.abs(argument).max() < 1e3 for argument in arguments)
 
 
 def curved_arguments(node):
@@ -138,3 +145,55 @@ def test_an_atom_that_cannot_be_checked_is_refused_by_name():
 
     with pytest.raises(jtod.InputError, match="'c' uses perspective"):
         jtod.solve(link(1), constraints={"c": rule})
+
+
+@pytest.mark.parametrize(
+    "atom",
+    [
+        cp.lambda_max,
+        lambda P: cp.lambda_sum_largest(P, 2),
+        lambda P: cp.matrix_frac(TILT, P + 9 * np.eye(3)),
+    ],
+)
+def test_an_atom_of_symmetric_matrices_makes_its_argument_symmetric(atom):
+    design = jtod.solve(link(1), constraints={"c": lambda x: 2 * atom(x.precoder) <= 9}, starts=1)
+    rule = {"c": lambda x: x.precoder == x.precoder.T}
+    assert design.mse == pytest.approx(jtod.solve(link(1), constraints=rule, starts=1).mse, 1e-4)
+    np.testing.assert_allclose(design.precoder, design.precoder.T, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("atom", "best"),
+    [(cp.tr_inv, 8 / 3), (lambda A: -cp.log_det(A), np.log(4 / 3)), (cp.lambda_max, 1.5)],
+)
+def test_a_tangent_has_slopes_off_the_diagonal(atom, best):
+    def objective(x):  # the eigenvalues are 1 ± b₃ / 6, and b₃ is at most 3
+        return cp.Maximize(atom(np.eye(2) + (1 - np.eye(2)) * x.offset[2] / 6))
+
+    design = jtod.solve(link(1), objective=objective, convexify=True, starts=1)
+    assert design.objective == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("k", [1, 1.5, 2, 3])
+@pytest.mark.parametrize(
+    "mean", [lambda b, k: cp.sum_largest(b, k) / k, lambda b, k: cp.cvar(b, 1 - k / 3)]
+)
+def test_the_mean_of_the_largest_offsets_takes_any_count(mean, k):
+    design = jtod.solve(link(1), constraints={"c": lambda x: mean(x.offset, k) <= 1.01}, starts=1)
+    shares = np.clip(k - np.arange(3), 0, 1) / k
+    assert np.sort(design.offset)[::-1] @ shares == pytest.approx(1.01 if k < 3 else 1, rel=1e-6)
+
+
+@pytest.mark.parametrize("depth", [40, 130, 200, 3000])
+def test_a_deep_formula_is_solved_or_refused_with_its_cause(depth):
+    def running_maximum(x):
+        top = x.offset[0]
+        for i in range(depth):
+            top = cp.maximum(top, x.offset[i % 3])
+        return top <= 1.01
+
+    try:
+        found = jtod.solve(link(1), constraints={"c": running_maximum}, starts=1).offset.max()
+    except jtod.InputError as error:
+        found = str(error)
+    assert found == pytest.approx(1.01) or (depth > 40 and "nested too deeply" in found)

@@ -5,7 +5,10 @@ import truth
 
 import jtod
 from benchmarks import formulas
-from jtod.convex.convexify import AFFINE, CONCAVE, CONVEX, Convexifier, has
+from jtod.convex.convexify import Convexifier
+from jtod.convex.formulas import AFFINE, CONCAVE, CONVEX, has_curvature
+from jtod.convex.terms import Terms
+from jtod.model.task import Task
 
 # Each maps vectors of three to one, and is smooth wherever its arguments are.
 UNARY = [
@@ -46,18 +49,20 @@ def test_a_model_follows_the_rules_and_has_the_value_and_gradient(seed):
     z, at = cp.Variable(6), cp.Parameter(6)
     formula = rng.standard_normal(3) @ tree(rng, [z[:3], z[3:]], 3)
 
-    def samples():
-        for value in np.random.default_rng(0).standard_normal((3, 6)):
-            z.value = value
-            yield
-
     def true(value):
         z.value = value
         return formula.value
 
-    tangents = Convexifier(samples)
-    model = tangents.walk(formula, need)
-    assert has(model, need)
+    s = truth.random_scenario(0)
+    terms = Terms(Task(s, objective=lambda x: cp.Minimize(formula), convexify=True))
+
+    def sizes(value):
+        return terms.sizes(terms.typical_design(dict.fromkeys(terms.own, value)))
+
+    scales = sizes(rng.uniform(-1, 1, 6))
+    tangents = Convexifier(scales, {})
+    model = tangents.model(terms.objective, need) * scales.formulas[terms.objective].rows
+    assert has_curvature(model, need)
     # The model's own variables take their best values, so it is a function of z alone.
     sense, pinned = cp.Maximize if need == CONCAVE else cp.Minimize, z == at
     problem = cp.Problem(sense(model), [pinned, *tangents.definitions])
@@ -65,7 +70,7 @@ def test_a_model_follows_the_rules_and_has_the_value_and_gradient(seed):
     for point in rng.uniform(-1, 1, (2, 6)):
         gradient = [(true(point + h) - true(point - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
         value, at.value = true(point), point
-        tangents.update()
+        tangents.update(sizes(point))
         assert problem.solve("CLARABEL") == pytest.approx(value, abs=1e-5)
         slope = pinned.dual_value * (1 if need == CONCAVE else -1)
         np.testing.assert_allclose(slope, gradient, atol=2e-3 * max(1, np.abs(gradient).max()))

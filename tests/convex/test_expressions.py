@@ -257,6 +257,7 @@ def test_an_objective_that_nothing_limits_is_unbounded(objective):
         ),
         ({"convexify": "yes"}, "True or False"),
         ({"method": "zf", "objective": lambda x: cp.Minimize(0)}, "takes no objective"),
+        ({"method": jtod.formulations.projection_step}, "projection_step cannot be a method"),
         ({"method": lambda s, c, p: None, "convexify": True}, r"must take \*\*options"),
     ],
 )

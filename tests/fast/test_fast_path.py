@@ -5,7 +5,8 @@ import truth
 
 import jtod
 from jtod import constraints as c
-from jtod.convex.region import Region
+from jtod.convex.scoring import residuals_and_slacks
+from jtod.convex.terms import Terms
 from jtod.fast import newton
 from jtod.model.goals import GOALS
 from jtod.model.task import Task
@@ -37,7 +38,7 @@ def test_the_driver_finds_nothing_to_add_and_agrees_on_slacks(seed):
     assert after.history[0] == pytest.approx(fast.objective, rel=1e-8)  # it was feasible there too
     near = 2e-4 if GOALS[goal].worst else 2e-5
     assert after.objective == pytest.approx(fast.objective, rel=near)
-    slacks = Region(Task(s, rules), "CLARABEL", []).report(fast)[1]
+    slacks = residuals_and_slacks(Terms(Task(s, rules)), fast)[1]
     for name, slack in slacks.items():
         np.testing.assert_allclose(fast.slacks[name], slack, atol=1e-12, strict=True)
     alone = jtod.solve(s, "alternating", constraints=rules, starts=1)

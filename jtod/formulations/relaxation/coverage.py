@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from jtod import limits
-from jtod.convex.convexify import has
+from jtod.convex.internals import in_cones
 from jtod.convex.terms import Terms
 from jtod.errors import InputError
 from jtod.formulations.relaxation.planes import SLOPES
@@ -41,7 +41,7 @@ def check_covered(scenario: Scenario) -> None:
 def check_convex(task: Task) -> None:
     """Refuse a constraint that `solve` takes only with `convexify`."""
     for name, terms in Terms(replace(task, convexify=True)).constraints.items():
-        if not all(has(term.written, term.need) for term in terms):
+        if not all(term.is_convex for term in terms):
             raise InputError(
                 f"constraint {name!r} cannot be certified: it is not convex by CVXPY's rules (DCP)"
             )
@@ -49,7 +49,7 @@ def check_convex(task: Task) -> None:
 
 def check_size(scenario: Scenario, problem: cp.Problem) -> None:
     """Refuse a node problem that is too large to compile, with all that its constraints add."""
-    conic, _ = cp.reductions.Dcp2Cone().apply(problem)
+    conic = in_cones(problem)
     linear = cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg
     _check_memory(
         scenario,

@@ -73,6 +73,9 @@ class Node:
             for name, kind in FIGURES.items()
             if name in self.lifted.used
         }
+        if "swing" in self.lifted.used:
+            entries = cp.reshape(self.sizes, self.precoder.shape, order="C")
+            figures["swing"] = self.scenario.mean_offset * cp.sum(entries, axis=1)
         self.constraints = self.lifted.constraints(figures)
         named = [one for group in self.constraints.values() for one in group]
         self.lighting = [one for one in named if not one.parameters()] + self._light()
@@ -223,11 +226,7 @@ class Node:
         x, s = self.lifted.x, self.scenario
         self.ranges += [(self.sizes, 0, np.inf), (self.noise, 1, np.inf)]
         noise = self.noise == x.noise_variance / s.thermal_variance
-        rows = [noise, x.p <= self.sizes, -x.p <= self.sizes]
-        if swing := self.lifted.used.get("swing"):
-            sums = cp.sum(cp.reshape(self.sizes, self.precoder.shape, order="C"), axis=1)
-            rows.append(sums == swing.leaf * (swing.size / s.mean_offset))
-        return rows
+        return [noise, x.p <= self.sizes, -x.p <= self.sizes]
 
     def _worst_values(self) -> dict[str, Any]:
         """Each weighted score is at most the level, written in that score's own range."""

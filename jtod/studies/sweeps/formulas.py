@@ -48,19 +48,19 @@ class Formulas:
         if not self.functions:
             yield
             return
-        from jtod.convex.fingerprint import store_value  # CVXPY is slow to import
+        from jtod.convex.internals import set_value  # CVXPY is slow to import
 
         with _LEAVES_IN_USE if self._start_values else nullcontext():
             # A worker imports a function of a module afresh, without what was assigned since.
             if len(leaves := self.leaves()) == len(self._start_values):
                 for leaf, value in zip(leaves, self._start_values, strict=True):
-                    store_value(leaf, copy(value))
+                    set_value(leaf, copy(value))
             before = [(leaf, copy(leaf.value)) for leaf in self.leaves(scenario)]
             try:
                 yield
             finally:
                 for leaf, value in before:
-                    store_value(leaf, value)
+                    set_value(leaf, value)
 
     def fingerprints(self, scenario: Scenario, code: Fingerprints) -> Fingerprints:
         """For each option, the fingerprint of the CVXPY trees that it gives for `scenario`.

@@ -68,14 +68,14 @@ def _packed(job: Callable[[], Any]) -> tuple[bytes, int]:
         raise InputError(f"a setting cannot go to a worker ({error}); use one worker") from error
     if "cvxpy" not in sys.modules:  # then there are no leaves, and it is slow to import
         return data, 0
-    from jtod.convex.fingerprint import next_leaf_id
+    from jtod.convex.internals import next_leaf_id
 
     return data, next_leaf_id()
 
 
 def _run(data: bytes, first_free: int) -> Any:
     if first_free:  # CVXPY tells leaves apart by an id, which each process counts up from 1
-        from jtod.convex.fingerprint import reserve_leaf_ids
+        from jtod.convex.internals import reserve_leaf_ids
 
         reserve_leaf_ids(first_free)
     return pickle.loads(data)()

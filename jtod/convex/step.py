@@ -88,6 +88,8 @@ class BaseStep:
         self._prefix = ""
         self._required: list[cp.Constraint] = []
         self._violations: list[tuple[cp.Parameter, cp.Variable]] = []
+        self.loosening = 0.0  # of each exact inequality, in its size
+        self._loosening = self.parameter("loosening", (), lambda _: self.loosening)
         around = around or _AROUND.get()
         self._around = self._terms.typical_design() if around is None else self._adopted(around)
         # The problem is scaled in `_scales`, and `_sizes` are those at the latest design.
@@ -277,8 +279,10 @@ class BaseStep:
 
     def _constraint(self, formula: Formula) -> cp.Constraint:
         """The constraint itself, or its model with an exact (ℓ₁) penalty on the violation."""
-        if formula.is_exact:
+        if formula.is_exact and formula.relation == "=":
             return self._models.constraint(formula)
+        if formula.is_exact:
+            return self._models.model(formula) <= self._loosening
         scale = self._scales.formulas[formula].rows
 
         def size(_: Design) -> Array:

@@ -30,6 +30,9 @@ _SDP_FINE = 2e-5  # SDPs are dear
 _ARMIJO = 1e-4
 _RELAXATION = 0.3
 _STRICTNESS, _STRICTEST = 10.0, 9e3  # the first and the last price of a broken limit
+# Where multipliers are not unique, as at an LED that is off, loosening every inequality by this
+# much selects the least ones, which are the gains from loosening.
+_LOOSENING = 1e-6
 _SLIP = 1e-3
 _NO_POINT = "the convex solvers found no point that meets the constraints"
 _UNBOUNDED = "the problem is unbounded: its objective improves without end"
@@ -153,7 +156,7 @@ class Alternating:
         """The accelerated step's promise, which is a fair guess at the distance to a minimum."""
         self._drift = _FINE_DRIFT
         if gradient_step in self._factories and self._large:
-            return self._solve(self._step(gradient_step, at), at)
+            return self._solve(self._step(gradient_step, at), at, _LOOSENING)
         step = self._step(accelerated_step, at)
         if self.task.scenario.robust and self._last is not None:  # spare an SDP, if one has spoken
             (then, last, promise), P = self._last, at.design.precoder
@@ -162,7 +165,7 @@ class Alternating:
                 return last, promise
         # 3 gives the true curvature at high SNR. That of a tangent is what the descent found.
         step.damping = max(3.0, step.damping) if self.task.convexify else 3.0
-        return self._solve(step, at)
+        return self._solve(step, at, _LOOSENING)
 
     def _scored(self, point: Point) -> Evaluation:
         return scoring.evaluate(self._terms, point.design(self.task.scenario))
@@ -248,12 +251,12 @@ class Alternating:
         self._run.tick()
 
     def _solve(
-        self, source: BaseStep | WorkingSetStep, at: Evaluation
+        self, source: BaseStep | WorkingSetStep, at: Evaluation, loosening: float = 0.0
     ) -> tuple[BaseStep, float | None]:
         """The solved step and the relative fall that it promises: None if the solvers fail."""
         with scaled_around(at.design):
             step = source.around(at.design) if isinstance(source, WorkingSetStep) else source
-        step.strictness = self._strictness
+        step.strictness, step.loosening = self._strictness, loosening
         step.update(at.design)
         self._unit = step.unit
         outcome = solvers.solve(

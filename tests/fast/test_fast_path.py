@@ -173,6 +173,8 @@ def test_the_price_at_an_led_that_is_off_is_what_loosening_gains(factor, goal):
         solved(extra, start=design).objective - design.objective for extra in step * np.eye(4)
     ]
     assert design.prices["nonnegative"] == pytest.approx(np.abs(changes) / step, 0.02, 3e-4)
+    driver = solved(np.zeros(4), method="alternating", start=design).prices["nonnegative"]
+    assert driver == pytest.approx(design.prices["nonnegative"], 0.02, 1e-3)
     if factor == 1:
         stock = jtod.solve(s).prices["nonnegative"]
         np.testing.assert_allclose(stock, design.prices["nonnegative"], rtol=1e-3)

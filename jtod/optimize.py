@@ -15,8 +15,8 @@ from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point, Task
 from jtod.run import Run
-from jtod.search import designing, routes
-from jtod.search.dimming import least_dimming
+from jtod.search import fixed_dimming, routes
+from jtod.search.minimal_dimming import least_dimming
 
 _SETTINGS: dict[str, Callable[[str, Any], Any]] = {
     "solver": lambda _, name: _solver(name),
@@ -95,7 +95,7 @@ def solve(
         if scenario.minimize == "dimming":
             design = least_dimming(task, chosen, run, given)
         else:
-            design = designing.design(task, chosen, run, given, run.starts)
+            design = fixed_dimming.design(task, chosen, run, given, run.starts)
     settings = {
         "method": method if isinstance(method, str) else "custom",
         **{key: getattr(run, key) for key in _SETTINGS},
@@ -179,7 +179,7 @@ def _starts(scenario: Scenario, start: Any) -> list[Point]:
 
 def _check_combination(task: Task, method: Any, given: list[Point]) -> None:
     s = task.scenario
-    searched = task.objective is None and not designing.is_baseline(method)
+    searched = task.objective is None and not fixed_dimming.is_baseline(method)
     if searched and s.maximize and not s.thermal_variance and not s.robust:
         raise InputError(
             f"without noise {s.maximize} has no limit; give a thermal_variance above 0"
@@ -189,5 +189,5 @@ def _check_combination(task: Task, method: Any, given: list[Point]) -> None:
         if value is not None and task.scenario.minimize == "dimming":
             raise InputError(f"minimize = 'dimming' takes no {name}; use a constraint")
     for name, value in {"constraints": task.constraints, **costs, "start": given}.items():
-        if designing.is_baseline(method) and value:
+        if fixed_dimming.is_baseline(method) and value:
             raise InputError(f"method {method!r} is a fixed formula, so it takes no {name}")

@@ -94,7 +94,7 @@ class Run:
             yield
 
 
-class Record:
+class BestSoFar:
     """The best feasible design of one search, and how its cost fell."""
 
     def __init__(self, run: Run) -> None:
@@ -119,10 +119,10 @@ class Record:
 
 
 class LocalMethod(Protocol):
-    """Descends from given points, and offers every iterate to its record."""
+    """Descends from given points, and offers every iterate to `best_so_far`."""
 
     task: Task
-    record: Record
+    best_so_far: BestSoFar
 
     def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
         """Descend from each start far enough to rank them. Returns the cost that each reached.

@@ -12,7 +12,7 @@ from jtod.certificates.tree import Tree
 from jtod.formulations.relaxation.node import Node
 from jtod.inputs import checks
 from jtod.model import goals, lighting, mse
-from jtod.model.design import Design, streams
+from jtod.model.design import Design, goal_parameters
 from jtod.model.task import Constraints, Task
 from jtod.progress import progress_bar
 from jtod.run import Run
@@ -167,7 +167,7 @@ def _unit(design: Design) -> float:
     s = design.scenario
     if not design.maximizes:
         return design.objective
-    b, link = lighting.even_offset(s), streams(s)
+    b, link = lighting.even_offset(s), goal_parameters(s)
     sinr = s.symbol_variance * (s.channel @ b / s.symbol_peak) ** 2 / mse.noise_variance(s, b)
     alone = goals.GOALS[s.goal].value(link.weights, goals.bits(link, sinr))
     return max(_size(design), 0.01 * float(alone))

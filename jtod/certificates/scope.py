@@ -4,9 +4,9 @@ from functools import partial
 from typing import Any
 
 from jtod.constraints import power_ceiling
+from jtod.convex.constraints_in_force import in_force, with_power_ceiling
+from jtod.convex.expressions import listed
 from jtod.convex.fingerprint import NamedVariables
-from jtod.convex.named import in_force, with_power_ceiling
-from jtod.convex.trees import listed
 from jtod.errors import InputError
 from jtod.fingerprints.hashing import Fingerprinter
 from jtod.formulations.relaxation.coverage import check_convex, check_covered

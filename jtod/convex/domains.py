@@ -5,9 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 
+from jtod.convex.expressions import listed
 from jtod.convex.graph import Graph
 from jtod.convex.internals import own_domain
-from jtod.convex.trees import listed
 from jtod.model.task import Function, Task
 
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.expressions import refusing_deep_formulas
 from jtod.convex.internals import has_solution
 from jtod.convex.interrupts import interruptible
-from jtod.convex.trees import refusing_deep_formulas
 from jtod.errors import InputError
 from jtod.inputs import checks
 

@@ -12,14 +12,14 @@ import numpy as np
 from jtod.convex import internals, scoring
 from jtod.convex.convexify import Convexifier
 from jtod.convex.distance import squared_distance
+from jtod.convex.expressions import refusing_deep_formulas
 from jtod.convex.formulas import CONCAVE, CONVEX, Formula
 from jtod.convex.own_variables import Coordinates, StandIn
 from jtod.convex.terms import Terms
-from jtod.convex.trees import refusing_deep_formulas
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
 from jtod.model import goals, worst_case
-from jtod.model.design import Design, errors
+from jtod.model.design import Design, counted_mse
 from jtod.model.linear import joined
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Function, Point, Task
@@ -137,7 +137,7 @@ class BaseStep:
 
     def relative_mse(self, model: Model) -> cp.Expression:
         """`model` of each stream's MSE, as a multiple of its value at the design."""
-        return model(self, lru_cache(maxsize=1)(lambda at: np.diag(errors(at) ** -0.5)))
+        return model(self, lru_cache(maxsize=1)(lambda at: np.diag(counted_mse(at) ** -0.5)))
 
     def minimize_goal(self, model: Model) -> Self:
         """Finish with the scenario's goal, or the user's objective, on a `model` of the errors."""
@@ -145,7 +145,7 @@ class BaseStep:
         if self._terms.objective is not None:
             errors = self.relative_mse(model) if self._uses_mse() else None
             return self.minimize(self._weighted("objective", self._terms.objective), errors=errors)
-        if not self.task.goal.mixes:
+        if not self.task.goal.uses_eigenvalues:
             errors = self.relative_mse(model)
             return self.minimize(self._goal(errors), errors=errors)
         self._prefix = "mixed_"
@@ -322,13 +322,17 @@ class BaseStep:
         goal, K = self.task.goal, self.scenario.stream_count
 
         def tangent(at: Design) -> tuple[Array, Array]:
-            m = goals.principal_axes(at.error_covariance)[0] if goal.mixes else errors(at)
-            value, slope, _ = goal.expand(self.task.streams, m)
+            m = (
+                goals.principal_axes(at.error_covariance)[0]
+                if goal.uses_eigenvalues
+                else counted_mse(at)
+            )
+            value, slope, _ = goal.log_derivatives(self.task.goal_parameters, m)
             value = np.minimum(value / self.unit, 1e3)  # a stream that far ahead plays no part
             shares = np.minimum(value * slope * m, 1e6)
             if not goal.worst:
                 return shares, goal.sign * value - shares.sum()
-            counts = self.task.streams.weights > 0
+            counts = self.task.goal_parameters.weights > 0
             return shares * counts, np.where(counts, goal.sign * value - shares, -1e3)
 
         shares = self.parameter("shares", K, lambda at: tangent(at)[0], nonneg=True)
@@ -344,7 +348,7 @@ class BaseStep:
         @lru_cache(maxsize=1)
         def slopes(at: Design) -> Array:
             parts = worst_case.stream_gradients(self.scenario, at.precoder, at.offset, at.equalizer)
-            return np.hstack([part.reshape(K, -1) for part in parts]) / errors(at)[:, None]
+            return np.hstack([part.reshape(K, -1) for part in parts]) / counted_mse(at)[:, None]
 
         def rest(at: Design) -> Array:
             return 1 - slopes(at) @ np.concatenate([at.precoder.ravel(), at.offset])

@@ -7,12 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.constraints_in_force import in_force
+from jtod.convex.expressions import listed, refusing_deep_formulas
 from jtod.convex.formulas import Excess, Formula, excesses
-from jtod.convex.named import in_force
 from jtod.convex.own_start import starting_values
 from jtod.convex.own_variables import own_variables
 from jtod.convex.sizes import FormulaSizes, Sizer, Sizes
-from jtod.convex.trees import listed, refusing_deep_formulas
 from jtod.convex.variables import SolverVariables
 from jtod.errors import InputError
 from jtod.inputs.checks import Array

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jtod.inputs.checks import Array
 from jtod.model import goals
-from jtod.model.design import Design, errors, streams
+from jtod.model.design import Design, counted_mse, goal_parameters
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
@@ -137,7 +137,7 @@ class SolverVariables(Variables):
 
 
 def _metrics(design: Design) -> dict[str, Array]:
-    link, mse = streams(design.scenario), errors(design)
+    link, mse = goal_parameters(design.scenario), counted_mse(design)
     return {
         "mse": mse,
         "sinr": design.sinr,

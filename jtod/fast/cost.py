@@ -43,7 +43,7 @@ class Cost:
 
     def __init__(self, task: Task, space: Space) -> None:
         self.task, self.scenario, self.space = task, task.scenario, space
-        self.goal, self.streams = task.goal, task.streams
+        self.goal, self.streams = task.goal, task.goal_parameters
         self.counted = np.flatnonzero(self.streams.weights)
         self._own = np.eye(task.scenario.stream_count, dtype=bool)
 
@@ -65,17 +65,17 @@ class Cost:
     def _errors(self, P: Array, b: Array) -> Errors:
         s = self.scenario
         G, R = mse.wiener_and_residual(s, P, b)
-        if self.goal.mixes:  # at the Wiener filter the error covariance is -r R
+        if self.goal.uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
             axes = goals.principal_axes(-s.symbol_variance * R)[1]
             G, R = axes @ G, axes @ R
         light = (G * G) @ (s.thermal_variance * s.shot_factor * s.channel)
-        return Errors(mse.row_errors(s, R, b, G), G @ s.channel, R, light)
+        return Errors(mse.row_mse(s, R, b, G), G @ s.channel, R, light)
 
     def _expansion(self, at: Errors) -> tuple[Expansion, Array]:
         """Also the cost's slope in each MSE."""
         s, space, r = self.scenario, self.space, self.scenario.symbol_variance
         m = at.mse + mse.negligible(s)
-        value, slope, bend = self.goal.expand(self.streams, m)
+        value, slope, bend = self.goal.log_derivatives(self.streams, m)
         slope = slope * (self.streams.weights > 0)
         by_leak = (2 * r * space.amplitude) * slope[..., None] * at.leak
         by_offset = space.unit * slope[..., None] * at.light
@@ -91,7 +91,7 @@ class Cost:
         own = np.maximum(4 - 1 / gain + 2 * bend, _SOFTEST) * m
         cross = r if s.link == "downlink" else m[:, :, None]
         weights = np.where(self._own, own[:, :, None], cross)
-        if self.goal.mixes:
+        if self.goal.uses_eigenvalues:
             weights = _mixed_weights(at, m, r, s.link)
         weights = weights * ((2 * space.amplitude**2) * slope)[:, None]
         pull = slope * m * gain

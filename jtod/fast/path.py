@@ -16,7 +16,7 @@ from jtod.inputs.checks import Array
 from jtod.model import lighting, linear, mse
 from jtod.model.design import Design
 from jtod.model.task import Point
-from jtod.run import Record
+from jtod.run import BestSoFar
 
 _BLEND = 0.3  # how far a start first moves towards the centre
 _GIVEN_BLEND = 0.01  # a feasible start may be nearly the best already
@@ -31,13 +31,18 @@ _FEASIBLE = 1e-9
 class FastPath:
     """Interior-point steps on the goal itself. It raises `Unsuitable` if rounding defeats it."""
 
-    def __init__(self, cost: Cost, record: Record) -> None:
-        self.cost, self.task, self.space, self.record = cost, cost.task, cost.space, record
+    def __init__(self, cost: Cost, best_so_far: BestSoFar) -> None:
+        self.cost, self.task, self.space, self.best_so_far = (
+            cost,
+            cost.task,
+            cost.space,
+            best_so_far,
+        )
         goal = self.task.goal
         self.newton = Newton(self.space, len(cost.counted) if goal.worst else 0)
         limits.check_memory("the Newton step", 40 * self.newton.entries, "use fewer streams")
         self.wave = max(1, _LARGEST_WAVE // self.newton.entries)
-        self.limit = record.run.max_iterations or _ITERATIONS
+        self.limit = best_so_far.run.max_iterations or _ITERATIONS
         self._floor = -math.inf if goal.maximized else math.log(mse.perfect(self.task.scenario))
         self._best = math.inf  # the lowest level so far
         self._leader: tuple[Iterate, int, int] | None = None  # its stack, its place and its age
@@ -55,17 +60,19 @@ class FastPath:
         for first in range(0, len(starts), self.wave):
             wave = starts[first : first + self.wave]
             costs += map(self.cost.value, self.descend(wave, blend))
-            self.record.run.tick(len(wave))
+            self.best_so_far.run.tick(len(wave))
         return np.array(costs)
 
     def polish(self) -> str:
         """Take the best point to full accuracy, and say why it stopped."""
-        best = self.record.best()
+        best = self.best_so_far.best()
         assert best is not None
         assert self._leader is not None
         stack, i, age = self._leader
         now, before = stack.take([i]), self._best
-        if self.cost.value(self._best) > self.record.value + _ROUGH * abs(self.record.value):
+        if self.cost.value(self._best) > self.best_so_far.value + _ROUGH * abs(
+            self.best_so_far.value
+        ):
             now = begin(self.cost, [Point.of(best)], _ROUGH)  # a start that no descent matched
         for _ in range(_RESTARTS):
             ((stack, i),), settled = self.race(now, _FINE, age, prune=False)
@@ -77,8 +84,10 @@ class FastPath:
         self._leader = stack, i, age
         # The barrier leaves traces of the entries that belong at zero.
         clean = self.space.point(stack.x[i], stack.y[i], 1e-7).design(self.task.scenario)
-        if (cost := self.task.cost(clean)) <= self.record.value + 1e-12 * abs(self.record.value):
-            self.record.offer(min(cost, self.record.value), lambda: clean)
+        if (cost := self.task.cost(clean)) <= self.best_so_far.value + 1e-12 * abs(
+            self.best_so_far.value
+        ):
+            self.best_so_far.offer(min(cost, self.best_so_far.value), lambda: clean)
         return "converged" if settled else "iteration_limit"
 
     def accepts(self, design: Design, other: Design) -> bool:
@@ -137,15 +146,15 @@ class FastPath:
         """Point `i` is the best of its stack."""
         if (level := now.level[i]) <= self._best:
             self._best, self._leader = level, (now, i, age)
-        self.record.offer(self.cost.value(level), partial(self._design, now.x[i], now.y[i]))
+        self.best_so_far.offer(self.cost.value(level), partial(self._design, now.x[i], now.y[i]))
 
     def offer(self, point: Point) -> None:
-        """Put a feasible point on record, at its true cost.
+        """Offer a feasible point as the best so far, at its true cost.
 
         A start may bring variables of the user's own from another problem. This one has none.
         """
         design = point._replace(variables={}).design(self.task.scenario)
-        self.record.offer(self.task.cost(design), lambda: design)
+        self.best_so_far.offer(self.task.cost(design), lambda: design)
 
     def _design(self, x: Array, y: Array) -> Design:
         return self.space.point(x, y).design(self.task.scenario)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.model.linear import Rows
+from jtod.model.linear import LightConstraints
 
 _ROOMY = 0.02  # a slack at which the first guess will do as the centre
 _FLAT, _THIN = 1e-13, 1e-7  # between these depths, a set may or may not be flat
@@ -28,7 +28,7 @@ class Polytope:
         dark: The emitters that the constraints leave no swing.
     """
 
-    def __init__(self, parts: list[Rows], unit: float, guess: Array) -> None:
+    def __init__(self, parts: list[LightConstraints], unit: float, guess: Array) -> None:
         N = self._count = len(guess)
         blocks = [np.concatenate([p.by_swing, p.by_offset], -1).reshape(-1, 2 * N) for p in parts]
         sizes = [len(block) for block in blocks]

@@ -10,7 +10,7 @@ from jtod.fast.path import FastPath
 from jtod.fast.smoothed import SmoothedCost
 from jtod.model.design import Design
 from jtod.model.task import Point
-from jtod.run import LocalMethod, Record
+from jtod.run import BestSoFar, LocalMethod
 
 # The smoothing of each stage, and how many points may enter it.
 _STAGES = ((0.1, 12), (0.01, 4), (1e-3, 1))
@@ -22,8 +22,10 @@ class FastRobust(FastPath):
 
     cost: SmoothedCost
 
-    def __init__(self, cost: SmoothedCost, record: Record, exact: LocalMethod | None) -> None:
-        super().__init__(cost, record)
+    def __init__(
+        self, cost: SmoothedCost, best_so_far: BestSoFar, exact: LocalMethod | None
+    ) -> None:
+        super().__init__(cost, best_so_far)
         self._exact, self._leaders = exact, np.full(len(_STAGES), np.inf)
         self.wave, self.limit = min(self.wave, _STAGES[0][1]), min(self.limit, _STAGE_ITERATIONS)
 
@@ -55,10 +57,12 @@ class FastRobust(FastPath):
                 self.offer(starts[0])
             if not starts or self.limit < _STAGE_ITERATIONS:
                 break
-        return list(self.task.goal.sign * math.log(max(abs(self.record.value), 1e-300)) + apart)
+        return list(
+            self.task.goal.sign * math.log(max(abs(self.best_so_far.value), 1e-300)) + apart
+        )
 
     def note(self, now: Iterate, i: int, age: int) -> None:
         """A smoothed value is no design's true one, so it is not offered."""
-        if self.record.best() is None:
+        if self.best_so_far.best() is None:
             self.offer(self.space.point(now.x[i], now.y[i]))
-        self.record.run.tick()
+        self.best_so_far.run.tick()

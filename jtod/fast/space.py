@@ -13,7 +13,7 @@ from jtod.fast.polytope import Polytope, Unsuitable
 from jtod.fast.subspaces import Subspaces
 from jtod.inputs.checks import Array
 from jtod.model import lighting
-from jtod.model.linear import Linear, Nulls, Rows, joined
+from jtod.model.linear import LightConstraints, Linear, PrecoderEqualities, joined
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
@@ -34,8 +34,8 @@ class Space:
         self.scenario, self.constraints = scenario, constraints
         N, K, unit = scenario.emitter_count, scenario.stream_count, scenario.mean_offset
         parts = [part for group in constraints.values() for part in group]
-        rows = [part for part in parts if isinstance(part, Rows)]
-        rows += [] if stock else [Rows(np.zeros((N, N)), -np.eye(N), np.zeros(N))]
+        rows = [part for part in parts if isinstance(part, LightConstraints)]
+        rows += [] if stock else [LightConstraints(np.zeros((N, N)), -np.eye(N), np.zeros(N))]
         even = lighting.even_offset(scenario) / unit
         polytope = Polytope(rows, unit, even)
         # Other limits than the stock ones may allow far more light, or far less.
@@ -45,7 +45,7 @@ class Space:
         self.polytope, self.unit = polytope, unit
         self._diagonal = scenario.link == "uplink"
         places = self.columns(np.arange(N * K).reshape(N, K))
-        nulls = [part for part in parts if isinstance(part, Nulls)]
+        nulls = [part for part in parts if isinstance(part, PrecoderEqualities)]
         self.subspaces = Subspaces(nulls, places, polytope.dark)
         self.live = self.subspaces.live
         if not self.live.any():
@@ -112,8 +112,8 @@ class Space:
         reach = dual[n:] @ self.polytope.matrix[:, : len(by_offset)]
         of_nulls = iter(self.subspaces.multipliers((plus - minus) / 2 - by_precoder, reach))
 
-        def price(part: Rows | Nulls) -> Array:
-            if isinstance(part, Nulls):
+        def price(part: LightConstraints | PrecoderEqualities) -> Array:
+            if isinstance(part, PrecoderEqualities):
                 return next(of_nulls).reshape(part.shape) / self.amplitude
             values = next(of_rows).reshape(part.limit.shape) / unit
             return values.sum(0) if part.folded else values

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from jtod.inputs.checks import Array
-from jtod.model.linear import Nulls
+from jtod.model.linear import PrecoderEqualities
 
 
 class Subspaces:
@@ -15,7 +15,9 @@ class Subspaces:
         normals: For each column, orthonormal rows that it is orthogonal to; padded with zeros.
     """
 
-    def __init__(self, parts: list[Nulls], places: np.ndarray, dark: np.ndarray) -> None:
+    def __init__(
+        self, parts: list[PrecoderEqualities], places: np.ndarray, dark: np.ndarray
+    ) -> None:
         C, N = places.shape
         self.live, self.normals = np.tile(~dark, (C, 1)), np.zeros((C, 0, N))
         self._ends = np.cumsum([part.matrix.shape[0] for part in parts])

@@ -2,7 +2,7 @@
 
 from jtod.convex.variables import Variables
 from jtod.formulations.dimming import dimming_step
-from jtod.formulations.links import Step
+from jtod.formulations.mse_models import Step
 from jtod.formulations.projection import gradient_step, projection_step
 from jtod.formulations.relaxation.node import node_problem
 from jtod.formulations.steps import (

@@ -9,8 +9,8 @@ Alternating on it crawls at high SNR, so `jtod.solve` searches over β instead.
 import cvxpy as cp
 
 from jtod.errors import InputError
-from jtod.formulations.links import Step, link
-from jtod.model.design import errors
+from jtod.formulations.mse_models import Step, mse_models
+from jtod.model.design import counted_mse
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, unused_name
 
@@ -24,8 +24,8 @@ def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> 
     if (target := scenario.mse_target) is None:
         raise InputError("the dimming step needs minimize = 'dimming' and an mse_target")
     K = scenario.stream_count
-    relative = step.relative_mse(link(scenario).equalizer_held)
-    shares = step.parameter("shares", K, lambda at: errors(at) / target, nonneg=True)
+    relative = step.relative_mse(mse_models(scenario).equalizer_held)
+    shares = step.parameter("shares", K, lambda at: counted_mse(at) / target, nonneg=True)
 
     step.constraints[unused_name("mse_target", step.constraints)] = [shares @ relative <= 1]
     beta = cp.sum(step.offset) / scenario.total_power

@@ -11,7 +11,7 @@ import numpy as np
 from jtod.convex.step import BaseStep, Rule
 from jtod.formulations.expansion import Curvature, check_size, expansion, softness
 from jtod.model import mse
-from jtod.model.design import Design, errors
+from jtod.model.design import Design, counted_mse
 
 
 def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
@@ -39,7 +39,7 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
 
     def curvature(at: Design) -> Curvature:
         leak = mse.residual(s, at.precoder, at.equalizer) * ~own
-        noise = errors(at) - 0.9 * r * (leak**2).sum(1)
+        noise = counted_mse(at) - 0.9 * r * (leak**2).sum(1)
         return Curvature(np.where(own, softness(step, noise, capped=False), r**-0.5), leak)
 
     return expansion(step, T, curvature, dragged=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jtod.convex.step import BaseStep, Rule
 from jtod.formulations.expansion import Curvature, check_size, expansion, softness
-from jtod.model.design import Design, errors
+from jtod.model.design import Design, counted_mse
 
 # The full covariance couples all K² entries of G H ΔP. Past this K, its diagonal is the better buy.
 _MOST_COUPLED = 12
@@ -46,7 +46,7 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
         return Curvature(softness(step, np.maximum(values, 1e-6 * values[-1]))[:, None] * vectors.T)
 
     def diagonal(at: Design) -> Curvature:
-        return Curvature(np.tile(softness(step, errors(at)), (K, 1)))
+        return Curvature(np.tile(softness(step, counted_mse(at)), (K, 1)))
 
     coupled = K <= _MOST_COUPLED
     return expansion(step, T, whole if coupled else diagonal, coupled=coupled)

@@ -12,10 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.formulations.links import Step
+from jtod.formulations.mse_models import Step
 from jtod.inputs.checks import Array
 from jtod.model import goals, mse
-from jtod.model.design import Design, errors
+from jtod.model.design import Design, counted_mse
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Function
 
@@ -46,9 +46,9 @@ def gradient_step(
 
     @lru_cache(maxsize=1)
     def gradient(at: Design) -> list[Array]:
-        own = errors(at), np.eye(scenario.stream_count)
-        m, axes = goals.principal_axes(at.error_covariance) if task.goal.mixes else own
-        value, slope, _ = task.goal.expand(step.task.streams, m)
+        own = counted_mse(at), np.eye(scenario.stream_count)
+        m, axes = goals.principal_axes(at.error_covariance) if task.goal.uses_eigenvalues else own
+        value, slope, _ = task.goal.log_derivatives(step.task.goal_parameters, m)
         parts = mse.gradients(scenario, at.precoder, at.offset, axes.T * (value * slope) @ axes)
         return [part / step.unit for part in parts[1:]]
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jtod import limits
 from jtod.convex.step import BaseStep, Rule
-from jtod.model.design import Design, errors
+from jtod.model.design import Design, counted_mse
 from jtod.model.worst_case import radii
 
 
@@ -91,7 +91,7 @@ class _User:
         return bound
 
     def _root(self, at: Design) -> float:
-        return np.sqrt(self.scenario.symbol_variance / errors(at)[self.k])
+        return np.sqrt(self.scenario.symbol_variance / counted_mse(at)[self.k])
 
     def _gain(self, at: Design) -> float:
         return self._root(at) * at.equalizer[self.k, self.k]

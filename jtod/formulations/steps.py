@@ -10,7 +10,7 @@ import numpy as np
 
 from jtod.errors import InputError
 from jtod.formulations import robust
-from jtod.formulations.links import Step, link
+from jtod.formulations.mse_models import Step, mse_models
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
@@ -28,7 +28,7 @@ def accelerated_step(
     For a robust downlink this is the exact SDP with the linearised equalizer.
     """
     step = Step(scenario, constraints, penalty, **options)
-    return step.minimize_goal(link(scenario).equalizer_following)
+    return step.minimize_goal(mse_models(scenario).equalizer_following)
 
 
 def joint_step(
@@ -42,7 +42,7 @@ def joint_step(
     For a robust downlink this is the exact SDP.
     """
     step = Step(scenario, constraints, penalty, **options)
-    return step.minimize_goal(link(scenario).equalizer_held)
+    return step.minimize_goal(mse_models(scenario).equalizer_held)
 
 
 def precoder_step(
@@ -55,7 +55,7 @@ def precoder_step(
     step = Step(scenario, constraints, penalty, **options)
     held = step.parameter("offset", scenario.emitter_count, lambda at: at.offset)
     step.require((step.offset - held) / scenario.mean_offset == 0)
-    return step.minimize_goal(link(scenario).equalizer_held)
+    return step.minimize_goal(mse_models(scenario).equalizer_held)
 
 
 def offset_step(
@@ -81,7 +81,7 @@ def offset_step(
     held = step.parameter("unlit", step.precoder.shape, lambda at: ~lit(at) * at.precoder)
     rows = cp.multiply(scaling, cp.outer(step.offset, np.ones(scenario.stream_count))) + held
     step.require((step.precoder - rows) / unit == 0)
-    return step.minimize_goal(link(scenario).equalizer_held)
+    return step.minimize_goal(mse_models(scenario).equalizer_held)
 
 
 def paper_sdp_step(

@@ -9,7 +9,7 @@ import numpy as np
 
 from jtod.convex import scoring
 from jtod.convex import solver as solvers
-from jtod.convex.named import may_be_unbounded
+from jtod.convex.constraints_in_force import may_be_unbounded
 from jtod.convex.region import Region
 from jtod.convex.scoring import Evaluation
 from jtod.convex.step import BaseStep, scaled_around
@@ -20,7 +20,7 @@ from jtod.inputs.checks import Array
 from jtod.methods.working_set import WorkingSetStep
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
-from jtod.run import OutsideDomain, Record
+from jtod.run import BestSoFar, OutsideDomain
 
 _ROUGH, _FINE = 1e-4, 1e-8  # relative falls that are not worth another step
 _STATIONARY = 1e-4  # a larger promised fall at the end means that the method stalled
@@ -74,9 +74,13 @@ class Alternating:
     """
 
     def __init__(
-        self, task: Task, record: Record, factories: Sequence[Callable[..., Any]], large: bool
+        self,
+        task: Task,
+        best_so_far: BestSoFar,
+        factories: Sequence[Callable[..., Any]],
+        large: bool,
     ) -> None:
-        self.task, self.record, self._run = task, record, record.run
+        self.task, self.best_so_far, self._run = task, best_so_far, best_so_far.run
         self._factories, self._large = list(factories), large
         self.region = region = Region(task, self._run.solver, self._run.solves)
         self._terms = region.terms
@@ -103,7 +107,7 @@ class Alternating:
         """Descend from each start far enough to rank them. Returns the cost that each reached."""
         costs = np.full(len(starts), np.inf)
         for i, start in enumerate(starts):
-            if (best := self.record.best()) is not None and self.task.is_perfect(best):
+            if (best := self.best_so_far.best()) is not None and self.task.is_perfect(best):
                 break
             point = self.region.repair(self._terms.completed(start, self._rng))
             self._rng = self._rng or np.random.default_rng(self._run.seed)
@@ -117,13 +121,13 @@ class Alternating:
 
     def polish(self) -> str:
         """Take the best point to full accuracy, and say why it stopped."""
-        if (best := self.record.best()) is not None:
+        if (best := self.best_so_far.best()) is not None:
             at = self._scored(Point.of(best))
             return self._descend(at, self._fine, self._age, self._limit)[1]
         if self._closest is None:
             raise OutsideDomain if self._outside else SolverError(_NO_POINT)
         status = self._descend(self._closest, self._fine, 0, self._limit)[1]
-        if self.record.best() is None:
+        if self.best_so_far.best() is None:
             raise InfeasibleError(scoring.shortfall(self._terms, self._closest.design))
         return status
 
@@ -236,15 +240,15 @@ class Alternating:
         """Whether a descent with these last costs crawls, or cannot catch the best."""
         pace = (costs[0] - costs[-1]) / _WINDOW
         crawling = pace < max(self._fine / 5, 10 * _FINE) * self._unit
-        return crawling or costs[-1] - _HORIZON * pace > self.record.value
+        return crawling or costs[-1] - _HORIZON * pace > self.best_so_far.value
 
     def _offer(self, at: Evaluation, age: int) -> None:
         if at.feasible:
             if self._runs_away(at.design) and not self.region.is_bounded:
                 raise UnboundedError(_UNBOUNDED)
-            if at.cost <= self.record.value:
+            if at.cost <= self.best_so_far.value:
                 self._age = age
-            self.record.offer(at.cost, lambda: at.design)
+            self.best_so_far.offer(at.cost, lambda: at.design)
             return
         if self._closest is None or self._violation(at) < self._violation(self._closest):
             self._closest = at

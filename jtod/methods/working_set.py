@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jtod.formulations.links import Step, link
+from jtod.formulations.mse_models import Step, mse_models
 from jtod.model.design import Design
 
 _ZERO = 1e-7  # of the largest entry: what an interior-point solver leaves of a zero
@@ -26,4 +26,4 @@ class WorkingSetStep:
         size = np.abs(design.precoder)
         step = Step(*self._arguments, **self._options, support=size >= _ZERO * size.max())
         step.damping = self.damping
-        return step.minimize_goal(link(step.scenario).equalizer_following)
+        return step.minimize_goal(mse_models(step.scenario).equalizer_following)

@@ -14,6 +14,7 @@ from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
 from jtod.model import goals, lighting, mse
 from jtod.model.scenario import Scenario
+from jtod.model.sinr import sinr
 from jtod.model.worst_case import robust_equalizer, worst_case
 
 _DEAD = 0.95  # of r, the MSE of guessing zero
@@ -138,13 +139,13 @@ class Design:
     def sinr(self) -> Array:
         """Each stream's SINR, as a ratio; under uncertainty, the one that its worst MSE ensures."""
         if self.scenario.robust:
-            return np.maximum(self.scenario.symbol_variance / errors(self) - 1, 0)
-        return mse.sinr(self.scenario, self.precoder, self.offset, self.equalizer)
+            return goals.sinr_at_mse(self.scenario.symbol_variance, counted_mse(self))
+        return sinr(self.scenario, self.precoder, self.offset, self.equalizer)
 
     @cached_property
     def stream_rate(self) -> Array:
         """½ log₂(1 + `sinr` / Γ), in bits per symbol."""
-        return goals.bits(streams(self.scenario), self.sinr)
+        return goals.bits(goal_parameters(self.scenario), self.sinr)
 
     @property
     def rate(self) -> float:
@@ -163,7 +164,9 @@ class Design:
         """The value of the scenario's goal or of the user's own, made worse by the penalty."""
         if self.scenario.minimize == "dimming":
             return self.dimming
-        values = list(self.own_objective.values()) or [goal_value(self, streams(self.scenario))]
+        values = list(self.own_objective.values()) or [
+            goal_value(self, goal_parameters(self.scenario))
+        ]
         return values[0] + (-self.penalty if self.maximizes else self.penalty)
 
     @property
@@ -245,27 +248,27 @@ class Design:
         return html_table("Design", [*self._summary(), *(("warning", w) for w in self.warnings)])
 
 
-def streams(scenario: Scenario) -> goals.Streams:
+def goal_parameters(scenario: Scenario) -> goals.GoalParameters:
     """What the goals need to know of a scenario."""
     given = 1 if scenario.weights is None else np.asarray(scenario.weights)
     weights = given * np.ones(scenario.stream_count)
-    return goals.Streams(scenario.symbol_variance, scenario.snr_gap, weights)
+    return goals.GoalParameters(scenario.symbol_variance, scenario.snr_gap, weights)
 
 
-def errors(design: Design) -> Array:
+def counted_mse(design: Design) -> Array:
     """The MSE that counts for each stream: its worst case, under uncertainty. Never zero."""
     return np.maximum(design.worst_stream_mse, mse.negligible(design.scenario))
 
 
-def goal_value(design: Design, counted: goals.Streams) -> float:
+def goal_value(design: Design, counted: goals.GoalParameters) -> float:
     """The design's value on its scenario's goal."""
     goal = goals.GOALS[design.scenario.goal]
-    if goal.mixes:
+    if goal.uses_eigenvalues:
         scores = goals.principal_axes(design.error_covariance)[0]
     elif goal.score is goals.rate:
         scores = design.stream_rate  # unlike the MSE, it is right for any equalizer
     else:
-        scores = goal.score(counted, errors(design)).value
+        scores = goal.score(counted, counted_mse(design)).value
     return float(goal.value(counted.weights, scores))
 
 

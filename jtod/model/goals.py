@@ -14,60 +14,73 @@ from jtod.inputs.checks import Array
 _TINY = 1e-30  # keeps the logarithm of a dead stream's score finite
 
 
-class Streams(NamedTuple):
-    """What a goal knows of a link: r, Γ and a weight per stream, 0 for one that does not count."""
+class GoalParameters(NamedTuple):
+    """What a goal knows of a scenario: r, Γ and a weight per stream, 0 for one that is ignored."""
 
     variance: float
     snr_gap: float
     weights: Array
 
 
-class Scores(NamedTuple):
-    """A function f of each stream's MSE m: f, f′ and m f″ / f′."""
+class Derivatives(NamedTuple):
+    """A function f of each stream's MSE m: f, its slope f′ and relative curvature m f″ / f′."""
 
     value: Array
     slope: Array
-    bend: Array
+    relative_curvature: Array
 
 
-def mse(streams: Streams, errors: Array) -> Scores:
+def mse(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
     """The MSE itself."""
-    return Scores(errors, np.ones_like(errors), np.zeros_like(errors))
+    return Derivatives(stream_mse, np.ones_like(stream_mse), np.zeros_like(stream_mse))
 
 
-def sinr(streams: Streams, errors: Array) -> Scores:
-    """r / MSE - 1, as it is at the Wiener filter."""
-    r = streams.variance
-    return Scores(np.maximum(r / errors - 1, _TINY), -r / errors**2, np.full_like(errors, -2))
+def sinr_at_mse(variance: float, stream_mse: Array) -> Array:
+    """r / MSE - 1: the SINR at the Wiener filter, and the least that a worst-case MSE ensures."""
+    return np.maximum(variance / stream_mse - 1, 0)
 
 
-def rate(streams: Streams, errors: Array) -> Scores:
-    """½ log₂(1 + SINR / Γ)."""
-    r, spare = streams.variance, (streams.snr_gap - 1) * errors
-    value = bits(streams, np.maximum(r / errors - 1, _TINY))
-    return Scores(value, -r / (2 * np.log(2) * errors * (spare + r)), -1 - spare / (spare + r))
+def sinr(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
+    """The SINR at the Wiener filter."""
+    r = parameters.variance
+    value = np.maximum(sinr_at_mse(r, stream_mse), _TINY)
+    return Derivatives(value, -r / stream_mse**2, np.full_like(stream_mse, -2))
 
 
-def bits(streams: Streams, ratio: Array) -> Array:
+def rate(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
+    """½ log₂(1 + SINR / Γ), which is ½ log₂((r + (Γ - 1) m) / Γ m) for the MSE m."""
+    r = parameters.variance
+    gap_term = (parameters.snr_gap - 1) * stream_mse
+    value = bits(parameters, sinr(parameters, stream_mse).value)
+    slope = -r / (2 * np.log(2) * stream_mse * (gap_term + r))
+    return Derivatives(value, slope, -1 - gap_term / (gap_term + r))
+
+
+def bits(parameters: GoalParameters, ratio: Array) -> Array:
     """The rate at a SINR, in bits per symbol."""
-    return np.log1p(ratio / streams.snr_gap) / (2 * np.log(2))
+    return np.log1p(ratio / parameters.snr_gap) / (2 * np.log(2))
 
 
 class Goal(NamedTuple):
-    """`combine` is "sum", "geometric" or "worst", each with the streams' weights.
+    """A score for each stream, and how the scores combine.
 
-    A goal that `mixes` scores the principal axes of the error covariance in place of the streams.
+    Attributes:
+        score: The function of each stream's MSE.
+        combine: "sum", "geometric" or "worst", each with the streams' weights.
+        maximized: Whether a larger value is the better.
+        weighted: Whether the scenario may give weights.
+        uses_eigenvalues: Whether it scores the error covariance's eigenvalues, not its diagonal.
     """
 
-    score: Callable[[Streams, Array], Scores]
+    score: Callable[[GoalParameters, Array], Derivatives]
     combine: str
     maximized: bool = False
     weighted: bool = True
-    mixes: bool = False
+    uses_eigenvalues: bool = False
 
     @property
     def worst(self) -> bool:
-        """Whether one stream alone decides the value, which then has kinks."""
+        """Whether the worst stream alone decides the value, which is then not smooth."""
         return self.combine == "worst"
 
     @property
@@ -81,26 +94,29 @@ class Goal(NamedTuple):
         return -1 if self.maximized else 1
 
     def value(self, weights: Array, scores: Array) -> Array:
-        """The goal's value, from the scores of the streams that count."""
+        """The goal's value, from the scores of the streams whose weight is not zero."""
         if self.combine == "sum":
             return scores @ weights
         if self.worst:
             return self.sign * (self.sign * weights * scores)[..., weights > 0].max(-1)
         return np.exp(np.log(np.maximum(scores, _TINY)) @ weights / weights.sum())
 
-    def expand(self, streams: Streams, errors: Array) -> Scores:
-        """The value, and how its logarithm worsens with each MSE.
+    def log_derivatives(self, parameters: GoalParameters, stream_mse: Array) -> Derivatives:
+        """The goal's value, with the derivatives of `sign` times its logarithm in each MSE.
 
-        A worst-stream goal gives instead what each stream's own weighted score would be.
+        A worst-stream goal gives them for each stream's own weighted score instead.
         """
-        w, (score, slope, bend) = streams.weights, self.score(streams, errors)
+        weights = parameters.weights
+        score, slope, curvature = self.score(parameters, stream_mse)
         if self.combine == "sum":
-            value = score @ w
-            return Scores(value, self.sign * w * slope / value[..., None], bend)
-        slope = slope / score
+            value = score @ weights
+            return Derivatives(value, self.sign * weights * slope / value[..., None], curvature)
+        log_slope = slope / score
+        log_curvature = curvature - stream_mse * log_slope
         if self.worst:
-            return Scores(w * score, self.sign * slope, bend - errors * slope)
-        return Scores(self.value(w, score), self.sign * w / w.sum() * slope, bend - errors * slope)
+            return Derivatives(weights * score, self.sign * log_slope, log_curvature)
+        exponents = self.sign * weights / weights.sum()
+        return Derivatives(self.value(weights, score), exponents * log_slope, log_curvature)
 
 
 GOALS = {
@@ -108,7 +124,7 @@ GOALS = {
     "max_mse": Goal(mse, "worst"),
     "geometric_mse": Goal(mse, "geometric", weighted=False),
     # The K-th root has the same minimiser, is an MSE, and cannot underflow.
-    "determinant": Goal(mse, "geometric", weighted=False, mixes=True),
+    "determinant": Goal(mse, "geometric", weighted=False, uses_eigenvalues=True),
     "dimming": Goal(mse, "sum", weighted=False),  # what is minimised at each level that is tried
     "sum_rate": Goal(rate, "sum", maximized=True),
     "min_rate": Goal(rate, "worst", maximized=True),
@@ -117,6 +133,6 @@ GOALS = {
 
 
 def principal_axes(covariance: Array) -> tuple[Array, Array]:
-    """The variance along each principal axis of an error covariance, and the axes as rows."""
+    """The eigenvalues of an error covariance, kept above rounding, and its eigenvectors as rows."""
     values, vectors = np.linalg.eigh(covariance)
     return np.maximum(values, 1e-15 * values[..., -1:] + _TINY), vectors.mT

@@ -4,7 +4,7 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 from jtod.model import linear
-from jtod.model.linear import Rows
+from jtod.model.linear import LightConstraints
 from jtod.model.scenario import Scenario
 from jtod.optics.white import White
 
@@ -52,28 +52,30 @@ def has_color_cone(scenario: Scenario) -> bool:
     return bool((found := white(scenario)) and found.radius)
 
 
-def stock_rows(scenario: Scenario, at: Array | None = None) -> dict[str, Rows]:
+def stock_rows(scenario: Scenario, at: Array | None = None) -> dict[str, LightConstraints]:
     """The constraints that a scenario's lighting keys put in force.
 
     A colour's cone gives its tangent `at` an offset, or else the nominal shares, which lie in it.
     """
     s, N = scenario, scenario.emitter_count
     each, zero = np.eye(N), np.zeros(N)
-    rows = {"nonnegative": Rows(each, -each, zero)}
+    rows = {"nonnegative": LightConstraints(each, -each, zero)}
     if s.offset is not None:
-        rows["offset"] = Rows(0 * each, each, even_offset(s), True)
+        rows["offset"] = LightConstraints(0 * each, each, even_offset(s), True)
     else:
-        rows["power"] = Rows(zero, zero + 1, np.asarray(s.dimming * full_power(s)), True)
+        rows["power"] = LightConstraints(
+            zero, zero + 1, np.asarray(s.dimming * full_power(s)), True
+        )
         if len(s.color_shares) > 1:
             rows["color"] = _color_rows(s, at)
     if np.any(s.led_floor):
-        rows["floor"] = Rows(each, -each, -s.per_emitter("led_floor", s.led_floor))
+        rows["floor"] = LightConstraints(each, -each, -s.per_emitter("led_floor", s.led_floor))
     if s.led_peak is not None:
-        rows["peak"] = Rows(each, each, s.per_emitter("led_peak", s.led_peak))
+        rows["peak"] = LightConstraints(each, each, s.per_emitter("led_peak", s.led_peak))
     return rows
 
 
-def _color_rows(scenario: Scenario, at: Array | None) -> Rows:
+def _color_rows(scenario: Scenario, at: Array | None) -> LightConstraints:
     shares, free = scenario.color_shares, white(scenario)
     if free and not free.radius:
         rows = free.errors
@@ -82,7 +84,7 @@ def _color_rows(scenario: Scenario, at: Array | None) -> Rows:
     else:  # the last colour follows from the others
         rows = (np.eye(len(shares)) - shares[:, None])[:-1]
     rows = np.repeat(rows, scenario.emitter_count // len(shares), -1)
-    return Rows(0 * rows, rows, np.zeros(rows.shape[:-1]), equality=rows.ndim == 2)
+    return LightConstraints(0 * rows, rows, np.zeros(rows.shape[:-1]), equality=rows.ndim == 2)
 
 
 def report(scenario: Scenario, P: Array, b: Array) -> tuple[dict[str, float], dict[str, Array]]:

@@ -7,7 +7,7 @@ import numpy as np
 from jtod.inputs.checks import Array
 
 
-class Rows(NamedTuple):
+class LightConstraints(NamedTuple):
     """`by_swing @ swing + by_offset @ b ≤ limit`, or `= limit`.
 
     With `folded`, the first axis lists the pieces of a maximum, which count as one row.
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
         return np.asarray(sizes.max(0) if self.folded else sizes)
 
 
-class Nulls(NamedTuple):
+class PrecoderEqualities(NamedTuple):
     """`matrix @ P.ravel() = 0`, where each row of the sparse matrix touches one column of P."""
 
     matrix: Any
@@ -47,7 +47,7 @@ class Nulls(NamedTuple):
 
 
 # The parts of each named constraint.
-Linear = dict[str, list[Rows | Nulls]]
+Linear = dict[str, list[LightConstraints | PrecoderEqualities]]
 
 
 def joined(parts: list[Array]) -> Array:

@@ -36,22 +36,13 @@ def residual(scenario: Scenario, P: Array, G: Array) -> Array:
 
 def stream_mse(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
     """MSE_k = r ‖(G H P - I)_k‖² + Σ_i G_ki² n_i, for any equalizer."""
-    return row_errors(scenario, residual(scenario, P, G), b, G)
+    return row_mse(scenario, residual(scenario, P, G), b, G)
 
 
 def error_covariance(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
     """The covariance of ŝ - s, whose diagonal is `stream_mse`."""
     R, n = residual(scenario, P, G), noise_variance(scenario, b)
     return scenario.symbol_variance * R @ R.mT + (G * n[..., None, :]) @ G.mT
-
-
-def sinr(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
-    """SINR_k = r A_kk² / (r Σ_{j≠k} A_kj² + Σ_i G_ki² n_i), with A = G H P, for any equalizer."""
-    A = G @ (scenario.channel @ P)
-    own = A.diagonal(0, -2, -1) ** 2
-    rest = row_errors(scenario, A * (1 - np.eye(A.shape[-1])), b, G)
-    # Without noise it is infinite, which JSON cannot hold and rounding cannot show.
-    return scenario.symbol_variance * own / (rest + negligible(scenario) * own + 1e-300)
 
 
 def wiener(scenario: Scenario, P: Array, b: Array) -> Array:
@@ -70,7 +61,7 @@ def gradients(
     H, WG = scenario.channel, G if weight is None else weight @ G
     by_precoder = 2 * scenario.symbol_variance * ((WG @ H).mT @ R)
     by_offset = scenario.thermal_variance * scenario.shot_factor * (G * WG).sum(-2) @ H
-    return row_errors(scenario, R, b, G), by_precoder, by_offset
+    return row_mse(scenario, R, b, G), by_precoder, by_offset
 
 
 @cache
@@ -82,7 +73,7 @@ def _noise_shape(scenario: Scenario, b: Array) -> Array:
     return 1 + scenario.shot_factor * b @ scenario.channel.T
 
 
-def row_errors(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
+def row_mse(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
     """r ‖R_k‖² + Σ_i G_ki² n_i, for each row of a residual R."""
     noise = (G * G) @ noise_variance(scenario, b)[..., None]
     return scenario.symbol_variance * np.vecdot(R, R) + noise[..., 0]

@@ -272,7 +272,7 @@ class Scenario(Values):
                 names = ", ".join(name for name, one in GOALS.items() if one.weighted)
                 raise InputError(f"weights are for {names}, not for {goal}")
             checks.each("weights", np.asarray(self.weights), self.stream_count, "stream")
-        if GOALS[self.goal].mixes and self.link == "downlink":
+        if GOALS[self.goal].uses_eigenvalues and self.link == "downlink":
             raise InputError(f"{goal} needs a full equalizer; on a downlink use geometric_mse")
         if self.minimize != "dimming":
             if self.mse_target is not None:

@@ -12,12 +12,14 @@ from jtod.model import design as designs
 from jtod.model import goals, lighting, mse
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
+from jtod.model.sinr import snr_ceiling
 
 Function = Callable[[Any], Any]  # of the variables `x`
 Constraints = Mapping[str, Function | None]
 
-# A SINR, and a fraction of the best user's. A mean can bear any user that rounding does not lose.
-_HOPELESS, _LOST = 1e-4, 1e-11
+# A user counts as blocked if its SINR can pass neither this, nor this fraction of the best user's.
+_BLOCKED_FOR_WORST = 1e-4  # under a worst-stream goal, which would give that user all the light
+_BLOCKED_FOR_MEAN = 1e-11  # a geometric mean ignores a user only where rounding loses its signal
 
 
 class Point(NamedTuple):
@@ -72,19 +74,24 @@ class Task:
         return bool(self.constraints or s.constraints) or lighting.has_color_cone(s)
 
     @cached_property
-    def streams(self) -> goals.Streams:
-        """The weights. A blocked user has none where it would make every design as bad."""
-        streams = designs.streams(self.scenario)
+    def goal_parameters(self) -> goals.GoalParameters:
+        """The weights. A blocked user has none where it would make every design equally bad."""
+        parameters = designs.goal_parameters(self.scenario)
         if not self.goal.fair:
-            return streams
-        best = _sinr_ceiling(self.scenario)
-        counts = best >= (_HOPELESS if self.goal.worst else _LOST) * min(1, best.max())
-        counts[list(self.unreachable)] = False
-        return streams._replace(weights=streams.weights * counts) if counts.any() else streams
+            return parameters
+        is_counted = np.ones(self.scenario.stream_count, bool)
+        if self.scenario.link != "p2p":
+            ceiling = snr_ceiling(self.scenario)
+            least = _BLOCKED_FOR_WORST if self.goal.worst else _BLOCKED_FOR_MEAN
+            is_counted = ceiling >= least * min(1, ceiling.max())
+        is_counted[list(self.unreachable)] = False
+        if not is_counted.any():
+            return parameters
+        return parameters._replace(weights=parameters.weights * is_counted)
 
     def cost(self, design: Design) -> float:
         """The goal's value over the streams that count, negated if it is to be maximised."""
-        return self.goal.sign * designs.goal_value(design, self.streams)
+        return self.goal.sign * designs.goal_value(design, self.goal_parameters)
 
     def is_perfect(self, design: Design) -> bool:
         """Whether the goal is met down to rounding, as it can be without noise."""
@@ -99,14 +106,3 @@ def unused_name(name: str, taken: Container[str]) -> str:
         number += 1
         candidate = f"{name}_{number}"
     return candidate
-
-
-def _sinr_ceiling(scenario: Scenario) -> Array:
-    """Each user's SINR if it had all the light and no interference, or else more than that."""
-    s = scenario
-    if s.link == "p2p":
-        return np.ones(s.stream_count)
-    H = s.channel * (lighting.even_offset(s) > 0)
-    gain = H.max(1) if s.link == "downlink" else np.linalg.norm(H, axis=0)
-    signal = s.symbol_variance * (gain * lighting.full_power(s) / s.symbol_peak) ** 2
-    return signal / s.thermal_variance if s.thermal_variance else 1.0 * (signal > 0)

@@ -47,8 +47,11 @@ class Search:
     """Feeds one local method its starts."""
 
     def __init__(self, method: LocalMethod, effort: Effort) -> None:
-        self.method, self.effort, self.record = method, effort, method.record
-        self.scenario, self.rng = method.task.scenario, np.random.default_rng(self.record.run.seed)
+        self.method, self.effort, self.best_so_far = method, effort, method.best_so_far
+        self.scenario, self.rng = (
+            method.task.scenario,
+            np.random.default_rng(self.best_so_far.run.seed),
+        )
         self._votes: list[float] = []  # the costs that independent starts reached
         self._best_set = np.inf  # the lowest cost from a start that left users out
         self._tried: set[bytes] = set()  # the sets of users that a start has served
@@ -61,16 +64,16 @@ class Search:
         if count is not None:
             self.effort = self.effort._replace(batch=(count + 1) // 2)
         if given:
-            self.record.run.expect(len(given))
+            self.best_so_far.run.expect(len(given))
             self.method.explore(given, given=True)
-        with self.record.run.share_of_time(_GUESS_SHARE):
+        with self.best_so_far.run.share_of_time(_GUESS_SHARE):
             guessed = list(guesses)
         P = starts.initial(s, max(own - len(given) - len(guessed), 0), self.rng)
         some = s.stream_count if s.stream_count <= own // 2 + 1 else own // 3 + 1
         sets = self._untried(starts.without_one(s), 0 if count else some)
         self._round(P, [], sets, guessed)
         # A neighbour continues an earlier descent, which would sidestep a limit on iterations.
-        if count != 1 and self.record.run.max_iterations is None:
+        if count != 1 and self.best_so_far.run.max_iterations is None:
             self._widen(fresh=count is None)
             self._match_closed_forms()
         return self.method.polish()
@@ -78,7 +81,7 @@ class Search:
     def _match_closed_forms(self) -> None:
         """Continue from any design that a formula gives, if it is feasible and beats the best."""
         s, accepts = self.scenario, self.method.accepts
-        if (best := self.record.best()) is None:
+        if (best := self.best_so_far.best()) is None:
             return
         matrices = []
         if starts.has_unequal_streams(s):
@@ -90,7 +93,7 @@ class Search:
         for P, b in matrices:
             other = Point(P, b, best.variables).design(s)
             if accepts(best, other) and not accepts(other, best):
-                self.record.run.expect(1)
+                self.best_so_far.run.expect(1)
                 self.method.explore([Point.of(other)], given=True)
 
     def _widen(self, fresh: bool) -> None:
@@ -101,7 +104,7 @@ class Search:
         s, (_, batch, quorum, patience), idle = self.scenario, self.effort, 0
         exchanges: Iterator[Array] = iter(())
         for _ in range(_MOST_ROUNDS):
-            before, best = self.record.value, self.record.best()
+            before, best = self.best_so_far.value, self.best_so_far.best()
             if best is not None and self.method.task.is_perfect(best):
                 return
             if best is not None and not idle:  # the best is new
@@ -121,7 +124,11 @@ class Search:
             P = starts.random(s, size - near, self.rng)
             moved = starts.perturbed(s, best.precoder, near, self.rng) if best else P[:0]
             self._round(P, [*moved, *exchanged], sets, [])
-            idle = 0 if self.record.value < before - _BETTER * abs(self.record.value) else idle + 1
+            idle = (
+                0
+                if self.best_so_far.value < before - _BETTER * abs(self.best_so_far.value)
+                else idle + 1
+            )
 
     def _untried(self, sets: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
         """The first new sets of users. A sum has a local optimum for each set that is served."""
@@ -138,7 +145,7 @@ class Search:
         stack = np.array([*P, *near, *(starts.serving(s, np.array(sets)) if sets else [])])
         pairs = zip(*lighting.fill(s, stack), strict=True) if len(stack) else ()
         if points := guesses + [Point(*pair, {}) for pair in pairs]:
-            self.record.run.expect(len(points))
+            self.best_so_far.run.expect(len(points))
             costs = self.method.explore(points)
             self._votes += list(costs[len(guesses) :][: len(P)])
             self._best_set = costs[len(points) - len(sets) :].min(initial=self._best_set)

@@ -14,7 +14,7 @@ from jtod.methods.baselines import BASELINES
 from jtod.model import lighting
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
-from jtod.run import LocalMethod, Record
+from jtod.run import BestSoFar, LocalMethod
 from jtod.search.multistart import Effort
 from jtod.search.starts import has_unequal_streams, is_crowded
 
@@ -60,7 +60,9 @@ ROUTES = (
 )
 
 
-def local_method(task: Task, method: Any, record: Record) -> tuple[str, LocalMethod, Effort]:
+def local_method(
+    task: Task, method: Any, best_so_far: BestSoFar
+) -> tuple[str, LocalMethod, Effort]:
     """What runs for `method`: a name in `METHODS`, `GUESS`, or a list of factories."""
     s, auto = task.scenario, method in ("auto", GUESS)
     space = _space(task, method == GUESS) if auto else None
@@ -72,14 +74,18 @@ def local_method(task: Task, method: Any, record: Record) -> tuple[str, LocalMet
         if method == GUESS:
             raise Unsuitable
         steps = STEPS.get(name) if isinstance(method, str) else method
-        return name, _driver(task, steps, record), route.effort.at(max(_size(s), _SDP * s.robust))
+        return (
+            name,
+            _driver(task, steps, best_so_far),
+            route.effort.at(max(_size(s), _SDP * s.robust)),
+        )
     effort = route.effort.at(_size(s))
     if is_crowded(s) or has_unequal_streams(s):  # these have many local optima
         effort = effort._replace(first=2 * effort.first, quorum=2 * effort.quorum)
     if name != FAST_ROBUST:
-        return name, FastPath(Cost(task, space), record), effort
-    exact = None if method == GUESS else _driver(task, STEPS["alternating"], record)
-    return name, FastRobust(SmoothedCost(task, space), record, exact), effort
+        return name, FastPath(Cost(task, space), best_so_far), effort
+    exact = None if method == GUESS else _driver(task, STEPS["alternating"], best_so_far)
+    return name, FastRobust(SmoothedCost(task, space), best_so_far, exact), effort
 
 
 def is_large(scenario: Scenario) -> bool:
@@ -101,15 +107,15 @@ def _space(task: Task, guess: bool) -> Space | None:
         if not (task.constraints or s.constraints) and (guess or not task.changes_constraints):
             return Space(s, {name: [rows] for name, rows in lighting.stock_rows(s).items()})
         # CVXPY takes a second to import, and a scenario's own keys have no need of it.
-        from jtod.convex.named import may_be_unbounded
-        from jtod.convex.reading import linear_constraints
+        from jtod.convex.constraints_in_force import may_be_unbounded
+        from jtod.convex.linear_constraints import linear_constraints
 
         if constraints := linear_constraints(task):
             return Space(s, constraints, stock=not may_be_unbounded(task))
     return None
 
 
-def _driver(task: Task, steps: Any, record: Record) -> LocalMethod:
+def _driver(task: Task, steps: Any, best_so_far: BestSoFar) -> LocalMethod:
     """`steps` are factories or their names. None stands for the working set."""
     from jtod import formulations
     from jtod.methods.alternating import Alternating
@@ -117,4 +123,4 @@ def _driver(task: Task, steps: Any, record: Record) -> LocalMethod:
 
     steps = steps or [WorkingSetStep, "gradient_step"]
     factories = [getattr(formulations, one) if isinstance(one, str) else one for one in steps]
-    return Alternating(task, record, factories, large=is_large(task.scenario))
+    return Alternating(task, best_so_far, factories, large=is_large(task.scenario))

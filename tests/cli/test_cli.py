@@ -99,7 +99,7 @@ def test_a_bad_file_gives_one_line_and_status_2(run, tmp_path, old, new, message
     ],
 )
 def test_a_bad_argument_is_reported_before_any_solve(run, line, message, monkeypatch):
-    monkeypatch.delattr("jtod.search.designing.design")
+    monkeypatch.delattr("jtod.search.fixed_dimming.design")
     status, out, err = run(line)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err

@@ -12,7 +12,7 @@ from jtod.fast.space import Space
 from jtod.model import lighting
 from jtod.model.task import Point, Task
 from jtod.run import Run
-from jtod.search import designing, routes
+from jtod.search import fixed_dimming, routes
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +94,7 @@ def test_the_robust_design_is_never_worse_than_the_regular(robust, method, solve
 @pytest.mark.parametrize("uncertainty", [0.02, [0.2, 0, 0.05]])
 def test_the_numpy_search_agrees_with_the_sdp(uncertainty):
     s = truth.random_scenario(4, "downlink", (3, 4), uncertainty=uncertainty)
-    alone = designing.design(Task(s), routes.GUESS, Run("CLARABEL", None, 0), [], 6)
+    alone = fixed_dimming.design(Task(s), routes.GUESS, Run("CLARABEL", None, 0), [], 6)
     sdp, d = jtod.solve(s, "alternating", starts=2), jtod.solve(s, starts=6)
     assert alone.worst_case_mse == pytest.approx(sdp.worst_case_mse, rel=1e-3)
     assert d.worst_case_mse == pytest.approx(sdp.worst_case_mse, rel=1e-4)

@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.constraints_in_force import in_force
 from jtod.convex.convexify import Convexifier
 from jtod.convex.graph import Graph
 from jtod.convex.internals import atoms, nonneg_wrap, rebuilt, without_parameters
-from jtod.convex.named import in_force
 from jtod.convex.own_variables import Coordinates
 from jtod.convex.terms import Terms
 from jtod.model import lighting, mse

@@ -22,7 +22,7 @@ from jtod.formulations.relaxation.lifted import FIGURES, LiftedConstraints
 from jtod.formulations.relaxation.planes import SAFETY, SLOPES, Box, Planes, Score, scores, under
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.model.design import streams
+from jtod.model.design import goal_parameters
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Task
 
@@ -141,7 +141,7 @@ class Node:
     @property
     def weights(self) -> Array:
         """What each user's score is multiplied by, in the `total`."""
-        w = streams(self.scenario).weights
+        w = goal_parameters(self.scenario).weights
         if self.task.goal.combine == "geometric":
             return w / w.sum()
         return w / (self.scenario.mse_target or self.unit)

@@ -12,7 +12,7 @@ from jtod.fast.polytope import Unsuitable
 from jtod.methods.baselines import BASELINES
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
-from jtod.run import OutsideDomain, Record, Run
+from jtod.run import BestSoFar, OutsideDomain, Run
 from jtod.search import routes
 from jtod.search.canonical import canonical
 from jtod.search.multistart import Search
@@ -42,20 +42,20 @@ def design(task: Task, method: Any, run: Run, given: list[Point], count: int | N
 
 
 def _searched(task: Task, method: Any, run: Run, given: list[Point], count: int | None) -> Design:
-    record, status = Record(run), ""
-    name, local, effort = routes.local_method(task, method, record)
+    best_so_far, status = BestSoFar(run), ""
+    name, local, effort = routes.local_method(task, method, best_so_far)
     with run.stoppable():
         guesses = _guesses(task, method, name, run, given, (count or effort.first) - len(given))
         if name == "working-set":  # a dense start would make a dense working set
             given = [one for one in given if np.count_nonzero(one.precoder) < one.precoder.size / 4]
         status = Search(local, effort).run(given, guesses, count)
-    if (best := record.best()) is None:
+    if (best := best_so_far.best()) is None:
         if run.stopped == "interrupted":
             raise KeyboardInterrupt
         raise InfeasibleError("the time limit passed before any feasible design was found")
     forms = (canonical(best, reorder=reorder) for reorder in (True, False))
     best = next((form for form in forms if local.accepts(best, form)), best)
-    seconds, costs = np.array(record.history).T
+    seconds, costs = np.array(best_so_far.history).T
     best, done = (
         dataclasses.replace(best, method=name, status=status, history_seconds=seconds),
         None,
@@ -124,5 +124,5 @@ def _unreachable(task: Task, best: Design) -> tuple[int, ...]:
     """The users who got nothing although the goal hangs on them: the constraints cut them off."""
     if not task.goal.fair or task.objective is not None or task.unreachable:
         return ()
-    dead = (best.sinr < 1e-14 * min(best.sinr.max(), 1)) & (task.streams.weights > 0)
+    dead = (best.sinr < 1e-14 * min(best.sinr.max(), 1)) & (task.goal_parameters.weights > 0)
     return tuple(np.flatnonzero(dead).tolist()) if task.changes_constraints else ()

@@ -1,4 +1,4 @@
-"""Which file models a scenario's link, and the `Step` that every factory starts from."""
+"""The MSE models of each link, and the `Step` that every factory starts from."""
 
 from types import ModuleType
 
@@ -11,8 +11,8 @@ from jtod.model.scenario import Scenario
 _LINKS = {"p2p": point_to_point, "downlink": downlink, "uplink": uplink}
 
 
-def link(scenario: Scenario) -> ModuleType:
-    """The file with the scenario's `equalizer_held` and `equalizer_following`."""
+def mse_models(scenario: Scenario) -> ModuleType:
+    """The module with the scenario's `equalizer_held` and `equalizer_following`."""
     return robust if scenario.robust else _LINKS[scenario.link]
 
 
@@ -20,4 +20,4 @@ class Step(BaseStep):
     __doc__ = BaseStep.__doc__
 
     def _default_errors(self) -> cp.Expression:
-        return self.relative_mse(link(self.scenario).equalizer_following)
+        return self.relative_mse(mse_models(self.scenario).equalizer_following)

@@ -12,7 +12,7 @@ from jtod.model import mse
 from jtod.model.design import Design
 from jtod.model.task import Point, Task, unused_name
 from jtod.run import Run
-from jtod.search import designing, routes
+from jtod.search import fixed_dimming, routes
 
 _PRECISION, _SDP_PRECISION, _ROUGH_PRECISION = 1e-7, 1e-5, 1e-3  # of the level
 _DARKEST = 1e-20
@@ -50,11 +50,13 @@ class _Search:
         self.target, self.run, self.restarts = scenario.mse_target, run, run.starts or not given
         self.task = task.at(minimize="sum_mse", mse_target=None)
         limited = scenario.led_peak is not None or task.changes_constraints
-        if limited and not designing.is_baseline(method):
-            from jtod.convex.named import with_power_ceiling  # CVXPY is slow to import
+        if limited and not fixed_dimming.is_baseline(method):
+            from jtod.convex.constraints_in_force import (
+                with_power_ceiling,
+            )  # CVXPY is slow to import
 
             self.task = with_power_ceiling(self.task)
-        self.best = designing.design(self.task, method, run, given, run.starts)
+        self.best = fixed_dimming.design(self.task, method, run, given, run.starts)
         self.history = [(run.seconds(), self.best.dimming)]
         if self.best.worst_case_mse > self.target:
             noun = "worst-case MSE" if scenario.robust else "MSE"
@@ -104,7 +106,7 @@ class _Search:
         ratio = level / best.scenario.dimming
         given = [Point(ratio * best.precoder, ratio * best.offset, best.variables)] if warm else []
         try:
-            design = designing.design(
+            design = fixed_dimming.design(
                 task, self.method, self.run, given, None if warm else self.run.starts
             )
         except (InfeasibleError, SolverError):  # the second, within rounding of the first

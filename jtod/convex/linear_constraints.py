@@ -6,14 +6,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from jtod.convex.constraints_in_force import changed, in_force
+from jtod.convex.expressions import agree, listed
 from jtod.convex.graph import Graph
 from jtod.convex.internals import set_value
-from jtod.convex.named import changed, in_force
-from jtod.convex.trees import agree, listed
 from jtod.convex.variables import SolverVariables
 from jtod.inputs.checks import Array
 from jtod.model import lighting
-from jtod.model.linear import Linear, Nulls, Rows
+from jtod.model.linear import LightConstraints, Linear, PrecoderEqualities
 from jtod.model.task import Task
 
 Equality, Inequality = cp.constraints.Equality, cp.constraints.Inequality
@@ -46,7 +46,7 @@ class _Probe(SolverVariables):
         self._reach = cp.Variable(self.b.size, nonneg=True)
         self.swing = task.scenario.mean_offset * self._reach
 
-    def read(self, constraint: Any) -> Rows | Nulls:
+    def read(self, constraint: Any) -> LightConstraints | PrecoderEqualities:
         if not isinstance(constraint, Equality | Inequality) or constraint.expr.is_complex():
             raise _NotLinear
         used, equality = {v.id for v in constraint.variables()}, isinstance(constraint, Equality)
@@ -60,7 +60,7 @@ class _Probe(SolverVariables):
         # A larger swing must never help, since only an upper bound on it is linear in P.
         if (by_swing < 0).any() or (equality and by_swing.any()):
             raise _NotLinear
-        return Rows(by_swing, by_offset, limit, equality, folded)
+        return LightConstraints(by_swing, by_offset, limit, equality, folded)
 
     def _matrices(self, expression: cp.Expression) -> tuple[Array, Array, Array]:
         if not expression.is_affine():
@@ -84,7 +84,7 @@ class _Probe(SolverVariables):
         slopes /= self.scenario.mean_offset
         return slopes[..., :N], slopes[..., N:], np.asarray(-constant)
 
-    def _nulls(self, expression: cp.Expression) -> Nulls:
+    def _nulls(self, expression: cp.Expression) -> PrecoderEqualities:
         N, K = self.precoder.shape
         graph = Graph(expression)
         if graph.value({self.p.id: np.zeros(self.p.shape)}).any():
@@ -94,7 +94,9 @@ class _Probe(SolverVariables):
         slopes = scipy.sparse.coo_array(slopes if self.p.size * expression.size > 1 else [[slopes]])
         slopes.eliminate_zeros()
         entries = (slopes.data / self._amplitude, (slopes.col, self._free[slopes.row]))
-        nulls = Nulls(scipy.sparse.csr_array(entries, (expression.size, N * K)), expression.shape)
+        nulls = PrecoderEqualities(
+            scipy.sparse.csr_array(entries, (expression.size, N * K)), expression.shape
+        )
         streams = np.unique(slopes.col * K + self._free[slopes.row] % K)
         value = (nulls.matrix @ self.precoder.value.ravel()).reshape(expression.shape)
         if len(streams) > len(np.unique(slopes.col)) or not agree(graph.value({}), value):

@@ -13,7 +13,7 @@ from benchmarks.model import reaches
 from benchmarks.pictures import panels, save
 from benchmarks.timing import one_thread
 from jtod import plots
-from jtod.model.lighting import fill
+from jtod.model.lighting import scale_to_power
 
 NAMES = {"auto": "JTOD", "zf": "ZF", "svd": "SVD"}
 LABELS = {
@@ -72,7 +72,9 @@ def downlink(points):
 
 def convergence(points):
     s = jtod.load("case5")
-    drawn = fill(s, np.random.default_rng(0).standard_normal((s.emitter_count, s.stream_count)))
+    drawn = scale_to_power(
+        s, np.random.default_rng(0).standard_normal((s.emitter_count, s.stream_count))
+    )
     starts = {"a random start": drawn, "zero forcing": jtod.solve(s, "zf")}
     methods = ["gradient-projection", "alternating", "alternating-joint", "alternating-blocks"]
     figure, axes = panels(1, 2, size=(5, 3.5))

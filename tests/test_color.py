@@ -135,7 +135,7 @@ def test_a_given_design_reports_its_colour_as_the_solvers_see_it(color, rng):
         broken = distance(color, b) > color.get("tolerance", SUMS)
         assert (design.residuals["color"] > 1e-9) == broken
         verdicts.add(broken)
-        trimmed = lighting.trim(s, P, b)[1]
+        trimmed = lighting.repair(s, P, b)[1]
         assert distance(color, trimmed) <= color.get("tolerance", 0) + SUMS
         assert trimmed.sum() == pytest.approx(30)
     assert verdicts == {True, False}

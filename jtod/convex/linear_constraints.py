@@ -25,7 +25,7 @@ class _NotLinear(Exception):
 
 def linear_constraints(task: Task) -> Linear | None:
     """The constraints in force, or None if any is in doubt. The driver then names any fault."""
-    functions, stock = in_force(task), lighting.stock_rows(task.scenario)
+    functions, stock = in_force(task), lighting.stock_constraints(task.scenario)
     probe, own = _Probe(task), changed(task)
     try:
         return {

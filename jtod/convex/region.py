@@ -105,7 +105,7 @@ class Region:
     def _trimmed(self, point: Point) -> Iterator[Point]:
         """The closed-form repairs of the stock constraints that move the point little."""
         s, (P, b, own) = self.task.scenario, point
-        for precoder, offset in (lighting.trim(s, P, b), (lighting.within(s, P, b), b)):
+        for precoder, offset in (lighting.repair(s, P, b), (lighting.limit_swing(s, P, b), b)):
             moved = lighting.swing(s, precoder - P) + abs(offset - b)
             if moved.max() < _ROUNDING * s.mean_offset:
                 yield Point(precoder, offset, own)

@@ -104,7 +104,7 @@ class Terms:
         """A design without zeros or cancellations, to scale by when there is no other."""
         s = self.task.scenario
         leak = 0 if s.link == "uplink" else 0.5
-        P, b = lighting.fill(s, np.eye(s.emitter_count, s.stream_count) + leak)
+        P, b = lighting.scale_to_power(s, np.eye(s.emitter_count, s.stream_count) + leak)
         return self.completed(Point(P, b, variables or {}), rng).design(s)
 
     def fixed_sizes(self, formula: Formula) -> FormulaSizes | None:

@@ -97,7 +97,7 @@ class Design:
             if s.link == link and np.count_nonzero(M) > np.count_nonzero(M.diagonal()):
                 raise InputError(f"the {name} of the {link} must be diagonal")
         if self.status == "given" and not self.residuals:
-            residuals, slacks = lighting.report(s, P, b)
+            residuals, slacks = lighting.residuals_and_slacks(s, P, b)
             object.__setattr__(self, "residuals", residuals)
             object.__setattr__(self, "slacks", slacks)
 

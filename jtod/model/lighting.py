@@ -52,7 +52,7 @@ def has_color_cone(scenario: Scenario) -> bool:
     return bool((found := white(scenario)) and found.radius)
 
 
-def stock_rows(scenario: Scenario, at: Array | None = None) -> dict[str, LightConstraints]:
+def stock_constraints(scenario: Scenario, at: Array | None = None) -> dict[str, LightConstraints]:
     """The constraints that a scenario's lighting keys put in force.
 
     A colour's cone gives its tangent `at` an offset, or else the nominal shares, which lie in it.
@@ -87,13 +87,15 @@ def _color_rows(scenario: Scenario, at: Array | None) -> LightConstraints:
     return LightConstraints(0 * rows, rows, np.zeros(rows.shape[:-1]), equality=rows.ndim == 2)
 
 
-def report(scenario: Scenario, P: Array, b: Array) -> tuple[dict[str, float], dict[str, Array]]:
+def residuals_and_slacks(
+    scenario: Scenario, P: Array, b: Array
+) -> tuple[dict[str, float], dict[str, Array]]:
     """How far each stock constraint is broken, as a fraction of the mean offset, and its slack."""
-    stock: linear.Linear = {name: [rows] for name, rows in stock_rows(scenario, b).items()}
+    stock: linear.Linear = {name: [rows] for name, rows in stock_constraints(scenario, b).items()}
     return linear.report(stock, P, swing(scenario, P), b, scenario.mean_offset)
 
 
-def fill(scenario: Scenario, P: Array) -> tuple[Array, Array]:
+def scale_to_power(scenario: Scenario, P: Array) -> tuple[Array, Array]:
     """The largest multiple of `P` that the power and colour allow, and offsets to carry it."""
     even = even_offset(scenario)
     P = P * (even > 0)[:, None]
@@ -109,7 +111,7 @@ def fill(scenario: Scenario, P: Array) -> tuple[Array, Array]:
     return P / load, (needed + spare[..., None]).reshape(P.shape[:-1])
 
 
-def trim(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
+def repair(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
     """Move a nearly feasible point exactly onto the stock constraints."""
     even, reach = even_offset(scenario), swing(scenario, P)
     if scenario.offset is None:
@@ -119,10 +121,10 @@ def trim(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
             even = np.outer(free.settle(have[:, 0]), even.sum(0))
         factor = even.sum(1, keepdims=True) / np.where(have > 0, have, 1)
         even = np.where(have > 0, b * factor, even).ravel()
-    return within(scenario, P, even), even
+    return limit_swing(scenario, P, even), even
 
 
-def within(scenario: Scenario, P: Array, b: Array) -> Array:
+def limit_swing(scenario: Scenario, P: Array, b: Array) -> Array:
     """`P`, with each row shrunk into its emitter's linear range."""
     room, reach = np.maximum(headroom(scenario, b), 0), swing(scenario, P)
     return P * np.divide(room, reach, out=np.ones(len(P)), where=reach > room)[:, None]

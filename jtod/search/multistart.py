@@ -143,7 +143,7 @@ class Search:
         """Only the precoders `P` are independent, so only they vote."""
         s = self.scenario
         stack = np.array([*P, *near, *(starts.serving(s, np.array(sets)) if sets else [])])
-        pairs = zip(*lighting.fill(s, stack), strict=True) if len(stack) else ()
+        pairs = zip(*lighting.scale_to_power(s, stack), strict=True) if len(stack) else ()
         if points := guesses + [Point(*pair, {}) for pair in pairs]:
             self.best_so_far.run.expect(len(points))
             costs = self.method.explore(points)

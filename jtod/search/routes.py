@@ -105,7 +105,7 @@ def _space(task: Task, guess: bool) -> Space | None:
     with suppress(Unsuitable):
         # A guess makes do with the nominal shares for a colour's cone.
         if not (task.constraints or s.constraints) and (guess or not task.changes_constraints):
-            return Space(s, {name: [rows] for name, rows in lighting.stock_rows(s).items()})
+            return Space(s, {name: [rows] for name, rows in lighting.stock_constraints(s).items()})
         # CVXPY takes a second to import, and a scenario's own keys have no need of it.
         from jtod.convex.constraints_in_force import may_be_unbounded
         from jtod.convex.linear_constraints import linear_constraints

@@ -189,7 +189,9 @@ def _design(
 def _step(scenario: Scenario, factory: Any, solver: str, options: dict[str, Any]) -> dict[str, Any]:
     task = request(scenario, factory, **options)[0]
     region = Region(task, "CLARABEL", [])
-    P, b = lighting.fill(scenario, starts.initial(scenario, 1, np.random.default_rng(0))[0])
+    P, b = lighting.scale_to_power(
+        scenario, starts.initial(scenario, 1, np.random.default_rng(0))[0]
+    )
     guess = region.terms.completed(Point(P, b, {}))
     start = (region.repair(guess) or guess).design(scenario)
     began = time.perf_counter()

@@ -104,7 +104,7 @@ def test_the_numpy_search_agrees_with_the_sdp(uncertainty):
 
 def test_the_smoothed_worst_case_is_a_close_bound_with_the_right_gradient(rng):
     s = truth.random_scenario(4, "downlink", (3, 4), uncertainty=[0.2, 0, 0.05])
-    space = Space(s, {name: [rows] for name, rows in lighting.stock_rows(s).items()})
+    space = Space(s, {name: [rows] for name, rows in lighting.stock_constraints(s).items()})
     precoders = np.linalg.pinv(s.channel) + 0.1 * rng.random((5, 4, 3))
     x, y = space.enter([Point(P, np.full(4, 5.0), {}) for P in precoders], 0.01)
     cost = SmoothedCost(Task(s), space)

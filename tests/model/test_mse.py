@@ -10,7 +10,7 @@ from jtod.search import starts
 
 
 def feasible_point(s, rng):
-    return lighting.fill(s, starts.random(s, 1, rng)[0])
+    return lighting.scale_to_power(s, starts.random(s, 1, rng)[0])
 
 
 @pytest.mark.parametrize("link", truth.LINKS)

@@ -15,7 +15,7 @@ from jtod.errors import (
 
 if TYPE_CHECKING:
     from jtod import constraints, formulations, plots, rooms
-    from jtod.certificates.proof import certify
+    from jtod.certificates.proof import Certificate, certify
     from jtod.files.designs import load_design
     from jtod.files.problem import load
     from jtod.files.reading.channel import read_channel
@@ -24,26 +24,32 @@ if TYPE_CHECKING:
     from jtod.model.scenario import Scenario
     from jtod.optics.room import Room
     from jtod.optimize import solve
-    from jtod.studies.analytic import analytic_ser
-    from jtod.studies.comparison import compare
-    from jtod.studies.duality import dual_downlink
-    from jtod.studies.simulation import simulate
+    from jtod.studies.analytic import AnalyticErrorRates, analytic_ser
+    from jtod.studies.comparison import Comparison, compare
+    from jtod.studies.duality import DualDownlink, dual_downlink
+    from jtod.studies.simulation import SimulatedErrorRates, simulate
     from jtod.studies.sweeps import sweep
-    from jtod.studies.uncertainty import worst_case, worst_ser
+    from jtod.studies.uncertainty import WorstCase, worst_case, worst_ser
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "AnalyticErrorRates",
+    "Certificate",
+    "Comparison",
     "Design",
     "DesignWarning",
+    "DualDownlink",
     "InfeasibleError",
     "InputError",
     "InputWarning",
     "JtodError",
     "Room",
     "Scenario",
+    "SimulatedErrorRates",
     "SolverError",
     "UnboundedError",
+    "WorstCase",
     "analytic_ser",
     "certify",
     "compare",
@@ -65,9 +71,15 @@ __all__ = [
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
+    "AnalyticErrorRates": "studies.analytic",
+    "Certificate": "certificates.proof",
+    "Comparison": "studies.comparison",
     "Design": "model.design",
+    "DualDownlink": "studies.duality",
     "Room": "optics.room",
     "Scenario": "model.scenario",
+    "SimulatedErrorRates": "studies.simulation",
+    "WorstCase": "studies.uncertainty",
     "analytic_ser": "studies.analytic",
     "certify": "certificates.proof",
     "compare": "studies.comparison",

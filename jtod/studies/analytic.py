@@ -16,7 +16,7 @@ _MOST_CLIPPED = 8  # emitters whose clipping the sampling aims at
 
 
 @dataclass(frozen=True)
-class AnalyticRates:
+class AnalyticErrorRates:
     """The symbol error rate on `channel`. It is `exact` if every symbol vector was counted."""
 
     ser: float
@@ -27,7 +27,7 @@ class AnalyticRates:
 
 def analytic_ser(
     design: Design, *, channel: Any = None, samples: int = 4096, seed: int = 0
-) -> AnalyticRates:
+) -> AnalyticErrorRates:
     """The symbol error rate without simulating noise, so that it reaches 1e-12 and far below.
 
     Up to 65,536 symbol vectors are all counted. Beyond that, each stream draws `samples` of them
@@ -46,7 +46,7 @@ def analytic_ser(
     else:
         tails = [[_tail(receiver, k, side, count, rng) for side in (1, -1)] for k in range(K)]
         rates = np.minimum(np.sum(tails, axis=1), 1)
-    return AnalyticRates(float(rates.mean()), rates, exact, receiver.channel)
+    return AnalyticErrorRates(float(rates.mean()), rates, exact, receiver.channel)
 
 
 def all_vectors(levels: Array, streams: int) -> Array:

@@ -14,7 +14,7 @@ from jtod.studies.receiver import as_design
 
 
 @dataclass(frozen=True)
-class Duality:
+class DualDownlink:
     """The dual design, each user's MSE on both links, and the dual's lighting residuals."""
 
     downlink: Design
@@ -23,7 +23,7 @@ class Duality:
     residuals: Mapping[str, float]
 
 
-def dual_downlink(uplink: Design) -> Duality:
+def dual_downlink(uplink: Design) -> DualDownlink:
     """Swap precoder and equalizer: p_k = α_k g̃_k and g_k = p̃_k / α_k.
 
     Without shot noise every user keeps its MSE. The map keeps electrical power and not optical, so
@@ -48,7 +48,7 @@ def dual_downlink(uplink: Design) -> Duality:
     even = lighting.by_color(scenario, lighting.even_offset(scenario))
     swing = lighting.by_color(scenario, lighting.swing(scenario, P)) + 1e-300
     downlink = Design(scenario, P, (even * (swing / swing.mean(1, keepdims=True))).ravel(), G)
-    return Duality(downlink, uplink.stream_mse, downlink.stream_mse, downlink.residuals)
+    return DualDownlink(downlink, uplink.stream_mse, downlink.stream_mse, downlink.residuals)
 
 
 def _reversed(s: Scenario) -> Scenario:

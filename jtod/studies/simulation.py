@@ -17,7 +17,7 @@ _CHUNK_ENTRIES = 12_000  # larger arrays get fresh pages from the system each ti
 
 
 @dataclass(frozen=True)
-class ErrorRates:
+class SimulatedErrorRates:
     """What `simulate` counted. An interval is (low, high); per stream there is a row for each.
 
     Attributes:
@@ -51,7 +51,7 @@ def simulate(
     max_errors: int | None = None,
     confidence: float = 0.95,
     progress: bool = False,
-) -> ErrorRates:
+) -> SimulatedErrorRates:
     """Send PAM symbol vectors through the link, remove the Wiener bias, slice and count errors.
 
     Args:
@@ -83,7 +83,7 @@ def simulate(
     ser, ser_bounds = wrong.rates(sent, level)
     ber, ber_bounds = flipped.rates(sent, level)
     binary = M & (M - 1) == 0
-    return ErrorRates(
+    return SimulatedErrorRates(
         ser=float(ser[-1]),
         ser_interval=tuple(ser_bounds[-1].tolist()),
         ber=float(ber[-1]) if binary else None,

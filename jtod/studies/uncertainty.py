@@ -11,7 +11,7 @@ from jtod.inputs.checks import Array
 from jtod.model import worst_case as exact
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
-from jtod.studies.analytic import AnalyticRates, all_vectors, analytic_ser, error_chance
+from jtod.studies.analytic import AnalyticErrorRates, all_vectors, analytic_ser, error_chance
 from jtod.studies.receiver import Receiver, as_design
 
 _VECTORS, _CANDIDATES, _ROUNDS = 2048, 48, 30
@@ -39,7 +39,7 @@ def worst_case(design: Design, uncertainty: ArrayLike | None = None) -> WorstCas
 
 def worst_ser(
     design: Design, uncertainty: ArrayLike | None = None, *, seed: int = 0
-) -> AnalyticRates:
+) -> AnalyticErrorRates:
     """The highest semi-analytic symbol error rate found within the channel errors, and where.
 
     It comes from a seeded search, so the true worst case may be higher.

@@ -13,11 +13,30 @@ from jtod.model.scenario import Scenario
 def sinr(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
     """SINR_k = r A_kk² / (r Σ_{j≠k} A_kj² + Σ_i G_ki² n_i), with A = G H P, for any equalizer."""
     A = G @ (scenario.channel @ P)
-    own_gain = A.diagonal(0, -2, -1) ** 2
-    interference_and_noise = mse.row_mse(scenario, A * (1 - np.eye(A.shape[-1])), b, G)
+    noise = ((G * G) @ mse.noise_variance(scenario, b)[..., None])[..., 0]
     # Without noise it is infinite, which JSON cannot hold and rounding cannot show.
-    least = mse.negligible(scenario) * own_gain + 1e-300
-    return scenario.symbol_variance * own_gain / (interference_and_noise + least)
+    least_noise = mse.negligible(scenario) * A.diagonal(0, -2, -1) ** 2 + 1e-300
+    return sinr_of_response(scenario.symbol_variance, A, noise + least_noise)
+
+
+def sinr_of_response(r: float, A: Array, noise: Array) -> Array:
+    """SINR_k = r A_kk² / (r Σ_{j≠k} A_kj² + noise_k), for outputs A s plus noise of that variance.
+
+    With neither interference nor noise it is infinite, or 0 if there is no signal either.
+    """
+    signal = r * A.diagonal(0, -2, -1) ** 2
+    off_diagonal = A * (1 - np.eye(A.shape[-1]))
+    unwanted = r * np.vecdot(off_diagonal, off_diagonal) + noise
+    return np.divide(signal, unwanted, out=np.where(signal > 0, np.inf, 0), where=unwanted != 0)
+
+
+def typical_sinr(scenario: Scenario) -> Array:
+    """The order of magnitude of each downlink user's SINR, for scaling. It needs noise.
+
+    The user's strongest emitter sends at its mean offset, and the streams share that power.
+    """
+    signal = (scenario.mean_offset * scenario.channel.max(1)) ** 2 / scenario.stream_count
+    return signal / mse.noise_variance(scenario, lighting.even_offset(scenario))
 
 
 def snr_ceiling(scenario: Scenario) -> Array:

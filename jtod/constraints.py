@@ -1,15 +1,20 @@
 """Constraints for `jtod.solve(scenario, constraints={name: constraint})`.
 
-A constraint is a function of the variables `x` that returns a CVXPY constraint, or a list of them.
-Below, P is the precoder, b the offset, d the peak symbol, r the symbol variance and β P_T the power
-to emit. A limit "per LED" is one number, one per LED, or one per emitter (LED and colour).
+A constraint is a function of the variables `x`, a `jtod.formulations.Variables`, that returns a
+CVXPY constraint or a list of them. Each function here makes one, which can be pickled.
+
+In the formulas, P is the precoder, b the offset, H the channel, d the peak symbol, r the symbol
+variance and β P_T the power to emit. Limits are in the scenario's units. An argument that does not
+fit the scenario, such as a list of the wrong length, raises `InputError` in `jtod.solve`.
 """
+
+from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from functools import partial, wraps
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import cvxpy as cp
 import numpy as np
@@ -19,7 +24,10 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.linalg import independent_rows
 
-Constraint = Callable[[Any], Any]
+if TYPE_CHECKING:
+    from jtod.convex.variables import Variables
+
+Constraint = Callable[["Variables"], Any]
 _Arguments = ParamSpec("_Arguments")
 
 __all__ = [
@@ -42,101 +50,274 @@ __all__ = [
     "zero_forcing",
 ]
 
-# In a scenario's table, these take the place of a stock constraint.
+# In a scenario's `constraints`, each of these replaces the stock constraint named beside it.
 _REPLACES = {"power_ceiling": "power", "color_tolerance": "color", "fixed_offset": "offset"}
 
 
 def _shipped(make: Callable[_Arguments, Constraint]) -> Callable[_Arguments, Constraint]:
-    """Keep a constraint as its name and arguments, which pickle where a lambda would not."""
+    """Make a constraint picklable, by storing its name and arguments in place of a lambda.
+
+    The names `_shipped`, `remember` and `_apply` enter the fingerprints by which a stored sweep
+    resumes, so they must not change.
+    """
 
     @wraps(make)
     def remember(*args: _Arguments.args, **options: _Arguments.kwargs) -> Constraint:
-        make(*args, **options)  # a bad argument is refused at once
+        make(*args, **options)  # only to check the arguments now
         return partial(_apply, make.__name__, deepcopy(args), deepcopy(options))
 
     return remember
 
 
-def _apply(name: str, args: tuple, options: dict[str, Any], x: Any) -> Any:
+def _apply(name: str, args: tuple, options: dict[str, Any], x: Variables) -> Any:
     return globals()[name].__wrapped__(*args, **options)(x)
 
 
 @_shipped
 def nonnegative() -> Constraint:
-    """d Σ_k |P_ik| ≤ b_i: no symbol drives an emitter below zero. In force by default."""
+    """Keep every emitter's intensity non-negative for all symbols: `d Σ_k |P_ik| ≤ b_i`.
+
+    It applies by default, under the name "nonnegative".
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"nonnegative": jtod.constraints.nonnegative()}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> bool((design.swing <= design.offset + 1e-6).all())
+        True
+    """
     return lambda x: x.swing <= x.offset
 
 
 @_shipped
 def power() -> Constraint:
-    """Σ b = β P_T. In force by default."""
-    return lambda x: cp.sum(x.offset) == _power(x)
+    """Fix the total optical power: Σ b = β P_T.
+
+    It applies by default, under the name "power", unless the scenario has a fixed `offset`.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"power": jtod.constraints.power()}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(design.offset.sum()), 3)
+        30.0
+    """
+    return lambda x: cp.sum(x.offset) == _emitted_power(x)
 
 
 @_shipped
 def color() -> Constraint:
-    """Each colour's offsets sum to its share of Σ b. In force by default, for coloured LEDs.
+    """Fix the colour of the light: each colour's offsets sum to its share of Σ b.
 
-    The last colour follows from the others, so it has no row. Where many mixtures make the white of
-    a scenario's `color`, it is E t = 0, or ‖E t‖ ≤ tolerance · w t. There t is each colour's power,
-    and E t / w t is the mixture's distance from the white along u' and v'.
+    It applies by default to coloured LEDs, under the name "color", unless the scenario has a fixed
+    `offset`. The last colour's equation follows from the others, and is left out.
+
+    If several mixtures give the white of the scenario's `color`, the constraint is instead::
+
+        E t = 0                    for an exact white
+        ‖E t‖ ≤ tolerance · w t    for a white with a tolerance
+
+    Here t is each colour's total offset, and E t / w t is the difference between the mixture's
+    chromaticity and the white, in CIE 1976 u'v'.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.Scenario(gains=[[1]], crosstalk=0, thermal_variance=1, total_power=6)
+        >>> scenario = scenario.replace(color_ratio=[3, 2, 1])
+        >>> constraints = {"color": jtod.constraints.color()}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> design.offset.round(3).tolist()
+        [3.0, 2.0, 1.0]
     """
 
-    def constraint(x: Any) -> Any:
-        white = x.scenario.color and x.scenario.color.white
-        if not (white and white.free):
+    def constraint(x: Variables) -> Any:
+        white = x.scenario.color.white if x.scenario.color else None
+        if white is None or not white.has_many_mixtures:
             return _color_excess(x)[:-1] == 0 if len(x.scenario.color_shares) > 1 else []
-        error = _by_color(x, white.errors)
+        deviation = _times_color_powers(white.deviation, x)
         if not white.radius:
-            return error == 0
-        return cp.norm(error) <= _by_color(x, white.radius * white.weights)
+            return deviation == 0
+        return cp.norm(deviation) <= _times_color_powers(white.radius * white.weights, x)
 
     return constraint
 
 
 @_shipped
 def fixed_offset(offset: ArrayLike) -> Constraint:
-    """b_i = offset, per LED. In force, as "offset", when the scenario has `offset`."""
+    """Fix the offsets, so that only the precoder is designed: b = offset.
+
+    It applies, under the name "offset", when the scenario has an `offset`.
+
+    Args:
+        offset: The mean intensity: one number, one per LED or one per emitter.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If an offset is negative or not a finite number.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"offset": jtod.constraints.fixed_offset([6, 9, 9, 6])}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> design.offset.round(3).tolist()
+        [6.0, 9.0, 9.0, 6.0]
+    """
     values = checks.array("offset", offset)
     return lambda x: x.offset == x.scenario.per_emitter("offset", values)
 
 
 @_shipped
 def floor(limit: ArrayLike) -> Constraint:
-    """b_i - d Σ_k |P_ik| ≥ limit, per LED. In force when the scenario has `led_floor`."""
+    """Keep every emitter's intensity above a limit: `b_i - d Σ_k |P_ik| ≥ limit`.
+
+    It applies, under the name "floor", when the scenario has an `led_floor`.
+
+    Args:
+        limit: The lowest intensity: one number, one per LED or one per emitter.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If a limit is negative or not a finite number.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"floor": jtod.constraints.floor(1)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(min(design.offset - design.swing)), 3)
+        1.0
+    """
     values = checks.array("floor limit", limit)
     return lambda x: x.offset - x.swing >= x.scenario.per_emitter("floor limit", values)
 
 
 @_shipped
 def peak(limit: ArrayLike) -> Constraint:
-    """b_i + d Σ_k |P_ik| ≤ limit, per LED. In force when the scenario has `led_peak`."""
+    """Keep every emitter's intensity below a limit: `b_i + d Σ_k |P_ik| ≤ limit`.
+
+    It applies, under the name "peak", when the scenario has an `led_peak`.
+
+    Args:
+        limit: The highest intensity: one number, one per LED or one per emitter.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If a limit is not a finite number above 0.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"peak": jtod.constraints.peak(12)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(max(design.offset + design.swing)), 3)
+        12.0
+    """
     values = checks.array("peak limit", limit, above=True)
     return lambda x: x.offset + x.swing <= x.scenario.per_emitter("peak limit", values)
 
 
 @_shipped
 def offset_bounds(lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> Constraint:
-    """lower ≤ b_i ≤ upper, per LED. With both, the lower rows come first."""
+    """Bound the offsets: lower ≤ b_i ≤ upper.
+
+    With both bounds, a design's slacks and prices list the lower bounds first.
+
+    Args:
+        lower: The lowest offset: one number, one per LED or one per emitter.
+        upper: The highest offset, in the same form.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If neither bound is given, or one is negative or not a finite number.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"bounds": jtod.constraints.offset_bounds(upper=7.6)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(design.offset.max()), 3)
+        7.6
+    """
     if lower is None and upper is None:
         raise InputError("offset_bounds needs lower, upper or both")
     sides = [(-1, "lower", lower), (1, "upper", upper)]
-    given = [(sign, name, checks.array(name, v)) for sign, name, v in sides if v is not None]
-    return lambda x: [s * x.offset <= s * x.scenario.per_emitter(name, v) for s, name, v in given]
+    bounds = [
+        (sign, name, checks.array(name, bound)) for sign, name, bound in sides if bound is not None
+    ]
+    return lambda x: [
+        sign * x.offset <= sign * x.scenario.per_emitter(name, bound)
+        for sign, name, bound in bounds
+    ]
 
 
 @_shipped
 def power_ceiling() -> Constraint:
-    """Σ b ≤ β P_T. Pass it under the name "power" to replace the equality."""
-    return lambda x: cp.sum(x.offset) <= _power(x)
+    """Allow less than the full optical power: Σ b ≤ β P_T.
+
+    Pass it under the name "power", so that it replaces the equality.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink").replace(led_peak=10)
+        >>> constraints = {"power": jtod.constraints.power_ceiling()}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> bool(design.offset.sum() < scenario.total_power)
+        True
+    """
+    return lambda x: cp.sum(x.offset) <= _emitted_power(x)
 
 
 @_shipped
 def color_tolerance(tolerance: float) -> Constraint:
-    """Each colour's fraction of Σ b is within `tolerance` of its share. Pass it as "color"."""
+    """Keep each colour near its share of the power: `|t_c - share_c Σ b| ≤ tolerance · Σ b`.
+
+    Here t_c is the total offset of colour c. Pass it under the name "color", so that it replaces
+    the equality. The scenario must have coloured LEDs.
+
+    Args:
+        tolerance: The deviation allowed, as a fraction of the total power.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If `tolerance` is not a number from 0 to 1.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.Scenario(gains=[[1]], crosstalk=0, thermal_variance=1, total_power=6)
+        >>> scenario = scenario.replace(color_ratio=[3, 2, 1])
+        >>> constraints = {"color": jtod.constraints.color_tolerance(0.05)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> design.offset.round(1).tolist()
+        [2.7, 2.0, 1.3]
+    """
     width = checks.number("tolerance", tolerance, high=1)
 
-    def constraint(x: Any) -> Any:
+    def constraint(x: Variables) -> Any:
         if len(x.scenario.color_shares) == 1:
             raise InputError("color_tolerance needs coloured LEDs: set crosstalk, even to 0")
         return cp.abs(_color_excess(x)) <= width * cp.sum(x.offset)
@@ -146,10 +327,32 @@ def color_tolerance(tolerance: float) -> Constraint:
 
 @_shipped
 def electrical_power(budget: float, *, include_offset: bool = True) -> Constraint:
-    """E‖P s + b‖² = r ‖P‖² + ‖b‖² ≤ budget; without `include_offset`, only the signal's part."""
+    """Limit the mean square of the drive signal: E‖P s + b‖² = r ‖P‖² + ‖b‖² ≤ budget.
+
+    ‖P‖ is the Frobenius norm.
+
+    Args:
+        budget: The limit, in the square of the offsets' unit.
+        include_offset: If False, limit only the signal's part, r ‖P‖².
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If `budget` is not a finite number above 0.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> r = scenario.symbol_variance
+        >>> constraints = {"drive": jtod.constraints.electrical_power(20, include_offset=False)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(r * (design.precoder**2).sum()), 1)
+        20.0
+    """
     limit = checks.number("budget", budget, above=True)
 
-    def constraint(x: Any) -> Any:
+    def constraint(x: Variables) -> Any:
         signal = x.scenario.symbol_variance * cp.sum_squares(x.precoder)
         return (signal + cp.sum_squares(x.offset) if include_offset else signal) <= limit
 
@@ -158,13 +361,33 @@ def electrical_power(budget: float, *, include_offset: bool = True) -> Constrain
 
 @_shipped
 def stream_mask(allowed: ArrayLike) -> Constraint:
-    """P_ik = 0 wherever `allowed` is false. It has a row per LED or per emitter."""
+    """Restrict which emitters carry which streams: P_ik = 0 wherever `allowed` is false.
+
+    Args:
+        allowed: A Boolean matrix of shape (LEDs, streams) or (emitters, streams).
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If `allowed` is not a matrix of True and False, or of 1 and 0.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> allowed = scenario.gains.T > 0  # an LED serves only the users that it reaches
+        >>> constraints = {"mask": jtod.constraints.stream_mask(allowed)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> bool(abs(design.precoder[~allowed]).max() < 1e-6)
+        True
+    """
     flags = np.asarray(allowed, dtype=object)
     if flags.ndim != 2 or not np.isin(flags, (0, 1)).all():
         raise InputError("allowed must be a matrix of true and false, or of 1 and 0")
 
-    def constraint(x: Any) -> Any:
-        mask, shape = flags.astype(bool), x.precoder.shape
+    def constraint(x: Variables) -> Any:
+        mask = flags.astype(bool)
+        shape = x.precoder.shape
         colors = len(x.scenario.color_shares)
         if len(mask) * colors == shape[0]:
             mask = np.tile(mask, (colors, 1))
@@ -177,77 +400,195 @@ def stream_mask(allowed: ArrayLike) -> Constraint:
 
 @_shipped
 def mse_ceiling(limit: ArrayLike) -> Constraint:
-    """MSE_k ≤ limit: one number or one per stream. Under uncertainty it bounds the worst case."""
+    """Limit each stream's mean squared error: MSE_k ≤ limit.
+
+    Under uncertainty it limits the worst case.
+
+    Args:
+        limit: One number or one per stream, for symbols with the levels ±1, ±3, …
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If a limit is not a finite number above 0.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"mse": jtod.constraints.mse_ceiling([0.01, 1, 1, 1])}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(design.stream_mse[0]), 3)
+        0.01
+    """
     values = checks.array("MSE limit", limit, above=True)
     return lambda x: x.stream_mse <= _per_stream(x, "MSE limit", values)
 
 
 @_shipped
 def min_sinr(ratio: ArrayLike) -> Constraint:
-    """SINR_k ≥ ratio, which is not in decibels: one number or one per stream."""
+    """Guarantee each stream a signal-to-interference-plus-noise ratio: SINR_k ≥ ratio.
+
+    Under uncertainty it holds in the worst case.
+
+    Args:
+        ratio: One number or one per stream. It is a power ratio, not in decibels.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If a limit is negative or not a finite number.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"sinr": jtod.constraints.min_sinr([500, 0, 0, 0])}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(design.sinr[0]))
+        500
+    """
     values = checks.array("least SINR", ratio)
     return lambda x: x.sinr >= _per_stream(x, "least SINR", values)
 
 
 @_shipped
 def min_rate(bits: ArrayLike) -> Constraint:
-    """rate_k ≥ bits per symbol: one number or one per stream."""
+    """Guarantee each stream a rate: ½ log₂(1 + SINR_k / Γ) ≥ bits.
+
+    Γ is the scenario's `snr_gap`. Under uncertainty it holds in the worst case.
+
+    Args:
+        bits: One number or one per stream, in bits per symbol.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If a limit is negative or not a finite number.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"rate": jtod.constraints.min_rate([4.5, 0, 0, 0])}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(design.stream_rate[0]), 2)
+        4.5
+    """
     values = checks.array("least rate", bits)
     return lambda x: x.stream_rate >= _per_stream(x, "least rate", values)
 
 
 @_shipped
 def zero_forcing() -> Constraint:
-    """H P is diagonal: no stream reaches another's detector.
+    """Cancel all interference at the transmitter: H P is diagonal.
 
-    With fewer streams than detectors, it holds at as many strong, well separated detectors.
+    With K streams and more detectors, it applies to K rows of H that are strong and far from
+    linearly dependent. It is not available on an uplink, whose users cannot cooperate.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("downlink")
+        >>> constraints = {"zf": jtod.constraints.zero_forcing()}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> (abs(scenario.channel @ design.precoder) > 1e-6).sum(1).tolist()
+        [1, 1, 1, 1]
     """
 
-    def constraint(x: Any) -> Any:
-        H, K = x.scenario.channel, x.scenario.stream_count
+    def constraint(x: Variables) -> Any:
+        H = x.scenario.channel
+        K = x.scenario.stream_count
         if x.scenario.link == "uplink":
             raise InputError(
                 "uplink users cannot cooperate to cancel interference; method 'zf' does that"
                 " at the receiver"
             )
-        leaks = independent_rows(H, K) @ H @ x.precoder
-        return leaks[np.nonzero(1 - np.eye(K))] == 0 if K > 1 else []
+        effective_channel = independent_rows(H, K) @ H @ x.precoder
+        return effective_channel[np.nonzero(1 - np.eye(K))] == 0 if K > 1 else []
 
     return constraint
 
 
 @_shipped
 def min_illuminance(lux: float) -> Constraint:
-    """Every point of the room's work plane gets at least `lux`."""
-    least = checks.positive("lux", lux)
-    return lambda x: x.scenario.lux_per_watt() @ x.offset >= least
+    """Guarantee an illuminance at every grid point of the room's work plane.
+
+    The scenario needs a room, and an efficacy or a `color`. Offsets count as optical watts.
+
+    Args:
+        lux: The lowest illuminance allowed, in lux.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If `lux` is not a finite number above 0.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("office")
+        >>> scenario = scenario.replace(room=scenario.room.replace(reflections=0))
+        >>> constraints = {"lux": jtod.constraints.min_illuminance(150)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> round(float(jtod.rooms.illuminance(design).lux.min()))
+        150
+    """
+    minimum = checks.positive("lux", lux)
+    return lambda x: x.scenario.lux_per_watt() @ x.offset >= minimum
 
 
 @_shipped
 def uniformity(ratio: float) -> Constraint:
-    """The least illuminance on the room's work plane is at least `ratio` times its mean."""
-    least = checks.number("ratio", ratio, high=1)
+    """Keep the lighting uniform on the room's work plane: min(lux) ≥ ratio · mean(lux).
 
-    def constraint(x: Any) -> Any:
+    The scenario needs a room, and an efficacy or a `color`. Offsets count as optical watts.
+
+    Args:
+        ratio: The lowest ratio allowed of the minimum illuminance to the mean.
+
+    Returns:
+        The constraint, as a function of the variables.
+
+    Raises:
+        InputError: If `ratio` is not a number from 0 to 1.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.load("office")
+        >>> scenario = scenario.replace(room=scenario.room.replace(reflections=0))
+        >>> constraints = {"uniform": jtod.constraints.uniformity(0.45)}
+        >>> design = jtod.solve(scenario, constraints=constraints, starts=1)
+        >>> lux = jtod.rooms.illuminance(design).lux
+        >>> round(float(lux.min() / lux.mean()), 2)
+        0.45
+    """
+    minimum = checks.number("ratio", ratio, high=1)
+
+    def constraint(x: Variables) -> Any:
         lux = x.scenario.lux_per_watt()
-        return (lux - least * lux.mean(0)) @ x.offset >= 0
+        return (lux - minimum * lux.mean(0)) @ x.offset >= 0
 
     return constraint
 
 
 def from_table(table: Mapping[str, Any]) -> dict[str, Constraint | None]:
-    """A scenario's `constraints` as functions by name, with None for one that is switched off."""
+    """Convert a scenario's `constraints` to functions by name; None switches one off."""
     functions: dict[str, Constraint | None] = {}
     for name, value in table.items():
         if callable(value):
             raise InputError(f"constraint {name!r} is a function: give it to solve(constraints=)")
         make = globals()[checks.choice("shipped constraint", name, __all__)]
-        flag = isinstance(value, bool | np.bool_)
-        if flag and not value:
-            functions.update({} if name in _REPLACES else {name: None})
+        is_switch = isinstance(value, bool | np.bool_)
+        if is_switch and not value:
+            if name not in _REPLACES:
+                functions[name] = None
             continue
-        options = value if isinstance(value, Mapping) else {}
-        args = () if flag or options is value else (value,)
+        has_keywords = isinstance(value, Mapping)
+        options = value if has_keywords else {}
+        args = () if is_switch or has_keywords else (value,)
         try:
             inspect.signature(make).bind(*args, **options)
         except TypeError as error:
@@ -257,20 +598,23 @@ def from_table(table: Mapping[str, Any]) -> dict[str, Constraint | None]:
     return functions
 
 
-def _power(x: Any) -> float:
+def _emitted_power(x: Variables) -> float:
+    """β P_T, or the sum of a fixed offset."""
     s = x.scenario
     return s.mean_offset * s.emitter_count if s.total_power is None else s.dimming * s.total_power
 
 
-def _per_stream(x: Any, name: str, values: checks.Array) -> checks.Array:
+def _per_stream(x: Variables, name: str, values: checks.Array) -> checks.Array:
     return checks.each(name, values, x.scenario.stream_count, "stream")
 
 
-def _color_excess(x: Any) -> cp.Expression:
+def _color_excess(x: Variables) -> cp.Expression:
+    """Each colour's total offset minus its share of Σ b."""
     shares = x.scenario.color_shares
-    return _by_color(x, np.eye(len(shares)) - shares[:, None])
+    return _times_color_powers(np.eye(len(shares)) - shares[:, None], x)
 
 
-def _by_color(x: Any, rows: checks.Array) -> cp.Expression:
-    """`rows` times the power of each colour."""
-    return np.repeat(rows, x.scenario.emitter_count // rows.shape[-1], axis=-1) @ x.offset
+def _times_color_powers(matrix: checks.Array, x: Variables) -> cp.Expression:
+    """The product `matrix @ t`, where t is each colour's total offset."""
+    led_count = x.scenario.emitter_count // matrix.shape[-1]
+    return np.repeat(matrix, led_count, axis=-1) @ x.offset

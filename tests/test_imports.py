@@ -27,12 +27,20 @@ def module(path):
     return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
+def runtime_nodes(node):
+    """Every node of a syntax tree, except those that only a type checker reads."""
+    yield node
+    type_only = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    for child in node.orelse if type_only else ast.iter_child_nodes(node):
+        yield from runtime_nodes(child)
+
+
 def imports():
-    """For each module, those of jtod that it imports, anywhere in its text."""
+    """For each module, those of jtod that it can import when it runs."""
     paths = {module(path): path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py"}
     found = {name: set() for name in paths}
     for name, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        for node in runtime_nodes(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 assert not node.level, name
                 full = [f"{node.module}.{alias.name}" for alias in node.names]

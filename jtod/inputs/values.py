@@ -1,44 +1,76 @@
-"""The base of the frozen, validated records that users fill in."""
+"""The base class of the immutable, validated records that users fill in, such as `Scenario`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING
-from typing import Any, ClassVar, Self
+from functools import wraps
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from jtod.errors import InputError
 from jtod.inputs import checks
 
+Check = Callable[[str, Any], Any]  # takes a key and its value, and returns the validated value
+_Record = TypeVar("_Record", bound="Values")
+
 
 class Values:
-    """For a frozen dataclass with keyword fields: our own errors, copies, equality, pickling."""
+    """Adds validation, copies, equality and pickling to a frozen dataclass with keyword fields."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    def __new__(cls, **values: Any) -> Self:
-        # Python's own TypeError would suggest no spelling, and is not ours to catch.
-        for key in values:
-            checks.choice(f"{cls.__name__.lower()} key", key, cls.__dataclass_fields__)
-        for key, field in cls.__dataclass_fields__.items():
-            if field.default is MISSING and key not in values:
-                raise InputError(f"{key} is required for the {cls.__name__.lower()}")
-        return super().__new__(cls)
-
     def replace(self, **changes: Any) -> Self:
-        """A copy with some values changed, checked like a new one."""
+        """Make a copy with some values changed.
+
+        Args:
+            **changes: New values, by the keys of the constructor.
+
+        Returns:
+            A new record, validated like any other.
+
+        Raises:
+            InputError: If a key is unknown or a value is invalid.
+
+        Example:
+            >>> from jtod import rooms
+            >>> rooms.People(positions=[[1, 2]]).replace(height=1.8).height
+            1.8
+        """
         return type(self)(**{**fields(self), **changes})
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys and their values, as plain Python."""
+        """Convert the record to plain Python, as JSON can store it.
+
+        Returns:
+            Every key of the constructor with its value. Arrays become lists, and nested records
+            become dicts.
+
+        Example:
+            >>> from jtod import rooms
+            >>> rooms.People(positions=[[1, 2]]).to_dict()
+            {'positions': [[1.0, 2.0]], 'radius': 0.15, 'height': 1.7}
+        """
         return {key: plain(value) for key, value in fields(self).items()}
 
-    def _clean(self, rules: Mapping[str, Callable[[str, Any], Any]]) -> None:
-        for name, rule in rules.items():
-            value = getattr(self, name)
-            if value is not None or self.__dataclass_fields__[name].default is not None:
-                value = rule(name, value)
-                scalar = isinstance(value, np.ndarray) and not value.ndim
-                object.__setattr__(self, name, float(value) if scalar else value)
+    @classmethod
+    def _check_keys(cls, given: Mapping[str, Any]) -> None:
+        """Refuse unknown and missing keys, before the defaults are filled in."""
+        record_name = cls.__name__.lower()
+        for key in given:
+            checks.choice(f"{record_name} key", key, cls.__dataclass_fields__)
+        for key, field in cls.__dataclass_fields__.items():
+            if field.default is MISSING and key not in given:
+                raise InputError(f"{key} is required for the {record_name}")
+
+    def _validate(self, checks_by_key: Mapping[str, Check]) -> None:
+        """Replace each value by the result of its check. An optional key may stay None."""
+        for key, check in checks_by_key.items():
+            value = getattr(self, key)
+            if value is None and self.__dataclass_fields__[key].default is None:
+                continue
+            value = check(key, value)
+            is_scalar = isinstance(value, np.ndarray) and not value.ndim
+            object.__setattr__(self, key, float(value) if is_scalar else value)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self.to_dict() == other.to_dict()
@@ -46,14 +78,28 @@ class Values:
     def __hash__(self) -> int:
         return hash(tuple(v for v in fields(self).values() if isinstance(v, str | float | int)))
 
-    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
-        return (), fields(self)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False  # pickling forgets this
+                value.flags.writeable = False  # pickle does not store this flag
         vars(self).update(state)
+
+
+def with_key_checks(record: type[_Record]) -> type[_Record]:
+    """Make a record's constructor raise `InputError` for an unknown or missing key.
+
+    Python's own `TypeError` is no `JtodError`, and suggests no spelling. The constructor keeps the
+    signature that `dataclass` gave it, for `help()` and editors.
+    """
+    initialize = record.__init__
+
+    @wraps(initialize)
+    def __init__(self: _Record, /, **values: Any) -> None:
+        self._check_keys(values)
+        initialize(self, **values)
+
+    record.__init__ = __init__  # type: ignore[method-assign, assignment]
+    return record
 
 
 def fields(record: Values) -> dict[str, Any]:
@@ -61,7 +107,7 @@ def fields(record: Values) -> dict[str, Any]:
     return {key: getattr(record, key) for key in record.__dataclass_fields__}
 
 
-def table_of(kind: type[Values]) -> Callable[[str, Any], Any]:
+def table_of(kind: type[Values]) -> Check:
     """The check of a key that holds a `kind` of record, or a mapping of its keys."""
 
     def check(name: str, value: Any) -> Values:

@@ -1,4 +1,4 @@
-"""A scenario's keys: the check of each on its own, and which stand in for others."""
+"""A scenario's keys: the check of each value, and which keys are alternatives to others."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,17 +6,19 @@ from typing import Any
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.inputs.values import plain, table_of
+from jtod.inputs.values import Check, plain, table_of
 from jtod.model.goals import GOALS
 from jtod.optics.color import Color
 from jtod.optics.room import Room
 
 LINKS = ("p2p", "downlink", "uplink")
-SHARED_LIGHT = {"total_power": None, "dimming": 1.0, "color_ratio": None}
-IN_PLACE_OF: dict[str, Mapping[str, Any]] = {
+# The keys that a fixed offset replaces, with their defaults.
+POWER_DEFAULTS = {"total_power": None, "dimming": 1.0, "color_ratio": None}
+# For each key, the alternatives that `Scenario.replace` resets, with the values that they get.
+RESET_BY: dict[str, Mapping[str, Any]] = {
     "gains": {"room": None},
     "room": {"gains": None},
-    "offset": SHARED_LIGHT,
+    "offset": POWER_DEFAULTS,
     "total_power": {"offset": None},
     "color": {"crosstalk": None, "color_ratio": None},
     "crosstalk": {"color": None},
@@ -24,18 +26,25 @@ IN_PLACE_OF: dict[str, Mapping[str, Any]] = {
     "maximize": {"minimize": None, "mse_target": None},
 }
 
+_MAX_LEAKAGE = 0.5  # green leaks to both sides and keeps 1 - 2ξ, which must not be negative
+# These are far above any real value. They keep the products in the MSE and the rate finite.
+_MAX_PAM_ORDER = 2**16
+_MAX_SNR_GAP = 1e12
+_MAX_THERMAL_VARIANCE = 1e120
+_MAX_SHOT_FACTOR = 1e60
+
 
 def _crosstalk(name: str, value: Any) -> Array | float:
-    mixing = checks.array(name, value)
-    if not mixing.ndim:
-        return checks.number(name, value, high=0.5)
-    if mixing.ndim != 2 or mixing.shape[0] != mixing.shape[1] or not mixing.any():
+    matrix = checks.array(name, value)
+    if not matrix.ndim:
+        return checks.number(name, value, high=_MAX_LEAKAGE)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.any():
         raise InputError(f"{name} must be one number or a square matrix that is not all zero")
-    return mixing
+    return matrix
 
 
 def _goal(name: str, value: Any) -> str | None:
-    """`name` is "minimize" or "maximize"."""
+    """Check the name of a goal. `name` is the key, "minimize" or "maximize"."""
     names = [key for key, goal in GOALS.items() if goal.maximized == (name == "maximize")]
     if isinstance(value, str) and value in GOALS and value not in names:
         other = "minimize" if name == "maximize" else "maximize"
@@ -50,11 +59,11 @@ def _constraints(name: str, value: Any) -> dict[str, Any] | None:
     if value:
         from jtod.constraints import from_table  # CVXPY is slow to import
 
-        from_table(value)
+        from_table(value)  # only to check the names and arguments
     return plain(value) or None
 
 
-CHECKS: dict[str, Any] = {
+CHECKS: dict[str, Check] = {
     "gains": checks.matrix,
     "room": table_of(Room),
     "link": lambda name, value: checks.choice(name, value, LINKS),
@@ -63,10 +72,10 @@ CHECKS: dict[str, Any] = {
     "color": table_of(Color),
     "responsivity": checks.positive,
     "uncertainty": checks.array,
-    "pam_order": lambda name, value: checks.integer(name, value, 2, 2**16),
-    "snr_gap": lambda name, value: checks.number(name, value, 1, 1e12),
-    "thermal_variance": lambda name, value: checks.number(name, value, high=1e120),
-    "shot_factor": lambda name, value: checks.number(name, value, high=1e60),
+    "pam_order": lambda name, value: checks.integer(name, value, 2, _MAX_PAM_ORDER),
+    "snr_gap": lambda name, value: checks.number(name, value, 1, _MAX_SNR_GAP),
+    "thermal_variance": lambda name, value: checks.number(name, value, high=_MAX_THERMAL_VARIANCE),
+    "shot_factor": lambda name, value: checks.number(name, value, high=_MAX_SHOT_FACTOR),
     "total_power": checks.positive,
     "dimming": lambda name, value: checks.number(name, value, high=1, above=True),
     "color_ratio": checks.array,

@@ -1,4 +1,6 @@
-"""What a design is for: the channel, the signal, the noise, the lighting and the goal."""
+"""The description of a link to design: its channel, signal, noise, lighting and goal."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,47 +15,81 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import html_table
-from jtod.inputs.values import Values, fields, plain
+from jtod.inputs.values import Values, fields, plain, with_key_checks
 from jtod.model.goals import GOALS
-from jtod.model.keys import CHECKS, IN_PLACE_OF, SHARED_LIGHT
-from jtod.optics.color import Color, check_fixed_light
+from jtod.model.keys import CHECKS, POWER_DEFAULTS, RESET_BY
+from jtod.optics.color import Color, check_fixed_offset
 from jtod.optics.room import Room, check_work_plane
 
+# Gains and powers must lie in this range, so that the square of their product fits a float.
+_MIN_MAGNITUDE = 1e-60
+_MAX_MAGNITUDE = 1e60
 
+
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario(Values):
-    """A link to design, in any consistent units. It is checked when made and never changes.
+    """A link to design: its channel, signal, noise, lighting and goal.
+
+    With K independent M-PAM symbols s, the model is::
+
+        x = P s + b        the emitters' intensities, never negative
+        y = H x + noise    at detector i the noise variance is σ² (1 + ς² (H x)_i)
+        ŝ = G (y - H b)    the estimate of the symbols
+
+    `jtod.solve` chooses the precoder P, the offset b and the equalizer G. An emitter is one
+    colour of one LED, and emitters are ordered colour by colour: R1…Rn, G1…Gn, B1…Bn.
+
+    Any consistent units will do, and results are in the same units. The SI units below hold for
+    a room. A scenario is validated when it is made, and is immutable: use `replace` to change it.
+    It can be pickled, and shows as a table in Jupyter. The arguments are the keys of a problem
+    file, without the sections.
 
     Attributes:
-        gains: Non-negative matrix with a row per detector and a column per LED.
-        room: A `Room`, or a dict of its keys, from which to compute the gains instead.
-        link: "p2p", "downlink" (a user per row) or "uplink" (a user per column).
-        streams: Point to point only; by default the smaller side of the channel.
-        crosstalk: The RGB leakage ξ, or a colours x colours matrix. None means white LEDs.
-        color: In place of `crosstalk`, `color_ratio` and a room's efficacy, a dict of the LEDs'
-            `peaks` and `widths` or `spectra`, the `filters`, a `temperature` and its `tolerance`.
-        responsivity: Multiplies the gains.
-        uncertainty: Downlink only: the radius of each user's channel error as a fraction of its
-            channel's norm, one number or one per user. Above 0 it asks for the robust design.
-        pam_order: The number of PAM levels, M.
-        snr_gap: Γ, as a ratio. A stream's rate is ½ log₂(1 + SINR / Γ).
-        thermal_variance: σ².
-        shot_factor: ς². A detector that receives `y` has noise variance σ²(1 + ς² y).
-        total_power: The sum of the offsets at full brightness, P_T.
-        dimming: The fraction β of `total_power` to emit.
-        color_ratio: Each colour's share of the light; equal by default.
-        offset: A fixed b, in place of the last three: one number, one per LED or one per emitter.
-        led_floor: The lowest intensity of an emitter, given likewise.
-        led_peak: The highest intensity of an emitter, given likewise.
-        minimize: "sum_mse", "max_mse", "geometric_mse", "determinant" or "dimming".
-        maximize: "sum_rate", "min_rate" or "geometric_rate", in place of `minimize`.
-        weights: A positive weight per stream, for the rates, "sum_mse" and "max_mse".
-        mse_target: The sum MSE that "dimming" must meet.
-        constraints: Shipped constraints by name: True, the one argument, or a dict of arguments.
+        gains: The non-negative optical gains, of shape (detectors, LEDs). With a `room`, they are
+            filled in from it.
+        room: In place of `gains`, a `Room` or a dict of its keys.
+        link: "p2p" (point to point), "downlink" (a user per row of H, so G is diagonal) or
+            "uplink" (a user per column of H, so P is diagonal).
+        streams: K, for a point-to-point link only. By default the smaller side of H.
+        crosstalk: The colour cross-talk matrix C, of shape (colours, colours), or the leakage ξ
+            between adjacent colours of RGB LEDs, from 0 to 0.5. None means white LEDs.
+        color: In place of `crosstalk`, `color_ratio` and a room's efficacy, a `Color` or a dict of
+            its keys: the LEDs' spectra, the receiver's filters and the white to mix.
+        responsivity: The detectors' responsivity, in A/W. It multiplies the gains.
+        uncertainty: For a downlink only, the radius of each user's channel error as a fraction of
+            the norm of its channel: one number or one per user, below 1. A value above 0 asks for
+            the robust design, which optimises the worst case.
+        pam_order: M, the number of PAM levels. They are ±1, ±3, …, ±(M - 1).
+        snr_gap: Γ, as a ratio of at least 1. A stream's rate is ½ log₂(1 + SINR / Γ).
+        thermal_variance: σ², the variance of the noise that does not depend on the signal, in A².
+        shot_factor: ς², the ratio of shot to thermal noise variance per unit received, in 1/A.
+        total_power: P_T, the sum of the offsets at full brightness, in optical watts.
+        dimming: β, the fraction of `total_power` to emit: above 0 and at most 1.
+        color_ratio: Each colour's share of the optical power, in any scale. Equal by default.
+        offset: A fixed b in optical watts, in place of `total_power`, `dimming` and
+            `color_ratio`: one number, one per LED or one per emitter.
+        led_floor: The lowest intensity allowed for an emitter, in the same form as `offset`.
+        led_peak: The highest intensity allowed for an emitter, in the same form as `offset`.
+        minimize: The goal to minimise: "sum_mse", "max_mse", "geometric_mse", "determinant" (of
+            the error covariance; not on a downlink) or "dimming".
+        maximize: In place of `minimize`, the goal to maximise: "sum_rate", "min_rate" or
+            "geometric_rate".
+        weights: A positive weight per stream, for the rate goals, "sum_mse" and "max_mse".
+        mse_target: The sum MSE that the goal "dimming" must meet.
+        constraints: Constraints of `jtod.constraints`, by name. Each value is True, the
+            constraint's only argument, a dict of its arguments, or False to switch it off.
 
-    >>> scenario = Scenario(gains=[[1, 0.5]], crosstalk=0, thermal_variance=0.01, total_power=30)
-    >>> scenario.channel.shape, scenario.replace(streams=2).stream_count
-    ((3, 6), 2)
+    Raises:
+        InputError: If a key is unknown or missing, a value is invalid, or two keys conflict.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.Scenario(
+        ...     gains=[[1, 0.5]], crosstalk=0, thermal_variance=0.01, total_power=30
+        ... )
+        >>> scenario.channel.shape  # one detector and two LEDs, each with three colours
+        (3, 6)
     """
 
     gains: ArrayLike | None = None
@@ -80,14 +116,15 @@ class Scenario(Values):
     mse_target: float | None = None
     constraints: Mapping[str, Any] | None = None
 
-    def __new__(cls, **values: Any) -> Self:
-        # Only here can a `minimize` that was typed be told from the default.
-        if values.get("minimize") is not None and values.get("maximize") is not None:
+    @classmethod
+    def _check_keys(cls, given: Mapping[str, Any]) -> None:
+        # After the defaults are filled in, a `minimize` that the user gave cannot be recognised.
+        if given.get("minimize") is not None and given.get("maximize") is not None:
             raise InputError("give minimize or maximize, not both")
-        return super().__new__(cls, **values)
+        super()._check_keys(given)
 
     def __post_init__(self) -> None:
-        self._clean(CHECKS)
+        self._validate(CHECKS)
         object.__setattr__(self, "minimize", None if self.maximize else self.minimize or "sum_mse")
         self._check_gains()
         self._check_lighting()
@@ -96,76 +133,103 @@ class Scenario(Values):
         self._check_goal()
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some values changed. A key drops those that it stands in for."""
-        dropped: dict[str, Any] = {}
+        """Make a copy with some values changed.
+
+        Setting a key resets the keys that it is an alternative to. For example `gains` resets
+        `room`, `maximize` resets `minimize`, and `offset` resets `total_power`, `dimming` and
+        `color_ratio`.
+
+        Args:
+            **changes: New values, by the keys of the constructor.
+
+        Returns:
+            A new scenario, validated like any other.
+
+        Raises:
+            InputError: If a key is unknown, a value is invalid, or two keys conflict.
+
+        Example:
+            >>> import jtod
+            >>> fixed = jtod.load("downlink").replace(offset=5)
+            >>> fixed.offset, fixed.total_power
+            (5.0, None)
+        """
+        resets: dict[str, Any] = {}
         for key, value in changes.items():
-            dropped |= {} if value is None else IN_PLACE_OF.get(key, {})
-        new_color = changes.get("color") is not None and not {"room", "gains"} & set(changes)
-        if new_color and self.room is not None and self.room.efficacy is not None:
-            dropped |= {"room": self.room.replace(efficacy=None), "gains": None}
-        return super().replace(**dropped | changes)
+            if value is not None:
+                resets |= RESET_BY.get(key, {})
+        sets_color = changes.get("color") is not None
+        keeps_room = not {"room", "gains"} & set(changes)
+        if sets_color and keeps_room and self.room is not None and self.room.efficacy is not None:
+            resets |= {"room": self.room.replace(efficacy=None), "gains": None}
+        return super().replace(**resets | changes)
 
     @cached_property
     def channel(self) -> Array:
-        """H, detectors x emitters, colour by colour: cross-talk ⊗ gains, times responsivity."""
+        """The channel matrix H = responsivity · C ⊗ gains, of shape (detectors, emitters).
+
+        C is the colour cross-talk matrix, so rows and columns are ordered colour by colour. Each
+        colour of a detector has its own row. The array is read-only.
+        """
         with np.errstate(over="ignore"):
-            H = np.kron(self._color_mixing, np.asarray(self.gains)) * self.responsivity
+            H = np.kron(self._crosstalk_matrix, np.asarray(self.gains)) * self.responsivity
         H.flags.writeable = False
         return H
 
     @cached_property
     def emitter_count(self) -> int:
-        """The number of LEDs times the number of colours."""
+        """The number of LEDs times the number of colours, which is the number of rows of P."""
         return self.channel.shape[1]
 
     @cached_property
     def stream_count(self) -> int:
-        """K, the number of streams or users."""
+        """K, the number of streams or users, which is the number of columns of P."""
         detectors, emitters = self.channel.shape
         users = {"downlink": detectors, "uplink": emitters}
         return users.get(self.link, self.streams or min(detectors, emitters))
 
     @cached_property
     def color_shares(self) -> Array:
-        """Each colour's nominal share of the light; a single 1 for white LEDs."""
+        """Each colour's nominal share of the optical power. They sum to 1; white LEDs have one."""
         equal = np.ones(self._color_count)
         ratio = equal if self.color_ratio is None else np.asarray(self.color_ratio)
         if self.offset is not None:
-            ratio = self.per_emitter("offset", self.offset).reshape(len(equal), -1).sum(1)
+            offsets = self.per_emitter("offset", self.offset)
+            ratio = offsets.reshape(self._color_count, -1).sum(1)
         elif self.color is not None and self.color.white is not None:
             ratio = self.color.white.shares
         return checks.array("color_ratio", ratio / ratio.sum())
 
     @property
     def symbol_peak(self) -> float:
-        """d = M - 1, the largest PAM level."""
+        """The largest PAM level, d = M - 1."""
         return self.pam_order - 1.0
 
     @property
     def symbol_variance(self) -> float:
-        """r = (M² - 1) / 3."""
+        """The variance of a PAM symbol, r = (M² - 1) / 3."""
         return (self.pam_order**2 - 1) / 3
 
     @cached_property
     def mean_offset(self) -> float:
-        """β P_T per emitter: the unit that makes a design's variables of order one."""
+        """The mean offset per emitter: β P_T / `emitter_count`, or the mean of a fixed `offset`."""
         if self.total_power is None:
             return float(self.per_emitter("offset", np.asarray(self.offset)).mean())
         return self.dimming * self.total_power / self.emitter_count
 
     @property
     def goal(self) -> str:
-        """The name given to `maximize` or to `minimize`."""
+        """The name of the goal, as given to `maximize` or to `minimize`."""
         return self.maximize or self.minimize or "sum_mse"
 
     @cached_property
     def robust(self) -> bool:
-        """Whether the goal is the worst case over channel errors."""
+        """Whether there is `uncertainty`, so the goal is the worst case over channel errors."""
         return bool(np.any(self.uncertainty))
 
     @property
     def efficacy(self) -> Array | None:
-        """Each colour's lumens per optical watt, if `color` or the room gives them."""
+        """Each colour's lumens per optical watt, from `color` or the room; None without them."""
         if self.color is not None:
             return self.color.efficacy
         if self.room is None or self.room.efficacy is None:
@@ -173,7 +237,22 @@ class Scenario(Values):
         return checks.each("efficacy", np.asarray(self.room.efficacy), self._color_count, "colour")
 
     def lux_per_watt(self) -> Array:
-        """The illuminance at each point of the work plane (row), per watt of each emitter."""
+        """Compute the linear map from the offsets to the illuminance on the room's work plane.
+
+        Returns:
+            A matrix of shape (grid points, emitters), in lux per optical watt. The points are
+            those of `Room.lux_grid`, with x varying fastest.
+
+        Raises:
+            InputError: If there is no room, or no efficacy.
+
+        Example:
+            >>> import jtod
+            >>> office = jtod.load("office")
+            >>> office = office.replace(room=office.room.replace(reflections=0))
+            >>> office.lux_per_watt().shape
+            (400, 9)
+        """
         if self.room is None or self.efficacy is None:
             raise InputError(
                 "illuminance needs a room with an efficacy, in lumens per optical watt,"
@@ -182,26 +261,45 @@ class Scenario(Values):
         return np.kron(self.efficacy, self.room.irradiance)
 
     def per_emitter(self, name: str, values: ArrayLike) -> Array:
-        """One value per emitter, from one for all, one per LED or one per emitter."""
-        given, colors = np.asarray(values), self._color_count
-        if given.shape == (self.emitter_count // colors,):
-            return np.tile(given, colors)
-        noun = f"LED ({self.emitter_count // colors}) or per emitter" if colors > 1 else "LED"
+        """Expand values to one per emitter, as a constraint on P or b needs them.
+
+        Args:
+            name: What to call the values in an error message.
+            values: One number, one per LED (repeated for each colour) or one per emitter.
+
+        Returns:
+            An array of shape (emitters,).
+
+        Raises:
+            InputError: If `values` has any other shape.
+
+        Example:
+            >>> import jtod
+            >>> rgb = jtod.Scenario(gains=[[1, 1]], crosstalk=0, thermal_variance=1, total_power=6)
+            >>> rgb.per_emitter("limit", [4, 5]).tolist()
+            [4, 5, 4, 5, 4, 5]
+        """
+        given = np.asarray(values)
+        led_count = self.emitter_count // self._color_count
+        if given.shape == (led_count,):
+            return np.tile(given, self._color_count)
+        noun = f"LED ({led_count}) or per emitter" if self._color_count > 1 else "LED"
         return checks.each(name, given, self.emitter_count, noun)
 
     @property
     def _color_count(self) -> int:
-        return self._color_mixing.shape[1]
+        return self._crosstalk_matrix.shape[1]
 
     @cached_property
-    def _color_mixing(self) -> Array:
-        """Filters x colours."""
+    def _crosstalk_matrix(self) -> Array:
+        """C, of shape (filters, colours)."""
         if self.color is not None:
             return self.color.crosstalk
         if self.crosstalk is None:
             return np.ones((1, 1))
-        if isinstance(x := self.crosstalk, float):
-            return np.array([[1 - x, x, 0], [x, 1 - 2 * x, x], [0, x, 1 - x]])
+        if isinstance(self.crosstalk, float):
+            xi = self.crosstalk
+            return np.array([[1 - xi, xi, 0], [xi, 1 - 2 * xi, xi], [0, xi, 1 - xi]])
         return np.asarray(self.crosstalk)
 
     def _check_gains(self) -> None:
@@ -211,8 +309,8 @@ class Scenario(Values):
             object.__setattr__(self, "gains", self.room.gains)
         if self.gains is None:
             raise InputError("gains is required, or a room in its place")
-        sides = np.multiply(self._color_mixing.shape, np.shape(self.gains))
-        limits.check_shape("the channel", tuple(sides))
+        shape = np.multiply(self._crosstalk_matrix.shape, np.shape(self.gains))
+        limits.check_shape("the channel", tuple(shape))
         if not self.channel.any():
             raise InputError("gains are all zero: no light reaches any detector")
 
@@ -231,12 +329,13 @@ class Scenario(Values):
         if self.offset is None and self.total_power is None:
             raise InputError("total_power is required, or an offset in its place")
         if self.offset is not None:
-            if clash := [k for k, v in SHARED_LIGHT.items() if plain(getattr(self, k)) != v]:
-                raise InputError(f"offset fixes the light, so {clash[0]} cannot be set with it")
+            for key, default in POWER_DEFAULTS.items():
+                if plain(getattr(self, key)) != default:
+                    raise InputError(f"offset fixes the light, so {key} cannot be set with it")
             if not np.any(self.offset):
                 raise InputError("offset is zero for every LED")
         power = self.mean_offset * self.emitter_count
-        if not all(1e-60 < x < 1e60 for x in (self.channel.max(), power)):
+        if not all(_MIN_MAGNITUDE < x < _MAX_MAGNITUDE for x in (self.channel.max(), power)):
             raise InputError("gains and total_power must lie between 1e-60 and 1e60; change units")
         floor = self.per_emitter("led_floor", self.led_floor)
         if self.led_peak is not None and any(self.per_emitter("led_peak", self.led_peak) < floor):
@@ -254,14 +353,15 @@ class Scenario(Values):
             check_work_plane(self.room)
 
     def _check_spectra(self, color: Color) -> None:
-        given = {key: getattr(self, key) for key in IN_PLACE_OF["color"]}
+        given = {key: getattr(self, key) for key in RESET_BY["color"]}
         given["the room's efficacy"] = self.room and self.room.efficacy
-        if clash := [key for key, value in given.items() if value is not None]:
-            raise InputError(f"{clash[0]} follows from color, so it cannot be set with it")
+        for key, value in given.items():
+            if value is not None:
+                raise InputError(f"{key} follows from color, so it cannot be set with it")
         if color.tolerance and (self.constraints or {}).get("color_tolerance", False) is not False:
             raise InputError("give the color's tolerance or a color_tolerance constraint, not both")
         if self.offset is not None:
-            check_fixed_light(color, self.per_emitter("offset", self.offset))
+            check_fixed_offset(color, self.per_emitter("offset", self.offset))
         elif color.white is None:
             raise InputError("color needs a temperature, unless an offset fixes the light")
 
@@ -269,7 +369,7 @@ class Scenario(Values):
         goal = f"{'maximize' if self.maximize else 'minimize'} = {self.goal!r}"
         if self.weights is not None:
             if not GOALS[self.goal].weighted:
-                names = ", ".join(name for name, one in GOALS.items() if one.weighted)
+                names = ", ".join(name for name in GOALS if GOALS[name].weighted)
                 raise InputError(f"weights are for {names}, not for {goal}")
             checks.each("weights", np.asarray(self.weights), self.stream_count, "stream")
         if GOALS[self.goal].uses_eigenvalues and self.link == "downlink":
@@ -277,13 +377,17 @@ class Scenario(Values):
         if self.minimize != "dimming":
             if self.mse_target is not None:
                 raise InputError(f"mse_target is for minimize = 'dimming', not for {goal}")
-        elif self.mse_target is None:
+            return
+        if self.mse_target is None:
             raise InputError(f"{goal} needs mse_target")
-        elif self.dimming != 1 or self.offset is not None:
+        if self.dimming != 1 or self.offset is not None:
             key = "dimming" if self.offset is None else "offset"
             raise InputError(f"{key} cannot be set with {goal}, which chooses it")
-        elif self.mse_target >= (dark := self.stream_count * self.symbol_variance):
-            raise InputError(f"mse_target must be below {dark:g}, the MSE with no light at all")
+        unlit_mse = self.stream_count * self.symbol_variance
+        if self.mse_target >= unlit_mse:
+            raise InputError(
+                f"mse_target must be below {unlit_mse:g}, the MSE with no light at all"
+            )
 
     def _repr_html_(self) -> str:
         return html_table("Scenario", [row for row in fields(self).items() if row[1] is not None])

@@ -1,5 +1,7 @@
 """People and furniture, which absorb the light that meets them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,11 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
+from jtod.inputs.values import with_key_checks
 from jtod.optics.devices import Placed
 
 _SKIN = 1e-9  # metres. A point on a blocker, such as a detector on a desk, is outside it.
 
 
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class People(Placed):
     """Upright cylinders that stand on the floor. Each value is one for all, or one per person.
@@ -27,9 +31,12 @@ class People(Placed):
     height: ArrayLike = 1.7
 
     def __post_init__(self) -> None:
-        self._clean_each("person", "xy", dict.fromkeys(("radius", "height"), checks.positives), {})
+        self._validate_each(
+            "person", "xy", dict.fromkeys(("radius", "height"), checks.positives), {}
+        )
 
 
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Furniture(Placed):
     """Boxes that are square to the walls. Each value is one for all, or one per box.
@@ -44,7 +51,7 @@ class Furniture(Placed):
     elevation: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
-        self._clean_each("box", "xy", {"elevation": checks.array}, {"size": checks.positives})
+        self._validate_each("box", "xy", {"elevation": checks.array}, {"size": checks.positives})
 
 
 class Solid(NamedTuple):

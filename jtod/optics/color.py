@@ -1,5 +1,7 @@
 """Coloured LEDs and a receiver's filters, and the cross-talk, lumens and white that follow."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -11,15 +13,16 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.inputs.values import Values
+from jtod.inputs.values import Values, with_key_checks
 from jtod.optics import cie, spectra
-from jtod.optics.white import EXACT, White
+from jtod.optics.white import DEFAULT_TOLERANCE, White
 
 _BINS = 10  # per step of the CIE's tables, so that a laser's line falls in the right place
 _INVISIBLE = 0.01  # lumens per watt, as at 780 nm
 _DARK = 1e-9  # of a colour's power
 
 
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Color(Values):
     """A scenario's `color`. Wavelengths are in nanometres.
@@ -42,7 +45,7 @@ class Color(Values):
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
-        self._clean(_CHECKS)
+        self._validate(_CHECKS)
         if self.spectra is not None:
             if self.peaks is not None or self.widths is not None:
                 raise InputError("give the color's peaks and widths or its spectra, not both")
@@ -120,12 +123,14 @@ class Color(Values):
         return spectra.gaussian_below(peaks, widths, nm)
 
 
-def check_fixed_light(color: Color, offset: Array) -> None:
+def check_fixed_offset(color: Color, offset: Array) -> None:
     """Refuse an `offset` that is not of the white asked for."""
     if color.white is None:
         return
     gap = np.linalg.norm(color.chromaticity(offset) - np.asarray(color.target))
-    if gap > (color.tolerance or EXACT) * (1 + 1e-6):  # a design's own offset may be on the edge
+    if gap > (color.tolerance or DEFAULT_TOLERANCE) * (
+        1 + 1e-6
+    ):  # a design's own offset may be on the edge
         shares = ", ".join(f"{share:.4f}" for share in color.white.shares)
         raise InputError(
             f"offset fixes a colour that is {gap:.3g} from the white of {color.temperature:g} K in"

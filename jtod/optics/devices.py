@@ -1,5 +1,7 @@
 """LEDs and detectors, as users describe them."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +14,7 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.inputs.values import Values
+from jtod.inputs.values import Values, with_key_checks
 from jtod.optics.beams import Beams
 
 _UP = (0, 0, 1)
@@ -24,10 +26,10 @@ class Placed(Values):
 
     positions: ArrayLike
 
-    def _clean_each(
+    def _validate_each(
         self, noun: str, axes: str, numbers: dict[str, Any], vectors: dict[str, Any]
     ) -> None:
-        self._clean({"positions": partial(_points, noun, axes), **numbers, **vectors})
+        self._validate({"positions": partial(_points, noun, axes), **numbers, **vectors})
         count = len(np.asarray(self.positions))
         for name in numbers:
             if (value := getattr(self, name)) is not None:
@@ -37,6 +39,7 @@ class Placed(Values):
                 raise InputError(f"{name} must be one [x, y, z] or one per {noun} ({count})")
 
 
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Leds(Placed):
     """Lambertian LEDs. Each value is one for all, or one per LED.
@@ -52,9 +55,10 @@ class Leds(Placed):
 
     def __post_init__(self) -> None:
         angle = partial(checks.array, low=0.1, high=89.9)
-        self._clean_each("LED", "xyz", {"semi_angle": angle}, {"directions": _directions})
+        self._validate_each("LED", "xyz", {"semi_angle": angle}, {"directions": _directions})
 
 
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Detectors(Placed):
     """Photodetectors. Each value is one for all, or one per detector. Angles are in degrees.
@@ -90,7 +94,7 @@ class Detectors(Placed):
             "tilt": partial(checks.array, low=-180, high=180),
             "azimuth": partial(checks.array, low=-360, high=360),
         }
-        self._clean_each("detector", "xyz", numbers, {"directions": _directions})
+        self._validate_each("detector", "xyz", numbers, {"directions": _directions})
         if self.lens_index is not None and np.not_equal(self.concentrator_gain, 1).any():
             raise InputError("give lens_index or concentrator_gain, not both")
         if self.lens_index is not None:

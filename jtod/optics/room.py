@@ -1,5 +1,7 @@
 """A room of Lambertian LEDs and detectors, and the gains and illuminance that follow from it."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,7 +14,7 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.inputs.values import Values, fields, table_of
+from jtod.inputs.values import Values, fields, table_of, with_key_checks
 from jtod.optics import beams, light, work_plane
 from jtod.optics.blockers import Furniture, People, solids
 from jtod.optics.devices import Detectors, Leds, detector_beams, led_beams
@@ -22,6 +24,7 @@ _DEFAULT_PATCHES = 1500
 _MAP_STEPS = 50  # along the longer side
 
 
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reflectance(Values):
     """The fraction of light that each surface scatters back."""
@@ -31,9 +34,10 @@ class Reflectance(Values):
     floor: float
 
     def __post_init__(self) -> None:
-        self._clean(dict.fromkeys(fields(self), partial(checks.number, high=1)))
+        self._validate(dict.fromkeys(fields(self), partial(checks.number, high=1)))
 
 
+@with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Room(Values):
     """A box with matt surfaces. A dict of its keys will do for each of the records in it.
@@ -68,7 +72,7 @@ class Room(Values):
     furniture: Furniture | None = None
 
     def __post_init__(self) -> None:
-        self._clean(_CHECKS)
+        self._validate(_CHECKS)
         self._check_positions()
         size = np.asarray(self.size)
         if self.efficacy is not None:

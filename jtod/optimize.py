@@ -117,9 +117,9 @@ def solve(
         versions=dict(versions()),
     )
     if run.own_variables:
-        from jtod.convex.own_variables import hand_back  # CVXPY is slow to import
+        from jtod.convex.own_variables import set_own_values  # CVXPY is slow to import
 
-        hand_back(run.own_variables, design.variables)
+        set_own_values(run.own_variables, design.variables)
     for message in design.warnings:
         warnings.warn(message, DesignWarning, stacklevel=2)
     return design

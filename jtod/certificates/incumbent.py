@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jtod.convex import scoring
-from jtod.convex.own_variables import hand_back
+from jtod.convex.own_variables import set_own_values
 from jtod.convex.region import Region
 from jtod.errors import DesignWarning, JtodError, SolverError
 from jtod.model.design import Design
@@ -71,7 +71,7 @@ class Incumbent:
 
     def hand_back(self) -> None:
         """Give the user's own CVXPY variables the values that belong to the design."""
-        hand_back(self._region.terms.own, self.design.variables)
+        set_own_values(self._region.terms.own, self.design.variables)
 
     def _offer(self, found: Design) -> bool:
         gain = (self.design.objective - found.objective) * (-1 if found.maximizes else 1)

@@ -11,7 +11,7 @@ from jtod.cli import pictures, proofs, values
 from jtod.cli.running import options, printed_warnings, warn
 from jtod.errors import InfeasibleError, InputError
 from jtod.inputs import checks
-from jtod.model.design import STOPPED_SHORT
+from jtod.model.report import STOPPED_SHORT
 
 
 def sweep(arguments: Namespace) -> None:

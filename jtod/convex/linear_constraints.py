@@ -54,13 +54,13 @@ class _Probe(SolverVariables):
             return self._nulls(constraint.expr)
         if not used <= {self._reach.id, self.b.id}:
             raise _NotLinear
-        folded = not constraint.expr.is_affine() and not equality
-        pieces = _pieces(constraint) if folded else constraint.expr
+        is_maximum = not constraint.expr.is_affine() and not equality
+        pieces = _pieces(constraint) if is_maximum else constraint.expr
         by_swing, by_offset, limit = self._matrices(pieces)
         # A larger swing must never help, since only an upper bound on it is linear in P.
         if (by_swing < 0).any() or (equality and by_swing.any()):
             raise _NotLinear
-        return LightConstraints(by_swing, by_offset, limit, equality, folded)
+        return LightConstraints(by_swing, by_offset, limit, equality, is_maximum)
 
     def _matrices(self, expression: cp.Expression) -> tuple[Array, Array, Array]:
         if not expression.is_affine():

@@ -37,7 +37,7 @@ def own_variables(formulas: Iterable[Formula]) -> dict[str, cp.Variable]:
     return named
 
 
-def hand_back(own: dict[str, cp.Variable], values: Mapping[str, Array]) -> None:
+def set_own_values(own: dict[str, cp.Variable], values: Mapping[str, Array]) -> None:
     """Give the user's variables the values that belong to a design."""
     for name in own.keys() & values.keys():
         internals.set_value(own[name], np.array(values[name]))

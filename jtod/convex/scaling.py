@@ -181,7 +181,7 @@ def _log1p(atom: Any, args: list[cp.Expression], sizes: list[Array], size: Array
 
 
 def _log_det(atom: Any, args: list[cp.Expression], sizes: list[Array], _: Array) -> Any:
-    """log det X = log det(D⁻¹ X D⁻¹) + 2 log det D, for a diagonal D."""
+    """For a diagonal D, log det X = log det(D⁻¹ X D⁻¹) + 2 log det D."""
     root = np.sqrt(sizes[0].diagonal())
     scaled = cp.log_det(_over(args[0], np.outer(root, root))) + 2 * np.log(root).sum()
     return nonneg_wrap(scaled) if atom.is_nonneg() else scaled

@@ -10,6 +10,7 @@ import numpy as np
 from jtod.convex.constraints_in_force import in_force
 from jtod.convex.expressions import listed, refusing_deep_formulas
 from jtod.convex.formulas import Excess, Formula, excesses
+from jtod.convex.hints import explained
 from jtod.convex.own_start import starting_values
 from jtod.convex.own_variables import own_variables
 from jtod.convex.sizes import FormulaSizes, Sizer, Sizes
@@ -71,6 +72,18 @@ class Terms:
         """The formulas of all the constraints."""
         return [formula for group in self.constraints.values() for formula in group]
 
+    @property
+    def uses_metrics(self) -> bool:
+        """Whether any formula reads the MSE, the SINR or the rates."""
+        return any(formula.uses_metrics for formula in self.limits + self.costs)
+
+    def missing(self, values: Mapping[str, Array]) -> list[cp.Variable]:
+        """The user's variables for which `values` has nothing of the right shape."""
+        shapes = {name: np.shape(value) for name, value in values.items()}
+        return [
+            variable for name, variable in self.own.items() if shapes.get(name) != variable.shape
+        ]
+
     def leaves(self, at: Point | Design) -> dict[int, Any]:
         """The value of each variable at a point, by id; at a design, of the metrics too."""
         own = {v.id: at.variables[name] for name, v in self.own.items() if name in at.variables}
@@ -81,21 +94,19 @@ class Terms:
 
         Without `rng` it is the first start, for which the variables' own values count.
         """
-        values = {
-            name: np.asarray(point.variables[name])
-            for name, variable in self.own.items()
-            if name in point.variables and np.shape(point.variables[name]) == variable.shape
-        }
-        if missing := [variable for name, variable in self.own.items() if name not in values]:
-            leaves = self.leaves(point._replace(variables=values).design(self.task.scenario))
-            first = rng is None
+        missing = self.missing(point.variables)
+        found = {}
+        if missing:
+            leaves = self.leaves(point.design(self.task.scenario))
+            is_first = rng is None
             rng = rng or np.random.default_rng(0)
             found = starting_values(
-                missing, self.limits, self._sizer, leaves, rng, use_values=first
+                missing, self.limits, self._sizer, leaves, rng, use_values=is_first
             )
-            values = {
-                name: found[v.id] if v.id in found else values[name] for name, v in self.own.items()
-            }
+        values = {
+            name: found[variable.id] if variable.id in found else np.asarray(point.variables[name])
+            for name, variable in self.own.items()
+        }
         return point._replace(variables=values)
 
     def typical_design(
@@ -151,7 +162,7 @@ class Terms:
             with refusing_deep_formulas("it"):
                 return function(self.x)
         except Exception as error:
-            raise InputError(f"{what} could not be built: {error}") from error
+            raise InputError(f"{what} could not be built: {explained(error)}") from error
 
     def _formula(self, what: str, excess: Excess) -> Formula:
         formula = Formula(what, excess, self.x)

@@ -1,7 +1,8 @@
 """The decision variables: as users' functions see them, and as the solver does."""
 
+import difflib
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import cvxpy as cp
 import numpy as np
@@ -13,22 +14,40 @@ from jtod.model.design import Design, counted_mse, goal_parameters
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
+_ATTRIBUTES = ("precoder", "offset", "swing", "noise_variance", "stream_mse", "sinr", "stream_rate")
+# What to write for the attributes of a design that `x` does not have.
+_EQUIVALENTS = {
+    "rate": "cp.sum(x.stream_rate) for the sum rate, or x.stream_rate for each stream's",
+    "mse": "cp.sum(x.stream_mse) for the sum MSE, or x.stream_mse for each stream's",
+    "dimming": "cp.sum(x.offset) / x.scenario.total_power",
+    "equalizer": "x.stream_mse or x.sinr, which are at the Wiener filter: it is no variable",
+    "P": "x.precoder",
+    "b": "x.offset",
+    "H": "x.scenario.channel",
+}
+
 
 class Variables:
     """The `x` that a constraint, a penalty or an objective receives, in the user's units.
 
-    The last three figures are those at the best equalizer, and the guaranteed ones under
-    uncertainty. In a convex step each is a model that is exact at the step's design.
+    Each attribute but `scenario` is a CVXPY expression. The MSE, the SINR and the rate are those at
+    the Wiener filter, and the guaranteed ones under uncertainty. In a convex step each is a local
+    model that is exact at the step's design.
+
+    Args:
+        scenario: The link being designed.
+        support: A boolean matrix, emitters x streams, of the entries of P that may be non-zero.
 
     Attributes:
         scenario: The scenario being designed.
-        precoder: P, emitters x streams.
-        offset: b, never negative.
-        swing: d Σ_k |P_ik|, per emitter.
-        noise_variance: σ²(1 + ς² H b), per detector.
-        stream_mse: Each stream's MSE. It counts as convex.
-        sinr: Each stream's SINR. It counts as concave.
-        stream_rate: Each stream's rate, in bits per symbol. It counts as concave.
+        precoder: P, emitters x streams. It is affine.
+        offset: b, one per emitter. It is affine, and never negative.
+
+    Example:
+        >>> import jtod
+        >>> x = Variables(jtod.load("case1"))
+        >>> x.precoder.shape, (x.swing <= x.offset).is_dcp()
+        ((2, 2), True)
     """
 
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:
@@ -43,7 +62,7 @@ class Variables:
         self._p = cp.Variable(len(self._free), name="precoder")
         self._b = cp.Variable(N, name="offset", nonneg=True)
         self._relative_mse = cp.Variable(K, name="relative_mse")
-        self._figures: dict[str, cp.Parameter] = {}
+        self._metric_parameters: dict[str, cp.Parameter] = {}
 
         entries = self._p if support.all() else _scatter(self._free, N * K) @ self._p
         self.precoder = self._amplitude * cp.reshape(entries, (N, K), order="C")
@@ -51,11 +70,13 @@ class Variables:
 
     @cached_property
     def swing(self) -> cp.Expression:
+        """The swing d Σ_k abs(P_ik) of each emitter about its offset. It is convex."""
         rows = _scatter(self._free // self.scenario.stream_count, self.scenario.emitter_count)
         return self._unit * (rows @ cp.abs(self._p))
 
     @cached_property
     def noise_variance(self) -> cp.Expression:
+        """The noise variance σ²(1 + ς² H b) of each detector. It is affine."""
         s = self.scenario
         thermal = cp.Constant(np.full(len(s.channel), s.thermal_variance))
         shot = s.thermal_variance * s.shot_factor
@@ -63,26 +84,36 @@ class Variables:
 
     @cached_property
     def stream_mse(self) -> cp.Expression:
+        """Each stream's MSE. It counts as convex."""
         # `pos` makes it convex, so that a floor on the MSE is refused like any other concave use.
-        return cp.multiply(self._figure("mse"), cp.pos(self._relative_mse))
+        return cp.multiply(self._metric_parameter("mse"), cp.pos(self._relative_mse))
 
     @cached_property
     def sinr(self) -> cp.Expression:
+        """Each stream's SINR, as a ratio. It counts as concave."""
         return self._tangent("sinr")
 
     @cached_property
     def stream_rate(self) -> cp.Expression:
+        """Each stream's rate, in bits per symbol. It counts as concave."""
         return self._tangent("rate")
 
-    def _tangent(self, name: str) -> cp.Expression:
-        """A convex, falling function of the MSE lies above this."""
-        growth = cp.pos(self._relative_mse) - 1
-        return self._figure(name) - cp.multiply(self._figure(f"{name}_fall"), growth)
+    if not TYPE_CHECKING:  # a type checker must still report unknown attributes
 
-    def _figure(self, name: str) -> cp.Parameter:
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(f"x has no attribute {name!r}; {_hint(name)}")
+
+    def _tangent(self, name: str) -> cp.Expression:
+        """The tangent, in the MSE, of a metric that is a convex and decreasing function of it."""
+        growth = cp.pos(self._relative_mse) - 1
+        return self._metric_parameter(name) - cp.multiply(
+            self._metric_parameter(f"{name}_slope"), growth
+        )
+
+    def _metric_parameter(self, name: str) -> cp.Parameter:
         ones = np.ones(self.scenario.stream_count)
-        self._figures[name] = cp.Parameter(len(ones), name=name, nonneg=True, value=ones)
-        return self._figures[name]
+        self._metric_parameters[name] = cp.Parameter(len(ones), name=name, nonneg=True, value=ones)
+        return self._metric_parameters[name]
 
 
 class SolverVariables(Variables):
@@ -102,7 +133,7 @@ class SolverVariables(Variables):
     @property
     def parameters(self) -> list[cp.Parameter]:
         """The parameters of the metrics that were used: their values and slopes at a design."""
-        return list(self._figures.values())
+        return list(self._metric_parameters.values())
 
     def is_metric(self, node: cp.Expression) -> bool:
         """Whether `node` is `stream_mse`, `sinr` or `stream_rate`."""
@@ -121,9 +152,11 @@ class SolverVariables(Variables):
             self.b.id: at.offset / self._unit,
             self.relative_mse.id: np.ones(self.relative_mse.shape),
         }
-        if self._figures and isinstance(at, Design):
+        if self._metric_parameters and isinstance(at, Design):
             metrics = _metrics(at)
-            values |= {parameter.id: metrics[name] for name, parameter in self._figures.items()}
+            values |= {
+                parameter.id: metrics[name] for name, parameter in self._metric_parameters.items()
+            }
         return values
 
     def random_direction(self, rng: np.random.Generator) -> dict[int, Array]:
@@ -136,14 +169,24 @@ class SolverVariables(Variables):
         }
 
 
+def _hint(name: str) -> str:
+    """What to write in place of an attribute that `x` does not have."""
+    if name in _EQUIVALENTS:
+        return f"write {_EQUIVALENTS[name]}"
+    if hasattr(Scenario, name) or name in Scenario.__dataclass_fields__:
+        return f"write x.scenario.{name}"
+    near = difflib.get_close_matches(name, _ATTRIBUTES, n=1)
+    return f"did you mean x.{near[0]}?" if near else f"it has scenario, {', '.join(_ATTRIBUTES)}"
+
+
 def _metrics(design: Design) -> dict[str, Array]:
     link, mse = goal_parameters(design.scenario), counted_mse(design)
     return {
         "mse": mse,
         "sinr": design.sinr,
         "rate": goals.bits(link, design.sinr),
-        "sinr_fall": -mse * goals.sinr(link, mse).slope,
-        "rate_fall": -mse * goals.rate(link, mse).slope,
+        "sinr_slope": -mse * goals.sinr(link, mse).slope,
+        "rate_slope": -mse * goals.rate(link, mse).slope,
     }
 
 

@@ -116,7 +116,7 @@ class Space:
             if isinstance(part, PrecoderEqualities):
                 return next(of_nulls).reshape(part.shape) / self.amplitude
             values = next(of_rows).reshape(part.limit.shape) / unit
-            return values.sum(0) if part.folded else values
+            return values.sum(0) if part.is_maximum else values
 
         return {name: joined(list(map(price, parts))) for name, parts in self.constraints.items()}
 

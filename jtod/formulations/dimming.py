@@ -1,9 +1,9 @@
-"""Minimal dimming, the paper's (32):
+"""Minimal dimming, the paper's (32).
 
     minimise over P, b, G, β    β
     subject to                  MSE ≤ ε,   Σ b = β P_T,   and the other lighting constraints
 
-Alternating on it crawls at high SNR, so `jtod.solve` searches over β instead.
+Alternating on it converges very slowly at high SNR, so `jtod.solve` searches over β instead.
 """
 
 import cvxpy as cp
@@ -16,16 +16,34 @@ from jtod.model.task import Constraints, unused_name
 
 
 def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> Step:
-    """(32) with the equalizer held. `problem.value` is β.
+    """Minimise the dimming level β with the equalizer held: the paper's (32).
 
-    It is infeasible if the held equalizer cannot meet the target.
+    The problem's value is β. It is infeasible if the held equalizer cannot meet the target.
+
+    Args:
+        scenario: A link with `minimize="dimming"` and an `mse_target`.
+        constraints: Functions of `x` by name, merged over the stock ones, as for `jtod.solve`.
+
+    Returns:
+        The `Step`. Give it an equalizer with `update(design)`, and solve its `problem`.
+
+    Raises:
+        InputError: If the scenario has no `mse_target`, or a constraint is not convex.
+
+    Example:
+        >>> import jtod
+        >>> best = jtod.solve(jtod.load("dimming"))
+        >>> step = dimming_step(best.scenario)
+        >>> step.update(best)
+        >>> bool(abs(step.problem.solve("CLARABEL") - best.dimming) < 1e-4)
+        True
     """
     step = Step(scenario, constraints)
     if (target := scenario.mse_target) is None:
         raise InputError("the dimming step needs minimize = 'dimming' and an mse_target")
     K = scenario.stream_count
     relative = step.relative_mse(mse_models(scenario).equalizer_held)
-    shares = step.parameter("shares", K, lambda at: counted_mse(at) / target, nonneg=True)
+    shares = step.parameter("shares", K, lambda design: counted_mse(design) / target, nonneg=True)
 
     step.constraints[unused_name("mse_target", step.constraints)] = [shares @ relative <= 1]
     beta = cp.sum(step.offset) / scenario.total_power

@@ -1,4 +1,6 @@
-"""The multi-user downlink, the paper's (40). User k hears row h_k of H, and has one gain g_k:
+"""The multi-user downlink, the paper's (40).
+
+User k hears row h_k of H, and has one gain g_k:
 
     minimise over P, b, g    Σ_k  r ‖g_k h_kᵀP - e_kᵀ‖² + g_k² σ²(1 + ς² h_kᵀb)    (37)
 
@@ -8,10 +10,20 @@ under the lighting constraints. The best g_k is (38), which the driver computes.
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex.step import BaseStep, Rule
-from jtod.formulations.expansion import Curvature, check_size, expansion, softness
+from jtod.convex.builder import Rule
+from jtod.convex.step import BaseStep
+from jtod.formulations.expansion import (
+    Curvature,
+    check_size,
+    damped_inverse_root,
+    second_order_model,
+)
 from jtod.model import mse
 from jtod.model.design import Design, counted_mse
+
+# The curvature in a user's own gain is the MSE less its interference. Keeping a tenth of the
+# interference stops it from vanishing for a user whose noise is negligible.
+_INTERFERENCE_REMOVED = 0.9
 
 
 def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
@@ -19,8 +31,10 @@ def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
     check_size(step)
     H, r, P = step.scenario.channel, step.scenario.symbol_variance, step.precoder
     K = len(H)
-    g = step.parameter("g", (K, 1), lambda at: np.diag(T(at) @ at.equalizer)[:, None])
-    g_squared = step.parameter("g_squared", K, lambda at: np.diag(T(at) @ at.equalizer) ** 2)
+    g = step.parameter("g", (K, 1), lambda design: np.diag(T(design) @ design.equalizer)[:, None])
+    g_squared = step.parameter(
+        "g_squared", K, lambda design: np.diag(T(design) @ design.equalizer) ** 2
+    )
     identity = step.parameter("I", (K, K), T)
 
     interference = r * cp.sum_squares(step.define(cp.multiply(g, H @ P) - identity), axis=1)
@@ -31,15 +45,18 @@ def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
 def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
     """(37) with g_k free to follow, which gives (39) to second order.
 
-    g_k follows the user's own gain h_kᵀp_k, so the curvature there falls from r to MSE_k, and
-    interference that grows in step with it costs nothing. Other interference still costs r.
+    g_k follows the user's own gain h_kᵀp_k, so the curvature there falls from r to MSE_k.
+    Interference that grows in proportion to that gain adds no curvature. Other interference adds r.
     """
     s = step.scenario
-    own, r = np.eye(s.stream_count, dtype=bool), s.symbol_variance
+    r = s.symbol_variance
+    is_own = np.eye(s.stream_count, dtype=bool)
 
-    def curvature(at: Design) -> Curvature:
-        leak = mse.residual(s, at.precoder, at.equalizer) * ~own
-        noise = counted_mse(at) - 0.9 * r * (leak**2).sum(1)
-        return Curvature(np.where(own, softness(step, noise, capped=False), r**-0.5), leak)
+    def curvature(design: Design) -> Curvature:
+        leak = mse.residual(s, design.precoder, design.equalizer) * ~is_own
+        interference = r * (leak**2).sum(1)
+        own_curvature = counted_mse(design) - _INTERFERENCE_REMOVED * interference
+        own_root = damped_inverse_root(step, own_curvature, capped=False)
+        return Curvature(np.where(is_own, own_root, r**-0.5), shear=leak)
 
-    return expansion(step, T, curvature, dragged=True)
+    return second_order_model(step, T, curvature, sheared=True)

@@ -1,8 +1,15 @@
-"""The form that the links' second-order models share. With D = G H ΔP, stream j's is
+"""The second-order model of each stream's MSE, with the equalizer eliminated (Gauss-Newton).
 
-    MSE_j + 2r ⟨(G H P - I)_j, D_j⟩ + ‖D_j L_j‖² + σ²ς² (G² H)_j Δb
+Let the equalizer G follow a change ΔP of the precoder, and write D = G H ΔP for the change of the
+response G H P at the old G. With R = G H P - I, the MSE of stream j becomes
 
-and a link supplies the curvature L_j L_jᵀ. The solver's variable is D_j L_j, of order one.
+    MSE_j + 2r ⟨R_j, D_j⟩ + ‖D_j L_j‖² + σ²ς² (G² H)_j Δb
+
+where R_j and D_j are rows, and G² is squared entry by entry. The linear terms are exact. Each link
+supplies the curvature L_j L_jᵀ: it would be r I if G were held, and is smaller because G follows.
+
+The solver's variable is the whitened change Z_j = D_j L_j, which is of order one at any SNR. So the
+model is linear in Z and b plus ‖Z_j‖², and the linear equation D_j = Z_j L_j⁻¹ ties Z to P.
 """
 
 from collections.abc import Callable
@@ -13,25 +20,33 @@ import cvxpy as cp
 import numpy as np
 
 from jtod import limits
-from jtod.convex.step import BaseStep, Rule
+from jtod.convex.builder import Rule
+from jtod.convex.step import BaseStep
 from jtod.inputs.checks import Array
 from jtod.model import mse
 from jtod.model.design import Design
 
 _BYTES_PER_ENTRY = 400  # of the constraint matrix, through CVXPY and the solver
+_LEAST_CURVATURE = 1e-14  # of r: below this, the equation for Z loses its digits
 
 
 class Curvature(NamedTuple):
-    """L⁻¹, or the diagonal of each L_j⁻¹ as rows; and how D_jj drags the rest of its row along."""
+    """The inverse factor L_j⁻¹ of each stream's curvature.
 
-    inverse: Array
-    drag: Array | float = 0.0
+    Attributes:
+        inverse_root: One full L⁻¹ for all streams, or the diagonal of each L_j⁻¹ as a row.
+        shear: Row j of it, times D_jj, is added to D_j at no cost in curvature.
+    """
+
+    inverse_root: Array
+    shear: Array | float = 0.0
 
 
-def softness(step: BaseStep, curvature: Array, capped: bool = True) -> Array:
-    """L⁻¹ after damping. It need be no stiffer than r, at which the model is an upper bound."""
+def damped_inverse_root(step: BaseStep, curvature: Array, capped: bool = True) -> Array:
+    """(damping · curvature)^-½. With `capped` the curvature stops at r, as if G were held."""
     r = step.scenario.symbol_variance
-    return np.clip(step.damping * curvature, 1e-14 * r, r if capped else np.inf) ** -0.5
+    most = r if capped else np.inf
+    return np.clip(step.damping * curvature, _LEAST_CURVATURE * r, most) ** -0.5
 
 
 def check_size(step: BaseStep) -> None:
@@ -43,53 +58,60 @@ def check_size(step: BaseStep) -> None:
     )
 
 
-def expansion(
+def second_order_model(
     step: BaseStep,
     T: Rule,
     curvature: Callable[[Design], Curvature],
     *,
-    coupled: bool = False,
-    dragged: bool = False,
+    full: bool = False,
+    sheared: bool = False,
 ) -> cp.Expression:
-    """The model. If `coupled`, all streams share one full L; otherwise each has a diagonal one."""
+    """The model, with its rows scaled by `T`.
+
+    With `full`, all streams share one full L; otherwise each has a diagonal one. With `sheared`,
+    the curvature's `shear` is used.
+    """
     check_size(step)
     s = step.scenario
-    H, K, N, r = s.channel, s.stream_count, s.emitter_count, s.symbol_variance
+    H, r = s.channel, s.symbol_variance
+    N, K = step.precoder.shape
 
     @lru_cache(maxsize=1)
-    def data(at: Design, damping: float) -> dict[str, Array]:
-        scale, (inverse, drag) = T(at), curvature(at)
-        G, by_change = (
-            scale @ at.equalizer,
-            2 * r * scale @ mse.residual(s, at.precoder, at.equalizer),
-        )
-        drag = drag * inverse.diagonal()[:, None] + np.zeros((K, K))
-        slope = by_change @ inverse.T if coupled else by_change * inverse
-        slope += np.diag(np.vecdot(by_change, drag))
-        # Any factor may be taken out of both sides of the equation for `change`.
-        size = 1 / np.linalg.norm(scale, axis=1, keepdims=True)
-        size = np.sqrt(np.mean(size**2)) if coupled else size
-        gain, shot = size * G @ H, s.thermal_variance * s.shot_factor * G**2 @ H
+    def data(design: Design, damping: float) -> dict[str, Array]:
+        """The parameters' values. `damping` is only a key of the cache."""
+        scale = T(design)
+        inverse_root, shear = curvature(design)
+        G = scale @ design.equalizer
+        gradient = 2 * r * scale @ mse.residual(s, design.precoder, design.equalizer)  # in D
+        shear = shear * inverse_root.diagonal()[:, None] + np.zeros((K, K))
+        slope = gradient @ inverse_root.T if full else gradient * inverse_root  # in Z
+        slope += np.diag(np.vecdot(gradient, shear))
+        # Both sides of the equation for Z are multiplied by this, which takes T's size out again.
+        factor = 1 / np.linalg.norm(scale, axis=1, keepdims=True)
+        factor = np.sqrt(np.mean(factor**2)) if full else factor
+        gain = factor * G @ H
+        shot = s.thermal_variance * s.shot_factor * G**2 @ H
         return {
             "gain": gain,
-            "response": gain @ at.precoder,
-            "spread": size * inverse,
-            "drag": size * drag,
+            "response": gain @ design.precoder,
+            "inverse_root": factor * inverse_root,
+            "shear": factor * shear,
             "slope": slope,
             "shot": shot,
-            "rest": 1 - shot @ at.offset,
+            "constant": 1 - shot @ design.offset,
         }
 
     def parameter(name: str, *shape: int) -> cp.Parameter:
-        return step.parameter(name, shape, lambda at: data(at, step.damping)[name])
+        return step.parameter(name, shape, lambda design: data(design, step.damping)[name])
 
-    change, spread = cp.Variable((K, K), name="change"), parameter("spread", K, K)
-    D = change @ spread if coupled else cp.multiply(change, spread)
-    if dragged:
-        D = D + cp.multiply(
-            parameter("drag", K, K), cp.outer(change[np.diag_indices(K)], np.ones(K))
-        )
+    Z = cp.Variable((K, K), name="change")
+    inverse_root = parameter("inverse_root", K, K)
+    D = Z @ inverse_root if full else cp.multiply(Z, inverse_root)
+    if sheared:
+        own_change = cp.outer(Z[np.diag_indices(K)], np.ones(K))
+        D = D + cp.multiply(parameter("shear", K, K), own_change)
     step.require(parameter("gain", K, N) @ step.precoder - parameter("response", K, K) == D)
-    signal = cp.sum(cp.multiply(parameter("slope", K, K), change), axis=1)
-    noise = parameter("shot", K, N) @ step.offset
-    return step.define(parameter("rest", K) + signal + noise) + cp.sum_squares(change, axis=1)
+    signal_term = cp.sum(cp.multiply(parameter("slope", K, K), Z), axis=1)
+    noise_term = parameter("shot", K, N) @ step.offset
+    linear = step.define(parameter("constant", K) + signal_term + noise_term)
+    return linear + cp.sum_squares(Z, axis=1)

@@ -19,5 +19,5 @@ def mse_models(scenario: Scenario) -> ModuleType:
 class Step(BaseStep):
     __doc__ = BaseStep.__doc__
 
-    def _default_errors(self) -> cp.Expression:
+    def _default_relative_mse(self) -> cp.Expression:
         return self.relative_mse(mse_models(self.scenario).equalizer_following)

@@ -1,4 +1,4 @@
-"""The point-to-point link, the paper's (22):
+"""The point-to-point link, the paper's (22).
 
     minimise over P, b, G    r ‖G H P - I‖² + tr(G diag(n(b)) Gᵀ),    n(b) = σ²(1 + ς² H b)    (13)
 
@@ -11,12 +11,20 @@ MSE. `T(design)` scales the streams so that each model is 1 at the design.
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex.step import BaseStep, Rule
-from jtod.formulations.expansion import Curvature, check_size, expansion, softness
+from jtod.convex.builder import Rule
+from jtod.convex.step import BaseStep
+from jtod.formulations.expansion import (
+    Curvature,
+    check_size,
+    damped_inverse_root,
+    second_order_model,
+)
 from jtod.model.design import Design, counted_mse
 
-# The full covariance couples all K² entries of G H ΔP. Past this K, its diagonal is the better buy.
-_MOST_COUPLED = 12
+# The full covariance couples all K² entries of G H ΔP. Past this K, steps with its diagonal alone
+# reach the optimum sooner.
+_MOST_STREAMS_FULL = 12
+_LEAST_EIGENVALUE = 1e-6  # of the largest, which keeps the step well conditioned
 
 
 def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
@@ -24,8 +32,10 @@ def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
     check_size(step)
     H, r, P = step.scenario.channel, step.scenario.symbol_variance, step.precoder
     N, K = P.shape
-    GH = step.parameter("GH", (K, N), lambda at: T(at) @ at.equalizer @ H)
-    G_squared = step.parameter("G_squared", (K, len(H)), lambda at: (T(at) @ at.equalizer) ** 2)
+    GH = step.parameter("GH", (K, N), lambda design: T(design) @ design.equalizer @ H)
+    G_squared = step.parameter(
+        "G_squared", (K, len(H)), lambda design: (T(design) @ design.equalizer) ** 2
+    )
     identity = step.parameter("I", (K, K), T)
 
     interference = r * cp.sum_squares(step.define(GH @ P - identity), axis=1)
@@ -41,12 +51,15 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
     """
     K = step.scenario.stream_count
 
-    def whole(at: Design) -> Curvature:
-        values, vectors = np.linalg.eigh(at.error_covariance)
-        return Curvature(softness(step, np.maximum(values, 1e-6 * values[-1]))[:, None] * vectors.T)
+    def full(design: Design) -> Curvature:
+        values, vectors = np.linalg.eigh(design.error_covariance)
+        return Curvature(
+            damped_inverse_root(step, np.maximum(values, _LEAST_EIGENVALUE * values[-1]))[:, None]
+            * vectors.T
+        )
 
-    def diagonal(at: Design) -> Curvature:
-        return Curvature(np.tile(softness(step, counted_mse(at)), (K, 1)))
+    def diagonal(design: Design) -> Curvature:
+        return Curvature(np.tile(damped_inverse_root(step, counted_mse(design)), (K, 1)))
 
-    coupled = K <= _MOST_COUPLED
-    return expansion(step, T, whole if coupled else diagonal, coupled=coupled)
+    is_full = K <= _MOST_STREAMS_FULL
+    return second_order_model(step, T, full if is_full else diagonal, full=is_full)

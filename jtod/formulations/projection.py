@@ -1,4 +1,6 @@
-"""Gradient projection, the paper's Algorithm 1: step against the gradients (29) and (31), then
+"""Gradient projection, the paper's Algorithm 1.
+
+Step against the gradients (29) and (31), and then
 
     minimise over P, b    ‖P - P₀‖² + ‖b - b₀‖²
 
@@ -6,38 +8,63 @@ under the lighting constraints.
 """
 
 from functools import lru_cache
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from jtod.errors import InputError
+from jtod.formulations.factory import factory
 from jtod.formulations.mse_models import Step
 from jtod.inputs.checks import Array
 from jtod.model import goals, mse
 from jtod.model.design import Design, counted_mse
 from jtod.model.scenario import Scenario
-from jtod.model.task import Constraints, Function
+from jtod.model.task import Constraints
 
 
 def projection_step(scenario: Scenario, constraints: Constraints | None = None) -> Step:
-    """Minimise ‖P - P₀‖² + ‖b - b₀‖², in units of the mean offset, for the design (P₀, b₀)."""
+    """Project a design (P₀, b₀) onto the constraints: minimise ‖P - P₀‖² + ‖b - b₀‖².
+
+    The distance is in units of the mean offset.
+
+    Args:
+        scenario: The link whose constraints apply.
+        constraints: Functions of `x` by name, merged over the stock ones, as for `jtod.solve`.
+
+    Returns:
+        The `Step`. Give it the design with `update(design)`, and solve its `problem`.
+
+    Raises:
+        InputError: For a constraint that cannot be built, or that is not convex.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.Scenario(gains=[[1, 1]], thermal_variance=1, total_power=2)
+        >>> step = projection_step(scenario)
+        >>> step.update(jtod.Design(scenario, [[0], [0]], [3, 2]))
+        >>> _ = step.problem.solve("CLARABEL")
+        >>> step.offset.value.round(3)
+        array([1.5, 0.5])
+    """
     step = Step(scenario, constraints)
     return step.minimize(step.distance())
 
 
-def gradient_step(
-    scenario: Scenario,
-    constraints: Constraints | None = None,
-    penalty: Function | None = None,
-    **options: Any,
-) -> Step:
-    """The projection of (P, b) - α ∇, with α set by `damping`.
+@factory
+def gradient_step(step: Step) -> Step:
+    """Take a gradient step on the goal and project it: the paper's Algorithm 1.
 
-    It is posed as min ⟨∇, Δ⟩ + ‖Δ‖² / 2α, which has the same solution and takes a penalty.
+    It is posed as min ⟨∇, Δ⟩ + ‖Δ‖² / 2α over the change Δ of P and b, which has the same solution
+    and takes a penalty. The step size α falls as `damping` rises. The goal must be differentiable,
+    which rules out a worst-stream goal, uncertainty and an `objective`.
+
+    Example:
+        >>> import jtod
+        >>> design = jtod.solve(jtod.load("case1"), gradient_step, starts=1)
+        >>> round(design.mse, 3)
+        0.129
     """
-    step = Step(scenario, constraints, penalty, **options)
-    task = step.task
+    scenario, task = step.scenario, step.task
     if task.objective is not None:
         raise InputError("gradient projection is for the shipped goals, not for an objective")
     if task.goal.worst or scenario.robust:
@@ -45,22 +72,26 @@ def gradient_step(
         raise InputError(f"gradient projection needs a gradient, and {what} has none at its kinks")
 
     @lru_cache(maxsize=1)
-    def gradient(at: Design) -> list[Array]:
-        own = counted_mse(at), np.eye(scenario.stream_count)
-        m, axes = goals.principal_axes(at.error_covariance) if task.goal.uses_eigenvalues else own
-        value, slope, _ = task.goal.log_derivatives(step.task.goal_parameters, m)
-        parts = mse.gradients(scenario, at.precoder, at.offset, axes.T * (value * slope) @ axes)
-        return [part / step.unit for part in parts[1:]]
+    def gradients(design: Design) -> list[Array]:
+        """The goal's gradients in P and in b, in units of `step.unit`."""
+        variances = counted_mse(design)
+        axes: Array = np.eye(scenario.stream_count)
+        if task.goal.uses_eigenvalues:
+            variances, axes = goals.principal_axes(design.error_covariance)
+        value, log_slopes, _ = task.goal.log_derivatives(step.task.goal_parameters, variances)
+        weight = axes.T * (value * log_slopes) @ axes
+        _, *found = mse.gradients(scenario, design.precoder, design.offset, weight)
+        return [gradient / step.unit for gradient in found]
 
-    def level(at: Design) -> float:
-        slopes = zip(gradient(at), (at.precoder, at.offset), strict=True)
-        return step.task.cost(at) / step.unit - sum(np.vdot(*pair) for pair in slopes)
+    def constant(design: Design) -> float:
+        by_precoder, by_offset = gradients(design)
+        linear = np.vdot(by_precoder, design.precoder) + np.vdot(by_offset, design.offset)
+        return step.task.cost(design) / step.unit - linear
 
     P, b = step.precoder, step.offset
-    by_precoder = step.parameter("precoder_gradient", P.shape, lambda at: gradient(at)[0])
-    by_offset = step.parameter("offset_gradient", b.shape, lambda at: gradient(at)[1])
-    tangent = (
-        step.parameter("level", (), level) + cp.sum(cp.multiply(by_precoder, P)) + by_offset @ b
-    )
-    step.exact = True
+    by_precoder = step.parameter("precoder_gradient", P.shape, lambda design: gradients(design)[0])
+    by_offset = step.parameter("offset_gradient", b.shape, lambda design: gradients(design)[1])
+    linear = cp.sum(cp.multiply(by_precoder, P)) + by_offset @ b
+    tangent = step.parameter("level", (), constant) + linear
+    step.is_exact = True
     return step.minimize(tangent + step.distance() / scenario.emitter_count)

@@ -1,4 +1,6 @@
-"""The multi-user uplink, the paper's (54). User j sends on column h_j of H, with one gain p_j:
+"""The multi-user uplink, the paper's (54).
+
+User j sends on column h_j of H, with one gain p_j:
 
     minimise over p, b, G    Σ_k  r Σ_j (g_kᵀh_j p_j - δ_kj)² + g_kᵀ diag(n(b)) g_k    (46)
 
@@ -7,7 +9,8 @@ under the lighting constraints. The best g_k is (55), which the driver computes.
 
 import cvxpy as cp
 
-from jtod.convex.step import BaseStep, Rule
+from jtod.convex.builder import Rule
+from jtod.convex.step import BaseStep
 from jtod.formulations import point_to_point
 from jtod.formulations.expansion import check_size
 
@@ -17,8 +20,10 @@ def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
     check_size(step)
     H, r, K = step.scenario.channel, step.scenario.symbol_variance, step.scenario.stream_count
     p = cp.reshape(cp.diag(step.precoder), (1, K), order="C")
-    GH = step.parameter("GH", (K, K), lambda at: T(at) @ at.equalizer @ H)
-    G_squared = step.parameter("G_squared", (K, len(H)), lambda at: (T(at) @ at.equalizer) ** 2)
+    GH = step.parameter("GH", (K, K), lambda design: T(design) @ design.equalizer @ H)
+    G_squared = step.parameter(
+        "G_squared", (K, len(H)), lambda design: (T(design) @ design.equalizer) ** 2
+    )
     identity = step.parameter("I", (K, K), T)
 
     interference = r * cp.sum_squares(step.define(cp.multiply(GH, p) - identity), axis=1)

@@ -12,34 +12,30 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
-from jtod.model import goals, lighting, mse
+from jtod.model import goals, lighting, mse, report
 from jtod.model.scenario import Scenario
 from jtod.model.sinr import sinr
 from jtod.model.worst_case import robust_equalizer, worst_case
 
-_DEAD = 0.95  # of r, the MSE of guessing zero
-_BEST: Any = None
-
-STOPPED_SHORT = {
-    "iteration_limit": "it reached the iteration limit",
-    "time_limit": "it reached the time limit",
-    "interrupted": "it was interrupted",
-    "stalled": "its steps stopped making progress",
-    "solver_failure": "the convex solvers failed",
-}
+_DEAD_MSE = 0.95  # of r, the MSE of guessing zero
+_DEAD_GAIN = 0.5  # of (G H P)_kk, which is 1 under zero forcing
+_WIENER_FILTER: Any = None  # the default equalizer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """A transceiver for a scenario, as `jtod.solve` returns it.
 
-    `Design(scenario, precoder, offset)` scores your own matrices, with the best equalizer unless
-    you pass one. That checks their shapes but does not ask them to be feasible.
+    Make one yourself to score your own matrices. That checks their shapes, but does not ask them to
+    be feasible. Every metric is computed from the matrices, under the model::
 
-    Attributes:
-        precoder: P, emitters x streams; diagonal on an uplink.
-        offset: b, one per emitter.
-        equalizer: G, streams x detectors; diagonal on a downlink.
+        x = P s + b,    y = H x + noise,    ŝ = G (y - H b)
+
+    Args:
+        scenario: The link that the design is for.
+        precoder: P, emitters x streams, in the unit of the offset; diagonal on an uplink.
+        offset: b, one per emitter, in the unit of `total_power`.
+        equalizer: G, streams x detectors; diagonal on a downlink. By default the Wiener filter.
         method: The method that ran.
         solver: The convex solver, or None if none was needed. "A+B" means that B stood in for A.
         status: "converged", "closed_form", "given", or why the run stopped short.
@@ -47,22 +43,33 @@ class Design:
         history_seconds: When each entry of `history` was reached.
         convex_solves: How many convex problems were solved, over all starts.
         solver_iterations: The solvers' own iterations, over those problems.
-        seconds: The time spent, of which `compile_seconds` in CVXPY and `solver_seconds` solving.
+        seconds: The time that the run took.
+        compile_seconds: The part of it that CVXPY took to prepare the problems.
+        solver_seconds: The part of it that the solvers took.
         penalty: The value of the user's penalty.
         own_objective: The value of the user's own objective, under "minimize" or "maximize".
         variables: The values of the user's own CVXPY variables, by name.
-        residuals: By constraint, its violation relative to its natural size; 0 when it is met.
+        residuals: By constraint, its violation relative to its size; 0 when it is met.
         slacks: By constraint, its right side minus its left, in the user's units.
         prices: By constraint, how far the objective improves per unit that it is loosened.
             Empty unless the run converged.
         settings: The arguments that `solve` was given.
         versions: The versions of the packages that computed the design.
+
+    Raises:
+        InputError: If a matrix has the wrong shape or structure, or an offset is negative.
+
+    Example:
+        >>> scenario = Scenario(gains=[[1]], thermal_variance=1, total_power=3)
+        >>> design = Design(scenario, [[1]], [3])
+        >>> design.sinr, round(design.mse, 4)  # the SINR is r = 5, and the MSE is r / (1 + r)
+        (array([5.]), 0.8333)
     """
 
     scenario: Scenario
     precoder: Array
     offset: Array
-    equalizer: Array = _BEST
+    equalizer: Array = _WIENER_FILTER
     _: KW_ONLY
     method: str | None = None
     solver: str | None = None
@@ -91,7 +98,7 @@ class Design:
         b = self._keep("offset", self.offset, (s.emitter_count,), 0)
         G = self.equalizer
         if G is None:
-            G = (robust_equalizer if s.robust else mse.wiener)(s, P, b)
+            G = wiener_filter(s, P, b)
         G = self._keep("equalizer", G, (s.stream_count, len(s.channel)), -np.inf)
         for link, name, M in (("uplink", "precoder", P), ("downlink", "equalizer", G)):
             if s.link == link and np.count_nonzero(M) > np.count_nonzero(M.diagonal()):
@@ -110,7 +117,7 @@ class Design:
 
     @cached_property
     def stream_mse(self) -> Array:
-        """Each stream's or user's MSE on the scenario's channel."""
+        """Each stream's MSE on the scenario's channel: r ‖(G H P - I)_k‖² + Σ_i G_ki² n_i."""
         return mse.stream_mse(self.scenario, self.precoder, self.offset, self.equalizer)
 
     @property
@@ -132,7 +139,7 @@ class Design:
 
     @cached_property
     def error_covariance(self) -> Array:
-        """The covariance of ŝ - s."""
+        """The covariance of ŝ - s, streams x streams. Its diagonal is `stream_mse`."""
         return mse.error_covariance(self.scenario, self.precoder, self.offset, self.equalizer)
 
     @cached_property
@@ -144,7 +151,7 @@ class Design:
 
     @cached_property
     def stream_rate(self) -> Array:
-        """½ log₂(1 + `sinr` / Γ), in bits per symbol."""
+        """Each stream's rate, ½ log₂(1 + SINR / Γ), in bits per symbol."""
         return goals.bits(goal_parameters(self.scenario), self.sinr)
 
     @property
@@ -164,10 +171,11 @@ class Design:
         """The value of the scenario's goal or of the user's own, made worse by the penalty."""
         if self.scenario.minimize == "dimming":
             return self.dimming
-        values = list(self.own_objective.values()) or [
-            goal_value(self, goal_parameters(self.scenario))
-        ]
-        return values[0] + (-self.penalty if self.maximizes else self.penalty)
+        if self.own_objective:
+            (value,) = self.own_objective.values()
+        else:
+            value = goal_value(self, goal_parameters(self.scenario))
+        return value + (-self.penalty if self.maximizes else self.penalty)
 
     @property
     def dimming(self) -> float:
@@ -181,63 +189,32 @@ class Design:
 
     @property
     def dead_streams(self) -> list[int]:
-        """The indices of the streams or users that carry next to nothing."""
-        poor = self.worst_stream_mse >= _DEAD * self.scenario.symbol_variance
+        """The indices, from 0, of the streams whose MSE is within 5 % of that of guessing zero."""
+        poor = self.worst_stream_mse >= _DEAD_MSE * self.scenario.symbol_variance
         # Zero forcing can have a larger MSE still, on a stream that is noisy but not dead.
         gain = np.vecdot(self.equalizer, (self.scenario.channel @ self.precoder).T)
-        return np.flatnonzero(poor & (gain < 0.5)).tolist()
+        return np.flatnonzero(poor & (gain < _DEAD_GAIN)).tolist()
 
     @property
     def warnings(self) -> list[str]:
-        """What a reader of this design must be told."""
-        notes = []
-        if self.status in STOPPED_SHORT:
-            why = STOPPED_SHORT[self.status]
-            notes.append(f"the run stopped short because {why}; the design may not be the best")
-        if self.dead_streams and not self.own_objective:  # that may value other things
-            notes.append(_dead_note(self))
-        if (dark := np.flatnonzero(self.swing > self.offset + 1e-7 * self.offset.mean())).size:
-            notes.append(
-                f"some symbols drive emitters below zero (no. {_listed(dark)}); error rates clip"
-                " the light there, but the MSE, the SINR and the rates do not"
-            )
-        return notes
+        """Messages on an early stop, dead streams or negative light. They count from 1."""
+        return report.warnings(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the design to a .json, .npz or .mat file, which `jtod.load_design` reads."""
+        """Write the design, with its scenario, to a file that `jtod.load_design` reads.
+
+        Args:
+            path: The file's name. Its ending chooses the format: .json, .npz or .mat.
+
+        Raises:
+            InputError: For another ending, or a file that cannot be written.
+        """
         from jtod.files.designs import save_design
 
         save_design(self, path)
 
-    def _summary(self) -> list[tuple[str, object]]:
-        s = self.scenario
-        noun = "stream" if s.link == "p2p" else "user"
-        sizes = f"{s.emitter_count} emitters, {len(s.channel)} detectors, {s.stream_count} {noun}s"
-        effort = f"{self.convex_solves} convex solves on {self.solver}, " if self.solver else ""
-        rows: list[tuple[str, object]] = [("link", f"{s.link}: {sizes}"), ("status", self.status)]
-        if self.method:
-            rows.append(("method", f"{self.method} ({effort}{self.seconds:.2f} s)"))
-        goal = "your own" if self.own_objective else s.goal
-        if goal not in ("sum_mse", "dimming") or s.weights is not None or self.penalty:
-            rows.append(("objective", f"{self.objective:.6g} ({goal})"))
-        rows += [("sum rate", self.rate), (f"rate per {noun}", self.stream_rate)]
-        rows += [("sum MSE", self.mse), (f"MSE per {noun}", self.stream_mse)]
-        if s.robust:
-            rows += [("worst-case MSE", self.worst_case_mse), ("  per user", self.worst_stream_mse)]
-        rows += [("dimming", self.dimming), ("offset", self.offset), ("swing", self.swing)]
-        if s.room is not None and s.efficacy is not None:
-            rows.append(("illuminance", _lux_range(self)))
-        if s.color is not None:
-            rows.append(("colour (u'v')", s.color.chromaticity(self.offset)))
-        for name, violation in self.residuals.items():
-            text = f"residual {violation:.1g}"
-            if name in self.prices and (price := np.ravel(self.prices[name])).size:
-                text += f", top price {price[np.abs(price).argmax()]:.3g}"
-            rows.append((f"[{name}]", text))
-        return rows
-
     def __str__(self) -> str:
-        rows = self._summary()
+        rows = report.summary(self)
         width = max(len(name) for name, _ in rows)
         return "\n".join(f"{name:{width}}  {brief(value)}" for name, value in rows)
 
@@ -245,7 +222,14 @@ class Design:
         return f"<Design {self.scenario.link}, mse={self.mse:.6g}, status={self.status!r}>"
 
     def _repr_html_(self) -> str:
-        return html_table("Design", [*self._summary(), *(("warning", w) for w in self.warnings)])
+        return html_table(
+            "Design", [*report.summary(self), *(("warning", w) for w in self.warnings)]
+        )
+
+
+def wiener_filter(scenario: Scenario, P: Array, b: Array) -> Array:
+    """The equalizer with the least MSE; under uncertainty, with the least worst-case MSE."""
+    return robust_equalizer(scenario, P, b) if scenario.robust else mse.wiener(scenario, P, b)
 
 
 def goal_parameters(scenario: Scenario) -> goals.GoalParameters:
@@ -270,34 +254,3 @@ def goal_value(design: Design, counted: goals.GoalParameters) -> float:
     else:
         scores = goal.score(counted, counted_mse(design)).value
     return float(goal.value(counted.weights, scores))
-
-
-def _lux_range(design: Design) -> str:
-    try:
-        lux = design.scenario.lux_per_watt() @ design.offset
-    except InputError as error:  # too large a grid must not hide the design
-        return str(error)
-    return f"{lux.min():.4g} to {lux.max():.4g} lx, mean {lux.mean():.4g}"
-
-
-def _dead_note(design: Design) -> str:
-    s, dead = design.scenario, design.dead_streams
-    count, which, goal = s.stream_count, _listed(dead), goals.GOALS[s.goal]
-    if s.link == "p2p":
-        alive = count - len(dead)
-        remedy = f"try fewer streams: streams = {alive}" if alive else "the SNR is too low"
-        return f"{len(dead)} of {count} streams are dead (no. {which}); {remedy}"
-    if not (s.channel if s.link == "downlink" else s.channel.T)[dead].any():
-        remedy = "their gains are all zero"
-    elif design.status in ("given", "closed_form"):
-        remedy = "they get next to no signal"
-    elif goal.fair:
-        remedy = "the channel and the constraints leave them next to no signal"
-    else:
-        fair = "maximize = 'min_rate'" if goal.maximized else "minimize = 'max_mse'"
-        remedy = f"serve fewer users, or set {fair}"
-    return f"{len(dead)} of {count} users are abandoned (no. {which}); {remedy}"
-
-
-def _listed(indices: Any) -> str:
-    return ", ".join(str(k + 1) for k in indices)

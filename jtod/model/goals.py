@@ -36,7 +36,7 @@ def mse(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
 
 
 def sinr_at_mse(variance: float, stream_mse: Array) -> Array:
-    """r / MSE - 1: the SINR at the Wiener filter, and the least that a worst-case MSE ensures."""
+    """The SINR r / MSE - 1 of the Wiener filter, which a worst-case MSE also ensures."""
     return np.maximum(variance / stream_mse - 1, 0)
 
 

@@ -10,24 +10,24 @@ from jtod.inputs.checks import Array
 class LightConstraints(NamedTuple):
     """`by_swing @ swing + by_offset @ b ≤ limit`, or `= limit`.
 
-    With `folded`, the first axis lists the pieces of a maximum, which count as one row.
+    With `is_maximum`, the first axis lists the pieces of a maximum, which count as one row.
     """
 
     by_swing: Array
     by_offset: Array
     limit: Array
     equality: bool = False
-    folded: bool = False
+    is_maximum: bool = False
 
     def slack(self, P: Array, swing: Array, b: Array) -> Array:
         """The right side minus the left."""
         slack = np.asarray(self.limit - self.by_swing @ swing - self.by_offset @ b)
-        return np.asarray(slack.min(0)) if self.folded else slack
+        return np.asarray(slack.min(0)) if self.is_maximum else slack
 
     def size(self) -> Array:
         """The largest coefficient of each row."""
         sizes = np.maximum(np.abs(self.by_swing), np.abs(self.by_offset)).max(-1)
-        return np.asarray(sizes.max(0) if self.folded else sizes)
+        return np.asarray(sizes.max(0) if self.is_maximum else sizes)
 
 
 class PrecoderEqualities(NamedTuple):

@@ -25,7 +25,7 @@ def perfect(scenario: Scenario) -> float:
 
 
 def noise_variance(scenario: Scenario, b: Array) -> Array:
-    """n = σ²(1 + ς² H b), each detector's noise averaged over the symbols."""
+    """Each detector's noise n = σ²(1 + ς² H b), averaged over the symbols."""
     return scenario.thermal_variance * _noise_shape(scenario, b)
 
 
@@ -74,7 +74,7 @@ def _noise_shape(scenario: Scenario, b: Array) -> Array:
 
 
 def row_mse(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
-    """r ‖R_k‖² + Σ_i G_ki² n_i, for each row of a residual R."""
+    """The MSE r ‖R_k‖² + Σ_i G_ki² n_i of each row of a residual R."""
     noise = (G * G) @ noise_variance(scenario, b)[..., None]
     return scenario.symbol_variance * np.vecdot(R, R) + noise[..., 0]
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -39,9 +39,10 @@ class Point(NamedTuple):
         P, b = (mine + t * (its - mine) for mine, its in zip(self[:2], other[:2], strict=True))
         return Point(P, b, {k: v + t * (other.variables[k] - v) for k, v in self.variables.items()})
 
-    def design(self, scenario: Scenario) -> Design:
-        """The point with its best equalizer."""
-        return Design(scenario, self.precoder, self.offset, variables=self.variables, status="")
+    def design(self, scenario: Scenario, equalizer: Array | None = None) -> Design:
+        """The point as a design, by default with its Wiener filter."""
+        P, b, variables = self
+        return Design(scenario, P, b, cast(Array, equalizer), variables=variables, status="")
 
 
 @dataclass(frozen=True)

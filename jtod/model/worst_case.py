@@ -28,7 +28,8 @@ def radii(scenario: Scenario) -> Array:
 
 def worst_case(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array, Array]:
     """Each user's worst MSE, and the channel that attains them all."""
-    dual, g = _Dual(scenario, P, b), G.diagonal()
+    dual = _Dual(scenario, P, b)
+    g = G.diagonal()
     distance = dual.search(lambda _: g)
     u = (g[:, None] * dual.alpha - dual.beta) / (np.where(g != 0, g, 1)[:, None] * distance)
     u /= np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
@@ -70,10 +71,11 @@ class _Dual:
         self.received = r * (A * A).sum(1) + mse.noise_variance(scenario, b)
 
     def best_gain(self, distance: Array) -> Array:
-        pull, nu = self.alpha / distance, self.top + distance[..., -1]
-        return (self.signal + np.vecdot(pull, self.beta)) / (
-            self.received + nu + np.vecdot(pull, self.alpha)
-        )
+        """The g that minimises the dual at this `distance`."""
+        nu = self.top + distance[..., -1]
+        ratio = self.alpha / distance
+        numerator = self.signal + np.vecdot(ratio, self.beta)
+        return numerator / (self.received + nu + np.vecdot(ratio, self.alpha))
 
     def search(self, gain: Callable[[Array], Array]) -> Array:
         """The `distance` at which the dual's slope in ν turns positive."""
@@ -85,6 +87,6 @@ class _Dual:
             distance = np.exp(trials)[..., None] + self.gaps
             g = gain(distance)
             u = (g[..., None] * self.alpha - self.beta) / distance
-            # Take the last falling trial: very near the pole, the slope's sign is only rounding.
+            # Take the last trial with a negative slope: near the pole, its sign is only rounding.
             low = np.maximum(low, np.where(np.vecdot(u, u) > g * g, trials, -np.inf).max(0))
         return np.exp(low + width)[:, None] + self.gaps

@@ -118,9 +118,9 @@ def _space(task: Task, guess: bool) -> Space | None:
 def _driver(task: Task, steps: Any, best_so_far: BestSoFar) -> LocalMethod:
     """`steps` are factories or their names. None stands for the working set."""
     from jtod import formulations
-    from jtod.methods.alternating import Alternating
-    from jtod.methods.working_set import WorkingSetStep
+    from jtod.methods.driver import Driver
+    from jtod.methods.working_set import working_set_step
 
-    steps = steps or [WorkingSetStep, "gradient_step"]
+    steps = steps or [working_set_step, "gradient_step"]
     factories = [getattr(formulations, one) if isinstance(one, str) else one for one in steps]
-    return Alternating(task, best_so_far, factories, large=is_large(task.scenario))
+    return Driver(task, best_so_far, factories, large=is_large(task.scenario))

@@ -19,12 +19,11 @@ from jtod import formulations
 from jtod.convex import solver as checked
 from jtod.convex.region import Region
 from jtod.convex.scoring import described
-from jtod.convex.step import BaseStep
 from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.tables import write_csv
-from jtod.methods.alternating import build
 from jtod.methods.baselines import BASELINES
+from jtod.methods.step_cache import build
 from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
@@ -196,7 +195,6 @@ def _step(scenario: Scenario, factory: Any, solver: str, options: dict[str, Any]
     start = (region.repair(guess) or guess).design(scenario)
     began = time.perf_counter()
     step = build(factory, task)
-    assert isinstance(step, BaseStep)
     step.update(start)
     built = time.perf_counter() - began
     outcome = checked.attempt(step.problem, solver)

@@ -37,7 +37,7 @@ def test_sinr_agrees_with_a_simulation(link, method, rng):
 
 @pytest.mark.parametrize("name", goals.GOALS)
 def test_a_goals_slopes_agree_with_finite_differences(name, rng):
-    goal, streams = goals.GOALS[name], goals.Streams(5.0, 3.0, np.array([1.0, 2, 0.5]))
+    goal, streams = goals.GOALS[name], goals.GoalParameters(5.0, 3.0, np.array([1.0, 2, 0.5]))
     m, h = rng.uniform(0.1, 4, 3), 1e-6
     slope = goal.log_derivatives(streams, m).slope
     for k, step in enumerate(h * np.eye(3)):

@@ -1,0 +1,175 @@
+"""The driver of every CVXPY method: it runs `Alternating` from each start, and checks the best."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jtod.convex import scoring
+from jtod.convex.constraints_in_force import may_be_unbounded
+from jtod.convex.region import Region
+from jtod.convex.scoring import Evaluation
+from jtod.errors import InfeasibleError, SolverError, UnboundedError
+from jtod.formulations.projection import gradient_step
+from jtod.formulations.steps import accelerated_step
+from jtod.inputs.checks import Array
+from jtod.methods.alternating import UNBOUNDED, Accuracy, Alternating, SolvedStep
+from jtod.methods.step_cache import Factory
+from jtod.model.design import Design
+from jtod.model.task import Point, Task
+from jtod.run import BestSoFar, OutsideDomain
+
+# Ranking the starts needs four digits, and the best is taken to the solver's own accuracy. An SDP
+# takes far longer to solve, so a robust design stops sooner.
+_ROUGH = Accuracy(tolerance=1e-4, slowest_pace=1e-7, most_drift=1e3)
+_FINE = Accuracy(tolerance=1e-8, slowest_pace=1e-7, most_drift=30)
+_ROUGH_SDP = _ROUGH._replace(slowest_pace=4e-6)
+_FINE_SDP = _FINE._replace(tolerance=2e-5, slowest_pace=4e-6)
+_ROUGH_ITERATIONS, _ITERATIONS = 60, 1000  # most descents end within 20
+
+_STATIONARY = 1e-4  # a larger predicted decrease at the end means that the method stalled
+_TRUE_DAMPING = 3.0  # gives the accelerated step the true curvature at high SNR
+_SAME_PRECODER = 0.01  # of its largest entry
+# Where multipliers are not unique, as at an LED that is off, loosening every inequality by this
+# much selects the least ones, which are the gains from loosening.
+_LOOSENING = 1e-6
+_EQUAL_COST = 1e-10  # of the cost's unit
+
+# Past these, a design is taken to grow without end, unless the constraints bound it.
+_RUNAWAY_LIGHT = 1e6  # times the mean offset
+_RUNAWAY_VARIABLE = 1e60  # the largest power that a scenario may have
+
+
+class Driver:
+    """A `LocalMethod` that runs the steps of `factories`.
+
+    `large` says that the accelerated step is too slow to build just for the last check.
+    """
+
+    def __init__(
+        self, task: Task, best_so_far: BestSoFar, factories: Sequence[Factory], large: bool
+    ) -> None:
+        self.task = task
+        self.best_so_far = best_so_far
+        self._run = run = best_so_far.run
+        self._region = Region(task, run.solver, run.solves)
+        self._terms = self._region.terms
+        run.own_variables |= self._terms.own
+        if task.objective is None and may_be_unbounded(task):
+            self._region.check_bounded()
+        self._alternating = Alternating(self._region, factories, best_so_far, self._visit)
+        self._checks_by_gradient = large and gradient_step in factories
+        self._rough, self._fine = (
+            (_ROUGH_SDP, _FINE_SDP) if task.scenario.robust else (_ROUGH, _FINE)
+        )
+        self._iteration_limit = run.max_iterations or _ITERATIONS
+        self._best_iteration = 0  # the iterations that led to the best point
+        self._least_violated: Evaluation | None = None  # among the infeasible iterates
+        self._left_domain = False  # whether a start left a formula without a finite value
+        self._rng: np.random.Generator | None = None  # draws own variables, after the first start
+
+    def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
+        """Descend from each start far enough to rank them. Returns the cost that each reached."""
+        costs = np.full(len(starts), np.inf)
+        for i, start in enumerate(starts):
+            best = self.best_so_far.best()
+            if best is not None and self.task.is_perfect(best):
+                break
+            costs[i] = self._explore_one(start)
+            self._run.tick(1)
+        return costs
+
+    def polish(self) -> str:
+        """Take the best point to full accuracy, and say why it stopped."""
+        descend, limit = self._alternating.descend, self._iteration_limit
+        best = self.best_so_far.best()
+        if best is not None:
+            first = self._alternating.with_wiener_filter(Point.of(best))
+            return descend(first, self._fine, self._best_iteration, limit)[1]
+        if self._least_violated is None:
+            if self._left_domain:
+                raise OutsideDomain
+            raise SolverError("the convex solvers found no point that meets the constraints")
+        status = descend(self._least_violated, self._fine, 0, limit)[1]
+        if self.best_so_far.best() is None:
+            raise InfeasibleError(scoring.shortfall(self._terms, self._least_violated.design))
+        return status
+
+    def accepts(self, design: Design, other: Design) -> bool:
+        """Whether `other` is feasible and as good as `design`."""
+        old = scoring.evaluate(self._terms, design)
+        new = scoring.evaluate(self._terms, other)
+        is_as_good = new.cost <= old.cost + _EQUAL_COST * self._terms.sizes(design).unit
+        return new.feasible and is_as_good and self._region.contains(other)
+
+    def report(self, design: Design) -> Design:
+        """`design` with its slacks. One more step tests its convergence, and gives its prices."""
+        described = scoring.described(self._terms, design)
+        if design.status != "converged" or self.task.is_perfect(design):
+            return described
+        current = scoring.evaluate(self._terms, design)
+        step, _, predicted = self._final_step(current)
+        if predicted is None:
+            return dataclasses.replace(described, status="solver_failure")
+        # On the edge of feasibility no step can reach the margin that it aims for, so the part of
+        # the decrease that comes from the penalty does not count.
+        less_violation = max(step.true_violation(current) - step.violation(), 0)
+        if predicted - step.penalty_weight * less_violation > _STATIONARY:
+            return dataclasses.replace(described, status="stalled")
+        return dataclasses.replace(described, prices=step.prices())
+
+    def _explore_one(self, start: Point) -> float:
+        point = self._region.repair(self._terms.completed(start, self._rng))
+        self._rng = self._rng or np.random.default_rng(self._run.seed)
+        if point is None:
+            return np.inf
+        first = self._alternating.with_wiener_filter(point)
+        if not first.is_finite:
+            self._left_domain = True
+            return np.inf
+        limit = min(self._iteration_limit, _ROUGH_ITERATIONS)
+        last = self._alternating.descend(first, self._rough, 0, limit)[0]
+        return last.cost if last.feasible else np.inf
+
+    def _final_step(self, current: Evaluation) -> SolvedStep:
+        """The accelerated step, whose predicted decrease estimates the distance to a minimum."""
+        factory = gradient_step if self._checks_by_gradient else accelerated_step
+        step = self._alternating.steps.get(factory, current.design, self._fine.most_drift)
+        last = self._alternating.last_solved
+        if self.task.scenario.robust and last and last.step is step and _confirms(last, current):
+            return last  # reuse the last SDP's result, since it was solved near this design
+        if factory is accelerated_step:
+            # A tangent has no curvature of its own, so it keeps what the descent found.
+            least = step.damping if self.task.convexify else 0
+            step.damping = max(_TRUE_DAMPING, least)
+        step.loosening = _LOOSENING
+        predicted = self._alternating.solve_step(step, current)
+        step.loosening = 0.0
+        return SolvedStep(step, current.design, predicted)
+
+    def _visit(self, point: Evaluation, iteration: int) -> None:
+        """Keep an iterate if it is the best feasible one, or the nearest to feasible."""
+        if not point.feasible:
+            violation, nearest = self._alternating.violation, self._least_violated
+            if nearest is None or violation(point) < violation(nearest):
+                self._least_violated = point
+            self._run.tick()
+            return
+        if self._runs_away(point.design) and not self._region.is_bounded:
+            raise UnboundedError(UNBOUNDED)
+        if point.cost <= self.best_so_far.value:
+            self._best_iteration = iteration
+        self.best_so_far.offer(point.cost, lambda: point.design)
+
+    def _runs_away(self, design: Design) -> bool:
+        light = max(design.swing.max(), design.offset.max()) / self.task.scenario.mean_offset
+        variable = max((np.abs(value).max() for value in design.variables.values()), default=0)
+        return light > _RUNAWAY_LIGHT or variable > _RUNAWAY_VARIABLE
+
+
+def _confirms(solved: SolvedStep, current: Evaluation) -> bool:
+    """Whether an earlier solve shows with room to spare that `current` is stationary."""
+    P = current.design.precoder
+    is_near = np.abs(solved.design.precoder - P).max() < _SAME_PRECODER * np.abs(P).max()
+    decrease = solved.predicted_decrease
+    return bool(is_near) and decrease is not None and decrease < _STATIONARY / 10

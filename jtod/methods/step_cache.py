@@ -1,0 +1,59 @@
+"""Makes the steps of a task from their factories, and keeps each while its scaling fits."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jtod.convex.step import BaseStep, scaled_around
+from jtod.errors import InputError
+from jtod.model.design import Design
+from jtod.model.task import Task
+
+Factory = Callable[..., Any]
+
+
+def build(factory: Factory, task: Task) -> BaseStep:
+    """A factory's step for a task. Options at their defaults are not passed to the factory."""
+    given = {"objective": task.objective, "convexify": task.convexify}
+    options = {key: value for key, value in given.items() if value}
+    arguments = task.scenario, task.constraints, task.penalty
+    name = getattr(factory, "__name__", "the factory")
+    try:
+        inspect.signature(factory).bind(*arguments)
+    except TypeError:
+        raise InputError(
+            f"{name} cannot be a method, which takes (scenario, constraints, penalty)"
+        ) from None
+    try:
+        step = factory(*arguments, **options)
+    except TypeError as error:
+        if not any(f"keyword argument {key!r}" in str(error) for key in options):
+            raise
+        raise InputError(f"{name} must take **options and pass them to Step: {error}") from None
+    if not isinstance(step, BaseStep) or not hasattr(step, "problem"):
+        raise InputError("a factory must return a Step, after calling its minimize")
+    step.task = dataclasses.replace(step.task, unreachable=task.unreachable)
+    return step
+
+
+class StepCache:
+    """The latest step of each factory. Making one is slow, since CVXPY must compile it."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._steps: dict[Factory, BaseStep] = {}
+
+    def get(self, factory: Factory, design: Design, most_drift: float) -> BaseStep:
+        """The factory's step, made anew if a size at `design` is off by more than `most_drift`."""
+        old = self._steps.get(factory)
+        if old is None or old.drift(design) > most_drift:
+            with scaled_around(design):
+                self._steps[factory] = build(factory, self._task)
+            self._steps[factory].damping = 1.0 if old is None else old.damping
+        return self._steps[factory]
+
+    def reset_damping(self) -> None:
+        """Forget what the last descent learnt of the curvature."""
+        for step in self._steps.values():
+            step.damping = 1.0

@@ -47,7 +47,7 @@ class Variables:
         >>> import jtod
         >>> x = Variables(jtod.load("case1"))
         >>> x.precoder.shape, (x.swing <= x.offset).is_dcp()
-        ((2, 2), True)
+        ((6, 6), True)
     """
 
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:

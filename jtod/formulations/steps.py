@@ -23,7 +23,7 @@ def accelerated_step(step: Step) -> Step:
 
     Example:
         >>> import jtod
-        >>> start = jtod.solve(jtod.load("case1"), "zf")
+        >>> start = jtod.solve(jtod.load("case5"), "zf")
         >>> step = accelerated_step(start.scenario, around=start)
         >>> bool(step.problem.solve("CLARABEL") * step.unit < start.mse)
         True

@@ -9,6 +9,7 @@ from jtod.convex import scoring
 from jtod.convex.constraints_in_force import may_be_unbounded
 from jtod.convex.region import Region
 from jtod.convex.scoring import Evaluation
+from jtod.convex.step import BaseStep
 from jtod.errors import InfeasibleError, SolverError, UnboundedError
 from jtod.formulations.projection import gradient_step
 from jtod.formulations.steps import accelerated_step
@@ -30,9 +31,8 @@ _ROUGH_ITERATIONS, _ITERATIONS = 60, 1000  # most descents end within 20
 _STATIONARY = 1e-4  # a larger predicted decrease at the end means that the method stalled
 _TRUE_DAMPING = 3.0  # gives the accelerated step the true curvature at high SNR
 _SAME_PRECODER = 0.01  # of its largest entry
-# Where multipliers are not unique, as at an LED that is off, loosening every inequality by this
-# much selects the least ones, which are the gains from loosening.
-_LOOSENING = 1e-6
+_OFF = 1e-5  # of the mean offset: what an interior-point solver leaves of an LED that is off
+_LOOSENING = 1e-6  # well above the solver's tolerance, and too little to move a price
 _EQUAL_COST = 1e-10  # of the cost's unit
 
 # Past these, a design is taken to grow without end, unless the constraints bound it.
@@ -116,7 +116,7 @@ class Driver:
         less_violation = max(step.true_violation(current) - step.violation(), 0)
         if predicted - step.penalty_weight * less_violation > _STATIONARY:
             return dataclasses.replace(described, status="stalled")
-        return dataclasses.replace(described, prices=step.prices())
+        return dataclasses.replace(described, prices=self._prices(step, current))
 
     def _explore_one(self, start: Point) -> float:
         point = self._region.repair(self._terms.completed(start, self._rng))
@@ -142,10 +142,21 @@ class Driver:
             # A tangent has no curvature of its own, so it keeps what the descent found.
             least = step.damping if self.task.convexify else 0
             step.damping = max(_TRUE_DAMPING, least)
-        step.loosening = _LOOSENING
-        predicted = self._alternating.solve_step(step, current)
+        return SolvedStep(step, current.design, self._alternating.solve_step(step, current))
+
+    def _prices(self, step: BaseStep, current: Evaluation) -> dict[str, Array]:
+        """The solved step's multipliers.
+
+        They are not unique where an LED is off. Loosening every inequality a little then selects
+        the least ones, which are the gains from loosening.
+        """
+        prices, offset = step.prices(), current.design.offset
+        if offset.min() > _OFF * offset.mean():
+            return prices
+        step.loosening = _LOOSENING * offset.mean() / self.task.scenario.mean_offset
+        is_solved = self._alternating.solve_step(step, current) is not None
         step.loosening = 0.0
-        return SolvedStep(step, current.design, predicted)
+        return step.prices() if is_solved else prices
 
     def _visit(self, point: Evaluation, iteration: int) -> None:
         """Keep an iterate if it is the best feasible one, or the nearest to feasible."""

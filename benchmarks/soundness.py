@@ -10,8 +10,8 @@ import pandas as pd
 import jtod
 from jtod import rooms
 from jtod.certificates import scope
-from jtod.certificates.tree import Tree
-from jtod.formulations.relaxation.node import Node
+from jtod.certificates.branch_and_bound import BranchAndBound
+from jtod.formulations.relaxation.node import NodeProblem
 from jtod.model.mse import noise_variance
 from jtod.studies.sweeps import quiet_solve
 
@@ -76,7 +76,7 @@ def keeps(design, solves, constraints=None, slack=0.01):
     """
     s, task = design.scenario, scope.task_of(design, constraints)
     unit = max(design.objective, 1e-9)
-    node = Node(scope.dimmed(task, unit * (1 + slack)) if s.mse_target else task)
+    node = NodeProblem(scope.dimmed(task, unit * (1 + slack)) if s.mse_target else task)
     node.unit = unit * (1 + slack)
     left = iter(range(solves))
 
@@ -85,20 +85,24 @@ def keeps(design, solves, constraints=None, slack=0.01):
             raise TimeoutError
         return np.inf
 
-    tree = Tree(node, node.level(design.objective + task.goal.sign * slack * unit), clock)
+    tree = BranchAndBound(
+        node, node.scaled_objective(design.objective + task.goal.sign * slack * unit), clock
+    )
     with suppress(TimeoutError):
         tree.run()
     A, n = s.channel @ design.precoder, noise_variance(s, design.offset)
     t, y = A.diagonal(), s.symbol_variance * ((A - np.diag(A.diagonal())) ** 2).sum(1) + n
-    place, level = np.array([np.abs(t), y, n]), node.level(design.objective)
-    flips = ~node.lifted.signed_columns()
+    place, level = np.array([np.abs(t), y, n]), node.scaled_objective(design.objective)
+    flips = ~node.lifted.sign_sensitive_columns()
 
     def holds(box):  # to 1e-7, since the design meets its constraints only to rounding
         inside = (box.low <= place * (1 + 1e-7)) & (place <= box.high * (1 + 1e-7))
         signs = (box.signs * t >= 0) | flips
         return inside.all() and signs.all() and (box.least_sinr <= design.sinr * (1 + 1e-7)).all()
 
-    return any(least <= level + 1e-7 and (not box or holds(box)) for least, _, box, _ in tree.open)
+    return any(
+        least <= level + 1e-7 and (not box or holds(box)) for least, _, box, _ in tree.open_boxes
+    )
 
 
 def trial(seed, limit=5, starts=100, solves=400):

@@ -1,5 +1,7 @@
-"""The cones of a compiled problem: their duals, and the ranges that they give the variables."""
+"""The cones of a compiled problem: points of their duals, and linear inequalities they imply."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,81 +9,81 @@ import scipy.sparse
 
 from jtod.inputs.checks import Array
 
-_INSIDE = 1 + 1e-13
+# Relative margins that keep a point inside its cone in spite of rounding.
+_MARGIN = 1e-13
+_EXPONENTIAL_MARGIN = 1e-12  # larger, since exp magnifies the error of its argument
+_GREATEST_EXPONENT = 500  # exp overflows near 709
 
 
 class Cones:
-    """CVXPY's order: zero, nonnegative, second-order, semidefinite, exponential and power."""
+    """A product of cones K, from CVXPY's description `dims`.
+
+    The rows are in CVXPY's order: zero, nonnegative, second-order, semidefinite, exponential and
+    power cones. A second-order cone is ‖tail‖ ≤ head, and its first row is the head.
+    """
 
     def __init__(self, dims: Any) -> None:
-        self._dims, sizes = dims, np.array(dims.soc, int)
-        self._linear = dims.zero + dims.nonneg
-        self._heads = self._linear + np.cumsum(sizes) - sizes
-        self._cone = np.repeat(np.arange(len(sizes)), sizes - 1)
-        self._tails = np.setdiff1d(self._linear + np.arange(sizes.sum()), self._heads)
-        self._rest = self._linear + sizes.sum()
+        self._zero_count = dims.zero
+        self._linear_count = dims.zero + dims.nonneg
+        sizes = np.array(dims.soc, int)
+        self._heads = self._linear_count + np.cumsum(sizes) - sizes
+        self._tails = np.setdiff1d(self._linear_count + np.arange(sizes.sum()), self._heads)
+        self._cone_of_tail = np.repeat(np.arange(len(sizes)), sizes - 1)
 
-    def dual(self, z: Array) -> Array:
-        """A point of the dual cone, which is near `z` if that is near the cone."""
-        dims, z = self._dims, z.copy()
-        z[dims.zero : self._linear] = np.maximum(z[dims.zero : self._linear], 0)
-        norms = np.sqrt(np.bincount(self._cone, z[self._tails] ** 2, len(self._heads)))
-        z[self._heads] = np.maximum(z[self._heads], norms * _INSIDE)
-        blocks: list[Any] = [(n * (n + 1) // 2, _semidefinite, n) for n in dims.psd]
-        blocks += [(3, _exponential, None)] * dims.exp
-        blocks += [(3, _power, [alpha, 1 - alpha]) for alpha in dims.p3d]
-        blocks += [(len(alpha) + 1, _power, alpha) for alpha in dims.pnd]
-        start = self._rest
-        for size, mend, shape in blocks:
-            mend(z[start : start + size], shape)
+        # For each other cone: its number of rows, and what moves them into its dual, in place.
+        self._first_other_row = self._linear_count + sizes.sum()
+        others: list[tuple[int, Callable[[Array], None]]] = []
+        others += [(n * (n + 1) // 2, partial(_into_semidefinite, n)) for n in dims.psd]
+        others += [(3, _into_dual_exponential)] * dims.exp
+        others += [(3, partial(_into_dual_power, [alpha, 1 - alpha])) for alpha in dims.p3d]
+        others += [(len(alpha) + 1, partial(_into_dual_power, alpha)) for alpha in dims.pnd]
+        self._others = others
+
+    def into_dual(self, z: Array) -> Array:
+        """A point of the dual cone, which is near `z` if `z` is near that cone."""
+        z = z.copy()
+        nonnegative = slice(self._zero_count, self._linear_count)
+        z[nonnegative] = np.maximum(z[nonnegative], 0)
+        norms = np.sqrt(np.bincount(self._cone_of_tail, z[self._tails] ** 2, len(self._heads)))
+        z[self._heads] = np.maximum(z[self._heads], norms * (1 + _MARGIN))
+        start = self._first_other_row
+        for size, move_into_dual in self._others:
+            move_into_dual(z[start : start + size])
             start += size
         return z
 
-    def inequalities(self, rows: int) -> scipy.sparse.csr_array:
-        """A matrix M with M s ≥ 0 for every s in the cone."""
-        each = scipy.sparse.eye_array(rows, format="csr")
-        heads, tails = each[self._heads[self._cone]], each[self._tails]
-        parts = [each[: self._linear], -each[: self._dims.zero], heads + tails, heads - tails]
-        return scipy.sparse.vstack(parts, format="csr")
+    def implied_inequalities(self, row_count: int) -> scipy.sparse.csr_array:
+        """A matrix M with M s ≥ 0 for every s in K. A second-order cone gives head ± tailᵢ ≥ 0."""
+        identity = scipy.sparse.eye_array(row_count, format="csr")
+        heads = identity[self._heads[self._cone_of_tail]]
+        tails = identity[self._tails]
+        linear = [identity[: self._linear_count], -identity[: self._zero_count]]
+        return scipy.sparse.vstack([*linear, heads + tails, heads - tails], format="csr")
 
 
-def narrowed(A: Any, b: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The ranges that A x ≤ b leaves of `low` ≤ x ≤ `high`, by interval arithmetic."""
-    A = scipy.sparse.coo_array(A)
-    A.eliminate_zeros()
-    row, column, a, low, high = A.row, A.col, A.data, low.copy(), high.copy()
-    for _ in range(12):
-        least = a * np.where(a > 0, low[column], high[column])
-        endless = np.isinf(least)
-        least = np.where(endless, 0, least)
-        rounding = 1e-13 * (np.abs(b) + np.bincount(row, np.abs(least), len(b)))
-        room = (b + rounding - np.bincount(row, least, len(b)))[row] + least
-        known = np.bincount(row, endless, len(b))[row] == endless
-        np.minimum.at(high, column[known & (a > 0)], (room / a)[known & (a > 0)])
-        np.maximum.at(low, column[known & (a < 0)], (room / a)[known & (a < 0)])
-    return low, high
+def _into_semidefinite(n: int, z: Array) -> None:
+    """Raise the diagonal of an n × n matrix until no eigenvalue is negative.
 
-
-def _semidefinite(z: Array, n: int) -> None:
-    """The upper triangle by columns, with √2 on the entries off the diagonal."""
+    `z` is the upper triangle by columns, with a factor √2 on the entries off the diagonal.
+    """
     i, j = np.tril_indices(n)
     matrix = np.zeros((n, n))
     matrix[i, j] = z / np.where(i == j, 1, np.sqrt(2))
-    values = np.linalg.eigvalsh(matrix)
-    z[i == j] += max(1e-13 * np.abs(values).max() - values[0], 0)
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    z[i == j] += max(_MARGIN * np.abs(eigenvalues).max() - eigenvalues[0], 0)
 
 
-def _exponential(z: Array, _: None) -> None:
-    """u < 0 and -u exp(v / u - 1) ≤ w, or u = 0 and v, w ≥ 0."""
+def _into_dual_exponential(z: Array) -> None:
+    """Make z = (u, v, w) satisfy u < 0 and -u exp(v / u - 1) ≤ w, or else u = 0 and v, w ≥ 0."""
     u, v, w = z
-    if u < 0 and v / u < 500:
-        z[2] = max(w, -u * np.exp(v / u - 1) * (1 + 1e-12))
+    if u < 0 and v / u < _GREATEST_EXPONENT:
+        z[2] = max(w, -u * np.exp(v / u - 1) * (1 + _EXPONENTIAL_MARGIN))
     else:
         z[:] = 0, max(v, 0), max(w, 0)
 
 
-def _power(z: Array, alpha: Any) -> None:
-    """Π (u / α)^α ≥ |w|."""
+def _into_dual_power(alpha: Any, z: Array) -> None:
+    """Make z = (u, w) satisfy u ≥ 0 and Π (uᵢ / αᵢ)^αᵢ ≥ |w|."""
     z[:-1] = np.maximum(z[:-1], 0)
-    most = np.prod((z[:-1] / alpha) ** alpha) / _INSIDE
-    z[-1] = np.clip(z[-1], -most, most)
+    limit = np.prod((z[:-1] / alpha) ** alpha) / (1 + _MARGIN)
+    z[-1] = np.clip(z[-1], -limit, limit)

@@ -6,32 +6,49 @@ from dataclasses import dataclass
 from tqdm import tqdm
 
 from jtod.certificates import scope
-from jtod.certificates.conic import Answer
+from jtod.certificates.branch_and_bound import BranchAndBound
+from jtod.certificates.dual_bound import DualBound
 from jtod.certificates.incumbent import Incumbent
-from jtod.certificates.tree import Tree
-from jtod.formulations.relaxation.node import Node
+from jtod.formulations.relaxation.node import NodeProblem
 from jtod.inputs import checks
-from jtod.model import goals, lighting, mse
+from jtod.model import goals, sinr
 from jtod.model.design import Design, goal_parameters
 from jtod.model.task import Constraints, Task
 from jtod.progress import progress_bar
 from jtod.run import Run
 
-_LEAST_GAP = 1e-6
-_NO_RATE = 1e-9  # bits; a gap is measured against at least this, since a rate can be zero
+_LEAST_GAP = 1e-6  # a smaller gap is lost in the solver's tolerance
+_GREATEST_GAP = 0.5  # a larger number is more likely a percentage than a fraction
+_GAP_MARGIN = 0.99  # the search aims at this share of the gap, so that rounding cannot exceed it
+_LEAST_RATE = 1e-9  # in bits; the least divisor of a gap, since a rate can be zero
+# The objective's unit is at least this share of a typical rate, even if the design's rate is 0.
+_LEAST_UNIT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """What `jtod.certify` proved.
+    """A proved bound on the global optimum, as `jtod.certify` returns it.
 
     Attributes:
-        design: The design given, or a better one.
-        bound: No design that meets the constraints has a better `objective` than this.
-        gap: The distance from `design.objective` to `bound`, as a fraction of the first.
-        status: "proved" if that is within the gap asked for; else "time_limit" or "interrupted".
+        design: The design given, or a better one that was found. One that comes straight from a
+            relaxation has the status "feasible".
+        bound: No design that meets the constraints has a better `objective` than this. If the
+            search stopped very early, it is 0 for an MSE and infinite for a rate.
+        gap: `abs(bound - design.objective) / design.objective`. A rate under 1e-9 bits counts as
+            1e-9 in the divisor.
+        status: "proved" if the gap is within the one asked for. Otherwise "time_limit",
+            "interrupted", or "stalled" if the search ended without closing it.
         convex_solves: How many node problems were solved.
-        seconds: The time spent.
+        seconds: The wall time spent.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.Scenario(
+        ...     gains=[[1]], link="downlink", thermal_variance=1, total_power=3
+        ... )
+        >>> certificate = jtod.certify(jtod.solve(scenario), gap=0.01)
+        >>> certificate.bound <= certificate.design.objective and certificate.gap <= 0.01
+        True
     """
 
     design: Design
@@ -58,116 +75,156 @@ def certify(
     constraints: Constraints | None = None,
     progress: bool = True,
 ) -> Certificate:
-    """Prove how near a downlink design is to the global optimum, by branch and bound.
+    """Prove how near a downlink design is to the global optimum.
+
+    The method is spatial branch and bound on each user's signal gain and interference plus noise.
+    On each box the goal is replaced by planes of its convex envelope, which gives a convex problem
+    (see `jtod.formulations.node_problem`). Boxes are reduced by bound tightening. Every bound is
+    recomputed in NumPy by weak duality, so an inaccurate solve weakens it but cannot make it false.
 
     Args:
-        design: A design for a downlink without uncertainty, with a shipped goal.
+        design: A design for a downlink with thermal noise, without uncertainty, and with a shipped
+            goal.
         gap: The relative gap at which to stop, from 1e-6 to 0.5.
-        time_limit: The seconds after which to stop with the bound so far. Ctrl-C does the same.
-        constraints: As for `solve`. Those that the design was solved with must be given again.
-        progress: Show the gap on standard error during a long run.
+        time_limit: The seconds after which to stop with the bound so far, or None for no limit.
+            Ctrl-C stops in the same way.
+        constraints: Convex constraints by name, as for `solve`. A design keeps only the names of
+            those that it was solved with, so they must be given again.
+        progress: Show the gap in a bar during a long run. A bar needs a terminal on standard error.
+
+    Returns:
+        A `Certificate`, with the `bound`, the `gap` and the best `design` found.
 
     Raises:
-        InputError: For a problem that is not covered. The message says why.
-        InfeasibleError: If the design breaks a constraint, and no other is found.
+        InputError: For a bad argument, or a problem that is not covered. The message says why.
+        InfeasibleError: If the design violates a constraint, and no other is found.
+        SolverError: If the design found in its place fails the check of the constraints too.
 
-    >>> import jtod
-    >>> link = jtod.Scenario(gains=[[1]], link="downlink", thermal_variance=1, total_power=3)
-    >>> round(certify(jtod.solve(link)).bound, 2)  # the optimum is r / (1 + r)
-    0.83
+    Warns:
+        DesignWarning: If the design violates a constraint, and another has taken its place.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.Scenario(
+        ...     gains=[[1]], link="downlink", thermal_variance=1, total_power=3
+        ... )
+        >>> certificate = jtod.certify(jtod.solve(scenario))
+        >>> certificate.status, round(certificate.bound, 2)  # the optimum is r / (1 + r), r = 5
+        ('proved', 0.83)
     """
-    gap, limit = checked(gap, time_limit)
-    run = Run("CLARABEL", None, 0, time_limit=limit)
+    gap, time_limit = checked_options(gap, time_limit)
+    run = Run(solver="CLARABEL", starts=None, seed=0, time_limit=time_limit)
     task = scope.task_of(design, constraints)
-    best = Incumbent(design, task, constraints, run)
-    best.begin()
+    incumbent = Incumbent(design, task, constraints, run)
+    incumbent.ensure_feasible()
     with progress_bar(progress, bar_format="certifying: {desc} [{n} solves, {elapsed}]") as bar:
-        search = _Search(task, best, gap, run, bar)
+        prover = _Prover(task, incumbent, gap, run, bar)
         with run.stoppable():
-            if best.design is design and design.status != "converged":
-                best.search()
-            search.run()
-    best.hand_back()
-    bound, left = search.standing()
-    status = "proved" if left <= gap else run.stopped or "stalled"
-    return Certificate(best.design, bound, left, status, search.solves, run.seconds())
+            if incumbent.design is design and design.status != "converged":
+                incumbent.search_locally()
+            prover.run()
+    incumbent.assign_user_variables()
+    bound = prover.bound()
+    proved_gap = gap_of(incumbent.design, bound)
+    status = "proved" if proved_gap <= gap else run.stopped or "stalled"
+    return Certificate(
+        incumbent.design, bound, proved_gap, status, prover.solve_count, run.seconds()
+    )
 
 
-def checked(gap: float = 1e-3, time_limit: float | None = None) -> tuple[float, float | None]:
-    """`certify`'s two numbers, if they are in range."""
-    limit = None if time_limit is None else checks.positive("time_limit", time_limit)
-    return checks.number("gap", gap, _LEAST_GAP, 0.5), limit
+def checked_options(
+    gap: float = 1e-3, time_limit: float | None = None
+) -> tuple[float, float | None]:
+    """The `gap` and the `time_limit` of `certify`, if they are in range."""
+    if time_limit is not None:
+        time_limit = checks.positive("time_limit", time_limit)
+    return checks.number("gap", gap, _LEAST_GAP, _GREATEST_GAP), time_limit
 
 
 def gap_of(design: Design, bound: float) -> float:
     """How far a design is from a bound, as a fraction of its objective."""
-    return abs(bound - design.objective) / _size(design)
+    return abs(bound - design.objective) / _gap_divisor(design)
 
 
-class _Search:
-    """Joins the tree, which proves, to the incumbent, which tells it what need not be proved."""
+class _Prover:
+    """Runs the branch and bound, gives its points to the incumbent, and lowers its cutoff."""
 
-    def __init__(self, task: Task, best: Incumbent, gap: float, run: Run, bar: tqdm) -> None:
-        self._task, self._best, self._run, self._bar = task, best, run, bar
-        self._gap, self._nodes = 0.99 * gap, 0  # so that rounding leaves it within the gap
-        self._tree: Tree | None = None
+    def __init__(self, task: Task, incumbent: Incumbent, gap: float, run: Run, bar: tqdm) -> None:
+        self._task = task
+        self._incumbent = incumbent
+        self._gap = _GAP_MARGIN * gap
+        self._run = run
+        self._bar = bar
+        self._node_count = 0
+        self._tree: BranchAndBound | None = None
 
     @property
-    def solves(self) -> int:
-        return self._tree.conic.solves if self._tree else 0
+    def solve_count(self) -> int:
+        """How many node problems were solved."""
+        return self._tree.bounder.solve_count if self._tree else 0
 
     def run(self) -> None:
+        """Search until the gap is closed. The time limit and Ctrl-C end it by an exception."""
         self._run.tick()
-        task, unit = self._task, _unit(self._best.design)
-        node = Node(scope.dimmed(task, unit) if task.scenario.minimize == "dimming" else task)
+        task = self._task
+        unit = _objective_unit(self._incumbent.design)
+        if task.scenario.minimize == "dimming":
+            task = scope.dimmed(task, unit)
+        node = NodeProblem(task)
         node.unit = unit
-        self._tree = Tree(node, node.level(self._enough()), self._clock, self._found)
+        cutoff = node.scaled_objective(self._target_bound())
+        self._tree = BranchAndBound(node, cutoff, self._seconds_left, self._on_node)
         self._tree.run()
 
-    def standing(self) -> tuple[float, float]:
-        """The bound and the gap."""
-        design, tree = self._best.design, self._tree
-        bound = tree.node.objective(tree.bound) if tree else self._task.goal.sign * -math.inf
-        bound = max(bound, design.objective) if design.maximizes else min(bound, design.objective)
-        bound = max(float(bound), 0.0)
-        return bound, gap_of(design, bound)
+    def bound(self) -> float:
+        """The bound proved so far, as a value of the goal."""
+        design = self._incumbent.design
+        if self._tree is None:
+            return math.inf if design.maximizes else 0.0
+        bound = self._tree.node.objective(self._tree.bound)
+        better_of = max if design.maximizes else min
+        return max(float(better_of(bound, design.objective)), 0.0)
 
-    def _enough(self) -> float:
+    def _target_bound(self) -> float:
         """The bound that would close the gap."""
-        design = self._best.design
-        return design.objective - self._task.goal.sign * self._gap * _size(design)
+        design = self._incumbent.design
+        return design.objective - self._task.goal.sign * self._gap * _gap_divisor(design)
 
-    def _clock(self) -> float:
-        run = self._run
-        run.tick()
+    def _seconds_left(self) -> float:
+        """Stop if the run is over, update the progress bar, and return the time that remains."""
+        seconds = self._run.seconds_left()
         if not self._bar.disable:
-            self._bar.set_description_str(f"gap {100 * self.standing()[1]:.3g} %", refresh=False)
-            self._bar.update(self.solves - self._bar.n)
-        return (run.time_limit or math.inf) - run.seconds()
+            gap = gap_of(self._incumbent.design, self.bound())
+            self._bar.set_description_str(f"gap {100 * gap:.3g} %", refresh=False)
+            self._bar.update(self.solve_count - self._bar.n)
+        return seconds
 
-    def _found(self, answer: Answer, promising: bool) -> None:
-        """Descend from a node's point if it is the best so far, and ever more seldom if not."""
-        tree, best = self._tree, self._best
+    def _on_node(self, dual: DualBound, beats_cutoff: bool) -> None:
+        """Search locally from a node's point if it is a new incumbent, or if a search is due."""
+        tree = self._tree
         assert tree is not None
-        self._nodes += 1
-        due = self._nodes > 1 and math.log2(self._nodes) % 2 == 0
-        if (promising or due) and tree.conic.unpack(answer):
-            point = tree.node.lifted.point(best.names)
-            if (promising and best.take(point)) or due:
-                best.search(point)
-            tree.cutoff = min(tree.cutoff, tree.node.level(self._enough()))
+        self._node_count += 1
+        # At nodes 4, 16, 64 and so on, so that local searches take an ever smaller share of time.
+        is_due = self._node_count > 1 and math.log2(self._node_count) % 2 == 0
+        if not (beats_cutoff or is_due) or not tree.bounder.load_solution(dual):
+            return
+        point = tree.node.lifted.point(self._incumbent.variable_names)
+        is_new_incumbent = beats_cutoff and self._incumbent.try_point(point)
+        if is_new_incumbent or is_due:
+            self._incumbent.search_locally(point)
+        tree.cutoff = min(tree.cutoff, tree.node.scaled_objective(self._target_bound()))
 
 
-def _size(design: Design) -> float:
-    return max(design.objective, _NO_RATE) if design.maximizes else design.objective
+def _gap_divisor(design: Design) -> float:
+    return max(design.objective, _LEAST_RATE) if design.maximizes else design.objective
 
 
-def _unit(design: Design) -> float:
-    """The size of the optimum. A poor design's rate says little of it."""
-    s = design.scenario
+def _objective_unit(design: Design) -> float:
+    """The order of magnitude of the optimum, by which the node problem is scaled."""
     if not design.maximizes:
         return design.objective
-    b, link = lighting.even_offset(s), goal_parameters(s)
-    sinr = s.symbol_variance * (s.channel @ b / s.symbol_peak) ** 2 / mse.noise_variance(s, b)
-    alone = goals.GOALS[s.goal].value(link.weights, goals.bits(link, sinr))
-    return max(_size(design), 0.01 * float(alone))
+    scenario = design.scenario
+    parameters = goal_parameters(scenario)
+    typical_rates = goals.bits(parameters, sinr.typical_sinr(scenario))
+    typical = goals.GOALS[scenario.goal].value(parameters.weights, typical_rates)
+    return max(_gap_divisor(design), _LEAST_UNIT_SHARE * float(typical))

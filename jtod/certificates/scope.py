@@ -1,4 +1,4 @@
-"""Which problem a certificate is about, or why there can be none."""
+"""The task that a certificate is about, and the checks that it can be certified."""
 
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from jtod.convex.fingerprint import NamedVariables
 from jtod.errors import InputError
 from jtod.fingerprints.hashing import Fingerprinter
 from jtod.formulations.relaxation.coverage import check_convex, check_covered
-from jtod.formulations.relaxation.lifted import View
+from jtod.formulations.relaxation.lifted import VariablesView
 from jtod.inputs import checks
 from jtod.model import lighting
 from jtod.model.design import Design
@@ -25,23 +25,32 @@ def task_of(design: Design, constraints: Constraints | None) -> Task:
             f"certify takes a jtod.Design (see jtod.solve), not {type(design).__name__}"
         )
     settings = design.settings
-    own = {
-        "penalty": design.penalty or settings.get("penalty"),
-        "objective": design.own_objective or settings.get("objective"),
-    }
-    task = covered(design.scenario, constraints, **own)
-    if lost := [n for n in settings.get("changed_constraints", ()) if n not in (constraints or {})]:
+    task = checked_task(
+        design.scenario,
+        constraints,
+        penalty=design.penalty or settings.get("penalty"),
+        objective=design.own_objective or settings.get("objective"),
+    )
+    solved_with = settings.get("changed_constraints", ())
+    missing = ", ".join(repr(name) for name in solved_with if name not in (constraints or {}))
+    if missing:
         raise InputError(
-            f"the design was solved with the constraints {', '.join(map(repr, lost))}, of which it"
+            f"the design was solved with the constraints {missing}, of which it"
             " keeps only the names; pass them again, as certify(design, constraints=...)"
         )
     return task
 
 
-def covered(scenario: Scenario, constraints: Constraints | None = None, **costs: Any) -> Task:
-    """The task, with the constraints that `solve` holds it to. `costs` are refused by name."""
+def checked_task(
+    scenario: Scenario,
+    constraints: Constraints | None = None,
+    penalty: object = None,
+    objective: object = None,
+) -> Task:
+    """The task, with the constraints that `solve` applies. It is an error if it is not covered."""
     check_covered(scenario)
-    for name in (name for name, given in costs.items() if given):
+    if penalty or objective:
+        name = "penalty" if penalty else "objective"
         raise InputError(
             f"a design with your own {name} cannot be certified: only the shipped goals"
         )
@@ -51,34 +60,49 @@ def covered(scenario: Scenario, constraints: Constraints | None = None, **costs:
         task = with_power_ceiling(task)
     check_convex(task)
     if scenario.minimize == "dimming":
-        _check_steady(task)
+        _check_independent_of_dimming(task)
     return task
 
 
 def dimmed(task: Task, level: float) -> Task:
-    """The dimming task with `level` of the full power, so that its light is of order one."""
-    s = task.scenario
-    same = {name: partial(_seeing, s, function) for name, function in in_force(task).items()}
-    dimmer = s.replace(total_power=level * lighting.full_power(s))
-    return with_power_ceiling(Task(dimmer, {**(task.constraints or {}), **same}))
+    """The dimming task with its full power reduced to the fraction `level`.
+
+    With a level near the optimum, the scaled offsets are of order one. The constraints still see
+    the original scenario.
+    """
+    scenario = task.scenario
+    constraints = {
+        name: partial(_with_scenario, scenario, function)
+        for name, function in in_force(task).items()
+    }
+    reduced = scenario.replace(total_power=level * lighting.full_power(scenario))
+    return with_power_ceiling(Task(reduced, {**(task.constraints or {}), **constraints}))
 
 
-def _check_steady(task: Task) -> None:
-    """The dimming search shows a constraint each level in turn, which no one convex set can do."""
-    s = task.scenario
-    half = s.replace(minimize="sum_mse", mse_target=None, dimming=0.5)
+def _check_independent_of_dimming(task: Task) -> None:
+    """Refuse a constraint whose formula changes with the dimming level.
+
+    The dimming search evaluates the constraints anew at each level. The relaxation has one convex
+    set for all levels.
+    """
+    scenario = task.scenario
+    at_half = scenario.replace(minimize="sum_mse", mse_target=None, dimming=0.5)
     for name, function in in_force(task).items():
-        steady = [_fingerprint(f, s) for f in (partial(_seeing, half, function), power_ceiling())]
-        if (own := _fingerprint(function, s)) is None or own not in steady:
+        formula_at_half = _fingerprint(partial(_with_scenario, at_half, function), scenario)
+        ceiling = _fingerprint(power_ceiling(), scenario)  # it follows the level by design
+        formula = _fingerprint(function, scenario)
+        if formula is None or formula not in (formula_at_half, ceiling):
             raise InputError(f"constraint {name!r} cannot be certified: it reads the dimming level")
 
 
 def _fingerprint(function: Function, scenario: Scenario) -> str | None:
+    """An exact hash of the constraint's formula."""
     try:
         return Fingerprinter()(listed(function(NamedVariables(scenario))))
     except Exception:  # it has no formula at this dimming level
         return None
 
 
-def _seeing(scenario: Scenario, function: Function, x: Any) -> Any:
-    return function(View(x, scenario=scenario))
+def _with_scenario(scenario: Scenario, function: Function, x: Any) -> Any:
+    """Call a constraint with `scenario` in the place of `x.scenario`."""
+    return function(VariablesView(x, scenario=scenario))

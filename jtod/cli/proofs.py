@@ -24,8 +24,8 @@ def check(scenario: jtod.Scenario, arguments: Namespace) -> None:
     if (settings := asked(arguments)) is not None:
         from jtod.certificates import proof, scope
 
-        proof.checked(**settings)
-        scope.covered(scenario)
+        proof.checked_options(**settings)
+        scope.checked_task(scenario)
 
 
 def certified(design: jtod.Design, arguments: Namespace) -> tuple[jtod.Design, dict[str, Any], str]:

@@ -12,7 +12,7 @@ import pytest
 import jtod
 from benchmarks import soundness
 from jtod import InputError, Scenario
-from jtod.certificates.conic import Conic
+from jtod.certificates.dual_bound import DualBounder
 from jtod.certificates.incumbent import Incumbent
 from jtod.formulations.relaxation import coverage
 
@@ -50,7 +50,7 @@ def assert_brackets(proof, optimum, within=1.2e-3):
 @pytest.fixture
 def unaided(monkeypatch):
     """No local search, so that the tree has to find the optimum itself."""
-    monkeypatch.setattr(Incumbent, "search", lambda *_: None)
+    monkeypatch.setattr(Incumbent, "search_locally", lambda *_: None)
 
 
 @pytest.mark.parametrize("goal", [*GOALS, "dimming"])
@@ -103,10 +103,10 @@ def test_random_rooms(seed):
 
 
 def test_the_check_of_random_rooms_catches_a_bound_that_is_a_little_too_high(monkeypatch):
-    design, honest = jtod.solve(PAIR), Conic.minimize
+    design, honest = jtod.solve(PAIR), DualBounder.minimize
     assert soundness.keeps(design, 200)
     monkeypatch.setattr(
-        Conic, "minimize", lambda *a: (found := honest(*a))._replace(bound=found.bound + 1e-3)
+        DualBounder, "minimize", lambda *a: (found := honest(*a))._replace(bound=found.bound + 1e-3)
     )
     assert not soundness.keeps(design, 200)
 
@@ -182,8 +182,8 @@ def test_shipped_constraints_leave_no_range_to_assumption():
     s = PAIR.replace(crosstalk=0.1, led_peak=9, led_floor=0.01, constraints=table)
     for goal in ("sum_mse", "min_rate"):
         node = jtod.formulations.node_problem(aimed(s, goal))
-        conic = Conic(node.problem, node.ranges)
-        assert np.isfinite([conic.low, conic.high]).all()
+        bounder = DualBounder(node.problem, node.ranges)
+        assert np.isfinite([bounder.low, bounder.high]).all()
 
 
 def test_more_users_than_leds_are_bounded_by_the_rank(rng):
@@ -233,14 +233,18 @@ def test_the_best_design_is_returned_itself():
 
 @pytest.mark.parametrize("after", [0, 3, 7, 12, 30])
 def test_ctrl_c_returns_a_true_bound(after, monkeypatch):
-    design, honest, left = jtod.solve(jtod.load("downlink")), Conic._solve, iter(range(after * 2))
+    design, honest, left = (
+        jtod.solve(jtod.load("downlink")),
+        DualBounder._solve,
+        iter(range(after * 2)),
+    )
 
     def solve(self, c):
         if next(left, None) is None:
             raise KeyboardInterrupt
         return honest(self, c)
 
-    monkeypatch.setattr(Conic, "_solve", solve)
+    monkeypatch.setattr(DualBounder, "_solve", solve)
     proof = jtod.certify(design)
     assert proof.status == "interrupted"
     assert proof.gap > 1e-3
@@ -249,7 +253,7 @@ def test_ctrl_c_returns_a_true_bound(after, monkeypatch):
 
 def test_a_solver_that_lies_gives_a_weak_bound_and_never_a_false_one(rng, unaided, monkeypatch):
     poor, optimum = jtod.solve(PAIR, "zf"), jtod.solve(PAIR).objective
-    honest, left = Conic._solve, iter(range(400))
+    honest, left = DualBounder._solve, iter(range(400))
 
     def solve(self, c):
         if next(left, None) is None:
@@ -258,16 +262,16 @@ def test_a_solver_that_lies_gives_a_weak_bound_and_never_a_false_one(rng, unaide
         noise = rng.choice([0, 1e-3, 1, 1e9]) * rng.standard_normal(len(z))
         return None if rng.random() < 0.2 else SimpleNamespace(x=rng.random(len(c)), z=z + noise)
 
-    monkeypatch.setattr(Conic, "_solve", solve)
+    monkeypatch.setattr(DualBounder, "_solve", solve)
     proof = jtod.certify(poor)
     assert proof.design is poor
     assert 0 < proof.bound <= optimum
 
 
 def test_a_long_run_shows_its_gap(capsys, monkeypatch):
-    design, honest, pauses = jtod.solve(PAIR), Conic._solve, [1.1]
+    design, honest, pauses = jtod.solve(PAIR), DualBounder._solve, [1.1]
     monkeypatch.setattr(
-        Conic, "_solve", lambda *a: time.sleep(pauses.pop() if pauses else 0) or honest(*a)
+        DualBounder, "_solve", lambda *a: time.sleep(pauses.pop() if pauses else 0) or honest(*a)
     )
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     jtod.certify(design)
@@ -363,7 +367,7 @@ def test_the_memory_estimate_covers_compiling_and_counts_the_constraints(monkeyp
     for own in (None, {"rate": jtod.constraints.min_rate(0.1)}, cones):
         node = jtod.formulations.node_problem(s, own)
         tracemalloc.start()
-        Conic(node.problem, node.ranges)
+        DualBounder(node.problem, node.ranges)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert 0.85 * peaks[-1] < estimates[-1] < 1.5 * peaks[-1]

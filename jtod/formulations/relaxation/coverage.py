@@ -1,7 +1,6 @@
-"""Which problems the relaxation takes: by link, goal, constraints and size."""
+"""Checks that the relaxation holds for a problem's link, goal and constraints, and fits memory."""
 
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 
@@ -9,12 +8,10 @@ from jtod import limits
 from jtod.convex.internals import in_cones
 from jtod.convex.terms import Terms
 from jtod.errors import InputError
-from jtod.formulations.relaxation.planes import SLOPES
+from jtod.formulations.relaxation.envelopes import PLANE_COUNT
 from jtod.model import goals
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
-
-SCORES: dict[Any, str] = {goals.mse: "mse", goals.rate: "rate"}
 
 _LIBRARY_BYTES = 200e6  # Python with NumPy, SciPy and CVXPY loaded
 _COEFFICIENT_BYTES = 400  # for each coefficient of H P, over all copies of the problem's matrix
@@ -31,11 +28,12 @@ def check_covered(scenario: Scenario) -> None:
         raise InputError("a robust design cannot be certified: uncertainty must be 0")
     if not scenario.thermal_variance:
         raise InputError("a link without noise cannot be certified: thermal_variance is 0")
-    if goals.GOALS[scenario.goal].score not in SCORES:
+    if goals.GOALS[scenario.goal].score not in (goals.mse, goals.rate):
         raise InputError(f"the goal {scenario.goal!r} cannot be certified")
     K, N = scenario.channel.shape
-    # The least that any node has: P and |P|, the planes of one score, and three groups of cones.
-    _check_memory(scenario, variables=2 * K * N, parameters=3 * 2 * SLOPES * K, cones=3)
+    # Every node problem has at least P and |P|, three coefficients for each plane of one envelope,
+    # and three constraints with cones. Checking that now avoids building a far too large one.
+    _check_memory(scenario, variables=2 * K * N, parameters=3 * PLANE_COUNT * K, cones=3)
 
 
 def check_convex(task: Task) -> None:
@@ -55,12 +53,12 @@ def check_size(scenario: Scenario, problem: cp.Problem) -> None:
         scenario,
         variables=sum(variable.size for variable in conic.variables()),
         parameters=sum(parameter.size for parameter in conic.parameters()),
-        cones=sum(not isinstance(one, linear | cp.PSD) for one in conic.constraints),
+        cones=sum(not isinstance(constraint, linear | cp.PSD) for constraint in conic.constraints),
     )
 
 
 def _check_memory(scenario: Scenario, variables: int, parameters: int, cones: int) -> None:
-    """Memory peaks while CVXPY compiles.
+    """Estimate the peak memory, which is reached while CVXPY compiles, and check it.
 
     For each constraint on second-order, exponential or power cones, and once more, it holds an
     index for every pair of a variable's entry and a parameter's entry.

@@ -1,4 +1,8 @@
-"""A task's constraints with the swing, MSE, SINR and rate as plain variables, for a relaxation."""
+"""A task's constraints, lifted: the swing, MSE, SINR and rate in them become new variables.
+
+The constraints are then convex in the larger set of variables. The node problem substitutes its
+relaxed expressions for the new ones.
+"""
 
 from functools import partial
 from typing import Any
@@ -12,14 +16,19 @@ from jtod.convex.graph import Graph
 from jtod.convex.internals import atoms, nonneg_wrap, rebuilt, without_parameters
 from jtod.convex.own_variables import Coordinates
 from jtod.convex.terms import Terms
-from jtod.model import lighting, mse
+from jtod.model import goals, sinr
+from jtod.model.scenario import Scenario
 from jtod.model.task import Function, Point, Task
 
-FIGURES = {"stream_mse": "mse", "sinr": "sinr", "stream_rate": "rate"}
+# The attributes of `Variables` that are functions of the SINR.
+METRICS = {"stream_mse": goals.mse, "sinr": goals.sinr, "stream_rate": goals.rate}
+
+# A probe of an affine function is this large, so that no slope is lost in rounding a constant.
+_PROBE_SIZE = 1e60
 
 
-class View:
-    """`x` with some of its attributes replaced."""
+class VariablesView:
+    """The `x` that a constraint receives, with some of its attributes replaced."""
 
     def __init__(self, x: Any, **replaced: Any) -> None:
         self.__dict__.update(replaced, _x=x)
@@ -29,59 +38,59 @@ class View:
 
 
 class LiftedConstraints:
-    """A design meets these constraints when it claims its true swing and figures.
+    """The lifted constraints. A feasible design meets them with its true swing and metrics.
 
     Attributes:
-        x: The variables.
-        used: The variable of the swing, and of each of the `FIGURES`, that a constraint reads.
+        x: The variables of the design.
+        used: The new variable for the swing and for each of the `METRICS`, if a constraint uses it.
     """
 
     def __init__(self, task: Task) -> None:
-        s = task.scenario
-        noise = mse.noise_variance(s, lighting.even_offset(s))
-        sinr = float(((s.mean_offset * s.channel.max(1)) ** 2 / noise).mean()) / s.stream_count
-        sizes = {"stream_mse": s.symbol_variance / (1 + sinr), "sinr": sinr, "stream_rate": 1.0}
-        typical = {name: np.full(s.stream_count, size) for name, size in sizes.items()}
-        typical["swing"] = np.full(s.emitter_count, s.mean_offset)
+        typical = _typical_values(task.scenario)
         lifted = {name: cp.Variable(len(values), nonneg=True) for name, values in typical.items()}
 
         def on_lifted(function: Function, x: Any) -> Any:
-            return function(View(x, **lifted))
+            return function(VariablesView(x, **lifted))
 
         functions = {
             name: partial(on_lifted, function) for name, function in in_force(task).items()
         }
-        self._terms = terms = Terms(Task(s, {**(task.constraints or {}), **functions}))
+        terms = Terms(Task(task.scenario, {**(task.constraints or {}), **functions}))
+        self._terms = terms
+        self._task_constraint_names = set(functions)
         self.x = terms.x
-        self._given = set(functions)
-        names = {variable.id: name for name, variable in lifted.items()}
-        ours = {key: names[v.id] for key, v in terms.own.items() if v.id in names}
-        self.used = {name: lifted[name] for name in ours.values()}
 
-        # A bound takes each variable to lie within 1e4 of its size, so no size may be too small.
-        # A value that an earlier solve left may be all but zero, so it can only raise a size.
-        given = {key: typical[name] for key, name in ours.items()}
-        design = terms.typical_design(given, np.random.default_rng(0))
+        # `Terms` takes the new variables for the user's own, and gives them keys like those.
+        name_by_id = {variable.id: name for name, variable in lifted.items()}
+        name_by_key = {key: name_by_id[v.id] for key, v in terms.own.items() if v.id in name_by_id}
+        user_variables = {key: v for key, v in terms.own.items() if key not in name_by_key}
+        self.used = {name: lifted[name] for name in name_by_key.values()}
+
+        typical_by_key = {key: typical[name] for key, name in name_by_key.items()}
+        design = terms.typical_design(typical_by_key, np.random.default_rng(0))
         self._sizes = terms.sizes(design, True)
-        theirs = {key: variable for key, variable in terms.own.items() if key not in ours}
-        for variable in theirs.values():
+        # The dual bound assumes that a variable without a range is within a multiple of its size,
+        # so no size may be too small. A value left by an earlier solve may be nearly zero, so it is
+        # only used to raise a size.
+        for variable in user_variables.values():
             if variable.value is not None:
                 size = self._sizes.variables[variable.id]
                 self._sizes.variables[variable.id] = np.maximum(size, np.abs(variable.value))
-        self._coordinates = Coordinates(self.x, theirs, Point.of(design), self._sizes)
+        self._coordinates = Coordinates(self.x, user_variables, Point.of(design), self._sizes)
 
     def constraints(self, values: dict[str, cp.Expression]) -> dict[str, list[cp.Constraint]]:
         """The constraints by name, scaled to order one, with `values` for those `used`."""
-        models = Convexifier(self._sizes, self._coordinates.stand_ins)
-        leaves = {self.used[name].id: nonneg_wrap(value) for name, value in values.items()}
+        convexifier = Convexifier(self._sizes, self._coordinates.stand_ins)
+        replacements = {self.used[name].id: nonneg_wrap(value) for name, value in values.items()}
         constraints: dict[str, list[cp.Constraint]] = {}
         for name, formulas in self._terms.constraints.items():
-            own = {variable.id for formula in formulas for variable in formula.own}
-            if name in self._given or not own <= leaves.keys():  # else the range of a lifted one
-                constraints[name] = []
-                for formula in formulas:
-                    model = _substituted(without_parameters(models.model(formula)), leaves)
-                    constraints[name].append(model == 0 if formula.relation == "=" else model <= 0)
+            variable_ids = {variable.id for formula in formulas for variable in formula.own}
+            if name not in self._task_constraint_names and variable_ids <= replacements.keys():
+                continue  # it only says that a new variable is nonnegative
+            constraints[name] = []
+            for formula in formulas:
+                model = _substituted(without_parameters(convexifier.model(formula)), replacements)
+                constraints[name].append(model == 0 if formula.relation == "=" else model <= 0)
         return constraints
 
     def point(self, names: list[str]) -> Point:
@@ -89,48 +98,70 @@ class LiftedConstraints:
         point = self._coordinates.point()
         return point._replace(variables=dict(zip(names, point.variables.values(), strict=True)))
 
-    def signed_columns(self) -> np.ndarray:
-        """Whether a constraint may notice that a column of P is negated. In doubt, it does."""
-        signed = np.zeros(self.x.scenario.stream_count, bool)
+    def sign_sensitive_columns(self) -> np.ndarray:
+        """For each column of P, whether negating it may affect a constraint. If unsure, True."""
+        sensitive = np.zeros(self.x.scenario.stream_count, bool)
         for term in self._terms.limits:
-            signed |= self._noticed(term.expression, term.relation == "=")
-        return signed
+            sensitive |= self._sign_sensitive(term.expression, term.relation == "=")
+        return sensitive
 
-    def _noticed(self, node: cp.Expression, even: bool) -> np.ndarray:
-        """`even` says that only the size of each entry of `node` matters."""
-        K, variables = self.x.scenario.stream_count, {v.id for v in node.variables()}
-        if self.x.p.id not in variables:
+    def _sign_sensitive(self, node: cp.Expression, only_magnitudes: bool) -> np.ndarray:
+        """The same for one expression, of whose entries perhaps only the magnitudes matter."""
+        K = self.x.scenario.stream_count
+        variable_ids = {variable.id for variable in node.variables()}
+        if self.x.p.id not in variable_ids:
             return np.zeros(K, bool)
-        if variables != {self.x.p.id} or not _is_linear(node):
-            parts = [self._noticed(a, i == 0 and _is_even(node)) for i, a in enumerate(node.args)]
-            return np.logical_or.reduce(parts)
-        # An affine function shows all that it depends on at one random point.
-        P, linear = np.random.default_rng(0).uniform(1, 2, self.x.precoder.shape), []
-        for column in [np.zeros(K), *np.eye(K)]:
-            p = 1e60 * (P * column).ravel()  # so large that no constant hides a slope
-            linear.append(Graph(node).value({self.x.p.id: p}).ravel())
-        reads = np.array(linear[1:]) != linear[0]
-        alone = (reads.sum(0) == 1) & (linear[0] == 0) & even
-        return (reads & ~alone).any(1)
+        if variable_ids != {self.x.p.id} or not _is_affine_throughout(node):
+            by_argument = [
+                self._sign_sensitive(argument, position == 0 and _is_even(node))
+                for position, argument in enumerate(node.args)
+            ]
+            return np.logical_or.reduce(by_argument)
+
+        # An affine function's value at a random point shows whether it depends on that column.
+        P = np.random.default_rng(0).uniform(1, 2, self.x.precoder.shape)
+
+        def value_with(columns: np.ndarray) -> np.ndarray:
+            p = _PROBE_SIZE * (P * columns).ravel()
+            return Graph(node).value({self.x.p.id: p}).ravel()
+
+        constant = value_with(np.zeros(K))
+        depends = np.array([value_with(column) for column in np.eye(K)]) != constant
+        # An entry that is linear in a single column only changes its sign with that column.
+        unaffected = (depends.sum(0) == 1) & (constant == 0) & only_magnitudes
+        return (depends & ~unaffected).any(1)
 
 
-def _substituted(node: cp.Expression, leaves: dict[int, cp.Expression]) -> cp.Expression:
+def _typical_values(scenario: Scenario) -> dict[str, np.ndarray]:
+    """The order of magnitude of each new variable, for scaling."""
+    K = scenario.stream_count
+    typical_sinr = float(sinr.typical_sinr(scenario).mean())
+    return {
+        "stream_mse": np.full(K, scenario.symbol_variance / (1 + typical_sinr)),
+        "sinr": np.full(K, typical_sinr),
+        "stream_rate": np.ones(K),
+        "swing": np.full(scenario.emitter_count, scenario.mean_offset),
+    }
+
+
+def _substituted(node: cp.Expression, replacements: dict[int, cp.Expression]) -> cp.Expression:
     """`node` with some variables, by their id, replaced."""
     if isinstance(node, cp.Variable):
-        return leaves.get(node.id, node)
-    return rebuilt(node, [_substituted(arg, leaves) for arg in node.args])
+        return replacements.get(node.id, node)
+    return rebuilt(node, [_substituted(arg, replacements) for arg in node.args])
 
 
-def _is_linear(node: cp.Expression) -> bool:
+def _is_affine_throughout(node: cp.Expression) -> bool:
+    """Whether the expression and each of its subexpressions is affine."""
     return (
         node.is_constant()
         or not node.args
-        or (node.is_affine() and all(map(_is_linear, node.args)))
+        or (node.is_affine() and all(map(_is_affine_throughout, node.args)))
     )
 
 
 def _is_even(node: cp.Expression) -> bool:
-    """Whether the atom reads only the size of each entry of its first argument."""
+    """Whether the atom depends only on the magnitude of each entry of its first argument."""
     if isinstance(node, atoms.Power):
         return node.p.value in (2, 4, 8)
     if isinstance(node, atoms.Pnorm):

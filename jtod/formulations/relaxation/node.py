@@ -1,11 +1,16 @@
-"""The downlink relaxed on a box: the node of a branch and bound. With user k's row h_k of H,
+"""The node problem: a convex relaxation of the downlink on one box. With h_k as row k of H::
 
-    minimise over P, b, t, y, f    the goal, of the scores f
-    subject to                     t_k ≤ ± h_kᵀp_k,    y_k ≥ r Σ_{j≠k} (h_kᵀp_j)² + n_k(b),
-                                   (t_k, y_k) in its box,    f_k ≥ planes under f(r t_k² / y_k),
+    minimise over P, b, t, y, f    the goal, as a function of the users' costs f
+    subject to                     t_k ≤ ± h_kᵀp_k
+                                   y_k ≥ r Σ_{j≠k} (h_kᵀp_j)² + n_k(b)
+                                   (t_k, y_k) in its box
+                                   f_k ≥ each plane of the envelope of f(r t_k² / y_k)
 
-and the constraints in force. Every design in the box is a solution with its own true value, so the
-minimum is a bound on them all.
+and to the constraints of the task. Every design in the box is a feasible point with its own true
+value, so the minimum is a lower bound on them all.
+
+For scaling, the variables are not t, y and f but their fractions α, β and φ of their ranges on the
+box, as in `envelopes.py`. The box enters only through parameters, so the problem is compiled once.
 """
 
 from typing import Any, NamedTuple
@@ -13,267 +18,381 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import structural_rank
 
 from jtod.errors import InputError
-from jtod.formulations.relaxation.coverage import SCORES, check_convex, check_covered, check_size
-from jtod.formulations.relaxation.lifted import FIGURES, LiftedConstraints
-from jtod.formulations.relaxation.planes import SAFETY, SLOPES, Box, Planes, Score, scores, under
+from jtod.formulations.relaxation.box import MARGIN, NOISE, UNWANTED, Box
+from jtod.formulations.relaxation.coverage import check_convex, check_covered, check_size
+from jtod.formulations.relaxation.envelopes import PLANE_COUNT, Envelope, envelope
+from jtod.formulations.relaxation.lifted import METRICS, LiftedConstraints
+from jtod.formulations.relaxation.rank_bound import overloaded_groups
+from jtod.formulations.relaxation.scores import SinrCost, cost_of, cost_of_goal
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.design import goal_parameters
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Task
 
+_ABOVE_ANY_FRACTION = 2  # a finite limit that a fraction between 0 and 1 never reaches
 
-def node_problem(scenario: Scenario, constraints: Constraints | None = None) -> "Node":
-    """The convex problem whose minimum bounds every downlink design in a box."""
+
+def node_problem(scenario: Scenario, constraints: Constraints | None = None) -> "NodeProblem":
+    """Build the convex problem whose minimum bounds every downlink design in a box.
+
+    This is one node of the spatial branch and bound in `jtod.certify`. For user k, whose row of
+    the channel is h_k, the box limits::
+
+        t_k = h_kᵀp_k                          the signal gain, by its magnitude
+        y_k = r Σ_{j≠k} (h_kᵀp_j)² + n_k       the interference plus noise
+        n_k = σ² (1 + ς² h_kᵀb)                the noise variance
+
+    Each user's term of the goal is a function of SINR_k = r t_k² / y_k, and is replaced by planes
+    of its convex envelope on the box. If you solve the problem yourself, the bound is only as
+    accurate as the solver's answer.
+
+    Args:
+        scenario: A downlink with thermal noise and without uncertainty.
+        constraints: Convex constraints by name, as for `jtod.solve`.
+
+    Returns:
+        The node. Call its `update` with a box, solve its `problem`, and pass the optimal value to
+        its `objective`.
+
+    Raises:
+        InputError: If `jtod.certify` does not cover the scenario or a constraint, or if compiling
+            the problem would take too much memory.
+
+    Example:
+        >>> import jtod
+        >>> scenario = jtod.Scenario(
+        ...     gains=[[1]], link="downlink", thermal_variance=1, total_power=3
+        ... )
+        >>> node = jtod.formulations.node_problem(scenario)
+        >>> node.update(low=[[0.2], [1], [1]], high=[[0.5], [1], [1]])
+        >>> value = node.problem.solve("CLARABEL")
+        >>> print(f"{node.objective(value):.2f}")  # r / (1 + r t²) at t = 0.5, with r = 5
+        2.22
+    """
     check_covered(scenario)
-    check_convex(Task(scenario, constraints))
-    return Node(Task(scenario, constraints))
+    task = Task(scenario, constraints)
+    check_convex(task)
+    return NodeProblem(task)
 
 
-class Figure(NamedTuple):
-    """A score in the problem. `share` is each user's, from 0 at its best to 1 at its worst."""
+class RelaxedCost(NamedTuple):
+    """A cost in the node problem.
 
-    score: Score
-    share: cp.Variable
+    Attributes:
+        cost: The true function of the SINR.
+        fraction: φ, which is 0 at each user's best cost on the box and 1 at its worst.
+        value: The relaxed cost, best + spread φ.
+    """
+
+    cost: SinrCost
+    fraction: cp.Variable
     value: cp.Expression
 
 
-class Node:
-    """A convex problem whose parameters follow a box.
+class NodeProblem:
+    """The convex relaxation of a downlink on a box, as `node_problem` returns it.
 
     Attributes:
-        problem: The `cvxpy.Problem`. `objective` turns its value into the goal's.
-        precoder, offset, parameters, constraints: As for a `Step`.
+        problem: The `cvxpy.Problem`. It minimises the `scaled_objective`.
+        precoder: The expression for P, of shape (emitters, streams), in the scenario's units.
+        offset: The expression for b, of shape (emitters,), likewise.
+        parameters: The CVXPY parameters by name, which `update` sets.
+        constraints: The scenario's constraints and yours, as a list for each name.
         unit: The size of the goal's value, by which the next `update` scales the problem.
-        ceiling: The next `update` admits no design whose `level` is above this.
+        ceiling: The next `update` admits no design whose `scaled_objective` is above this.
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self.scenario, self.lifted = task, task.scenario, LiftedConstraints(task)
-        self.precoder, self.offset = self.lifted.x.precoder, self.lifted.x.offset
+        self.task = task
+        self.scenario = task.scenario
+        self.lifted = LiftedConstraints(task)
+        self.precoder = self.lifted.x.precoder
+        self.offset = self.lifted.x.offset
         self.parameters: dict[str, cp.Parameter] = {}
-        self.unit, self.ceiling = 1.0, np.inf
-        self.ranges: list[tuple[cp.Variable, Any, Any]] = []  # that hold at every design
-        self.figures: dict[str, Figure] = {}
-        self.planes: dict[str, Planes] = {}
-        self._rows: list[cp.Constraint] = []
-        self._groups = crowds(self.scenario.channel)
+        self.unit = 1.0
+        self.ceiling = np.inf
+        # (variable, low, high): ranges that hold at every design, though no constraint says so.
+        self.ranges: list[tuple[cp.Variable, Any, Any]] = []
+        # By name: the "goal", and each metric that a constraint uses.
+        self.costs: dict[str, RelaxedCost] = {}
+        self.envelopes: dict[str, Envelope] = {}
+        self._box_constraints: list[cp.Constraint] = []
+        self._overloaded = overloaded_groups(self.scenario.channel)
 
-        self.along, self.up = self._fraction(), self._fraction()  # t and y, across the box
-        self.noise = cp.Variable(self.scenario.stream_count)  # in units of σ²
-        self.sizes = cp.Variable(self.lifted.x.p.size)  # of the entries of P, scaled
-        self._users()
-        level = self._goal()
-        figures = {
-            name: self._figure(kind, kind).value * (1 if kind == "mse" else -1)
-            for name, kind in FIGURES.items()
-            if name in self.lifted.used
-        }
-        if "swing" in self.lifted.used:
-            entries = cp.reshape(self.sizes, self.precoder.shape, order="C")
-            figures["swing"] = self.scenario.mean_offset * cp.sum(entries, axis=1)
-        self.constraints = self.lifted.constraints(figures)
-        named = [one for group in self.constraints.values() for one in group]
-        self.lighting = [one for one in named if not one.parameters()] + self._light()
-        varying = [one for one in named if one.parameters()]
-        self.problem = cp.Problem(cp.Minimize(level), self.lighting + varying + self._rows)
+        self.signal_fraction = self._add_fraction()  # α
+        self.unwanted_fraction = self._add_fraction()  # β
+        self.noise = cp.Variable(self.scenario.stream_count)  # n / σ²
+        self.magnitudes = cp.Variable(self.lifted.x.p.size)  # at least |p|, for the scaled P
+        self._add_signal_and_interference()
+        objective = self._add_goal()
+        self.constraints = self.lifted.constraints(self._add_metrics())
+
+        from_task = [constraint for group in self.constraints.values() for constraint in group]
+        # The limits on the MSE, SINR and rate have parameters. The rest are the same on every box.
+        on_metrics = [constraint for constraint in from_task if constraint.parameters()]
+        self.fixed_constraints = [c for c in from_task if not c.parameters()]
+        self.fixed_constraints += self._add_noise_and_magnitudes()
+        everything = self.fixed_constraints + on_metrics + self._box_constraints
+        self.problem = cp.Problem(cp.Minimize(objective), everything)
         check_size(self.scenario, self.problem)
 
     def update(
         self, low: ArrayLike, high: ArrayLike, least_sinr: ArrayLike = 0, signs: ArrayLike = 1
     ) -> None:
-        """Move to a box. `low` and `high` have the rows |t|, y and n, and a column per user."""
+        """Set the parameters for a box. Nothing is compiled again.
+
+        Args:
+            low: The lower limits, of shape (3, users). The rows are the magnitude of t, then y,
+                then n, in the scenario's units.
+            high: The upper limits, likewise.
+            least_sinr: A lower limit on the SINR, as a ratio: one number, or one per user.
+            signs: The sign of t, or 0 to allow either: one number, or one per user.
+
+        Raises:
+            InputError: If a shape is wrong, if y may be 0, or if the box is empty.
+        """
         K = self.scenario.stream_count
-        ends = [checks.array("low", low), checks.array("high", high)]
-        if any(one.shape != (3, K) for one in ends) or not ends[0][1:].any(0).all():
+        low = checks.array("low", low)
+        high = checks.array("high", high)
+        has_shape = low.shape == high.shape == (3, K)
+        if not has_shape or not low[[UNWANTED, NOISE]].any(0).all():
             raise InputError(f"low and high must have shape {(3, K)}, and y must be above 0")
-        floor = checks.each("least_sinr", checks.array("least_sinr", least_sinr), K, "user")
-        sides = np.sign(checks.each("signs", checks.array("signs", signs, -1, 1), K, "user"))
-        box = Box(ends[0], ends[1], floor, sides).tidy(self.scenario.symbol_variance)
-        if box.empty:
+        least_sinr = checks.each("least_sinr", checks.array("least_sinr", least_sinr), K, "user")
+        signs = checks.each("signs", checks.array("signs", signs, -1, 1), K, "user")
+        box = Box(low, high, least_sinr, np.sign(signs)).propagated(self.scenario.symbol_variance)
+        if box.is_empty:
             raise InputError("the box is empty")
-        for name, value in self.values(box).items():
+        for name, value in self.parameter_values(box).items():
             self.parameters[name].value = value
 
-    def values(self, box: Box) -> dict[str, Array]:
-        """Each parameter's value on a tidy box. It leaves their `planes`."""
-        r, (t0, y0, n0), (t1, y1, n1) = self.scenario.symbol_variance, box.low, box.high
-        signs, top = box.signs * (t1 > 0), np.where(t1 > 0, t1, 1)
-        (along, up), thermal = box.corner(r), self.scenario.thermal_variance
-        # A secant of the root of the noise lies under it.
-        need = np.sqrt(box.least_sinr / r) / top * (1 - SAFETY)
-        secant = 1 / (np.sqrt(n0) + np.sqrt(n1))
-        values = {
-            "t_low": t0 / top,
-            "t_width": (t1 - t0) / top,
-            "t_scale": signs / top,
-            "t_free": 1.0 * (signs == 0),
-            "y_low": y0 / y1,
-            "y_width": 1 - y0 / y1,
-            "y_scale": thermal / y1,
-            "leak_scale": np.sqrt(r / y1)[:, None],
-            "chord_up": along,
-            "chord_along": 1 - up,
-            "chord_limit": np.where(along > 0, along * up + SAFETY, 1),
-            "floor_leak": need * np.sqrt(y1),
-            "floor_noise": need * secant * thermal,
-            "floor_rest": need * secant * np.sqrt(n0 * n1),
-            "floor_free": 1.0 * (need == 0),
-        }
-        for name, figure in self.figures.items():
-            self.planes[name] = planes = under(figure.score, box, r)
-            scale = self.weights if name == "goal" else 1
-            shown = planes._replace(best=scale * planes.best, spread=scale * planes.spread)
-            values |= {f"{name}_{key}": value for key, value in shown._asdict().items()}
-        most = self.total(self.weights * (self.planes["goal"].best + self.planes["goal"].spread))
-        values["ceiling"] = np.asarray(min(self.ceiling, 2 if self.dims else most + 1))
-        return values | self._rank_values(box) | self._worst_values()
+    def scaled_objective(self, objective: float) -> float:
+        """Convert a value of the goal into a value of `problem`, which is always minimised.
 
-    @property
-    def dims(self) -> bool:
-        """Whether the light is minimised, with the `total` held to at most 1."""
-        return self.scenario.minimize == "dimming"
+        Args:
+            objective: A value of the goal, such as `Design.objective`.
 
-    @property
-    def weights(self) -> Array:
-        """What each user's score is multiplied by, in the `total`."""
-        w = goal_parameters(self.scenario).weights
-        if self.task.goal.combine == "geometric":
-            return w / w.sum()
-        return w / (self.scenario.mse_target or self.unit)
-
-    def total(self, weighted: Array) -> float:
-        """The users' weighted scores, combined."""
-        return float(weighted.max() if self.task.goal.worst else weighted.sum())
-
-    def level(self, objective: float) -> float:
-        """The problem's value for a design with this `objective`."""
+        Returns:
+            That over `unit`, or for a geometric mean its logarithm; negated if it is maximised.
+        """
         if self.task.goal.combine == "geometric":
             return self.task.goal.sign * float(np.log(max(objective, 1e-300)))
         return self.task.goal.sign * objective / self.unit
 
+    level = scaled_objective  # the name in earlier releases
+
     def objective(self, level: float) -> float:
-        """The goal's value that a value of the problem stands for."""
+        """Convert a value of `problem` into a value of the goal: the inverse of `scaled_objective`.
+
+        Args:
+            level: A value of `problem`, such as its minimum.
+
+        Returns:
+            The goal's value, comparable with `Design.objective`.
+        """
         if self.task.goal.combine == "geometric":
             return float(np.exp(self.task.goal.sign * level))
         return self.task.goal.sign * level * self.unit
 
-    def _users(self) -> None:
-        """t and y, in units of the box's largest."""
-        H, K, P = self.scenario.channel, self.scenario.stream_count, self.precoder
-        given, leak, noise = self._parameter, cp.Variable(K), self.noise
-        t = given("t_low") + cp.multiply(given("t_width"), self.along)
-        y = given("y_low") + cp.multiply(given("y_width"), self.up)
-        own = cp.sum(cp.multiply(H.T, P), axis=0)
-        others = cp.multiply(given("leak_scale", (K, 1)), cp.multiply(1 - np.eye(K), H @ P))
-        spare = y - cp.multiply(given("y_scale"), noise)
-        self.ranges.append((leak, 0, 1))
-        self._rows += [
-            t <= cp.multiply(given("t_scale"), own) + given("t_free"),
-            cp.SOC(leak, others, axis=1),
-            cp.SOC(spare + 1, cp.vstack([2 * leak, spare - 1])),  # leak² ≤ spare
-        ]
-        # A floor on the SINR is a cone in (t, leak, √n), and lies under a chord in (t, y).
-        root = cp.multiply(given("floor_noise"), noise) + given("floor_rest")
-        rise = cp.multiply(given("chord_up"), self.up)
-        self._rows += [
-            cp.SOC(
-                t + given("floor_free"), cp.vstack([cp.multiply(given("floor_leak"), leak), root])
-            ),
-            rise <= cp.multiply(given("chord_along"), self.along) + given("chord_limit"),
-        ]
+    def parameter_values(self, box: Box) -> dict[str, Array]:
+        """Each parameter's value on a propagated box. It also stores the box's `envelopes`."""
+        r = self.scenario.symbol_variance
+        values = self._signal_and_interference_values(box)
+        for name, relaxed in self.costs.items():
+            planes = envelope(relaxed.cost, box, r)
+            self.envelopes[name] = planes
+            weights = self.weights if name == "goal" else 1
+            weighted = planes._replace(best=weights * planes.best, spread=weights * planes.spread)
+            values |= {f"{name}_{key}": value for key, value in weighted._asdict().items()}
 
-    def _figure(self, name: str, kind: str) -> Figure:
-        K, share = self.scenario.stream_count, self._fraction()
-
-        def part(key: str, variable: cp.Variable) -> cp.Expression:
-            return cp.multiply(self._parameter(f"{name}_{key}", (K, 2 * SLOPES)), variable[:, None])
-
-        constant = self._parameter(f"{name}_constant", (K, 2 * SLOPES))
-        planes = part("by_signal", self.along) + part("by_unwanted", self.up) + constant
-        self._rows.append(planes <= share[:, None])
-        best, spread = self._parameter(f"{name}_best"), self._parameter(f"{name}_spread")
-        value = best + cp.multiply(spread, share)
-        self.figures[name] = Figure(scores(self.scenario)[kind], share, value)
-        return self.figures[name]
-
-    def _goal(self) -> cp.Expression:
-        goal = self.task.goal
-        kind = ("log_" if goal.combine == "geometric" else "") + SCORES[goal.score]
-        _, share, weighted = self._figure("goal", kind)
-        if groups := len(self._groups[0]):
-            slopes = self._parameter("rank_slopes", (groups, share.size))
-            self._rows.append(slopes @ share >= self._parameter("rank_limits", groups))
-        if self.dims:
-            self._rows.append(cp.sum(weighted) <= 1)
-            level = cp.sum(self.offset) / self.scenario.total_power
-        elif goal.worst:
-            # The worst score, measured from the least that it can be.
-            least, spread = self._parameter("least", ()), self._parameter("spread", ())
-            level = least + spread * (rise := self._fraction(()))
-            self._rows.append(share <= self._parameter("lead") + self._parameter("pace") * rise)
+        # A parameter must be finite, so an infinite ceiling becomes one that is never reached.
+        goal = self.envelopes["goal"]
+        if self.minimizes_dimming:
+            never_reached = float(_ABOVE_ANY_FRACTION)
         else:
-            level = cp.sum(weighted)
-        self._rows.append(level <= self._parameter("ceiling", ()))
-        return level
+            never_reached = self.total_cost(self.weights * (goal.best + goal.spread)) + 1
+        values["ceiling"] = np.asarray(min(self.ceiling, never_reached))
+        if len(self._overloaded.members):
+            slopes, limits = self._overloaded.inequalities(self.costs["goal"].cost, box, r)
+            values |= {"rank_slopes": slopes, "rank_limits": limits}
+        if self.task.goal.worst:
+            values |= self._worst_user_values()
+        return values
 
-    def _light(self) -> list[cp.Constraint]:
-        """What ties the noise and the swing to the design."""
-        x, s = self.lifted.x, self.scenario
-        self.ranges += [(self.sizes, 0, np.inf), (self.noise, 1, np.inf)]
-        noise = self.noise == x.noise_variance / s.thermal_variance
-        return [noise, x.p <= self.sizes, -x.p <= self.sizes]
+    @property
+    def minimizes_dimming(self) -> bool:
+        """Whether the optical power is minimised, with the `total_cost` held to at most 1."""
+        return self.scenario.minimize == "dimming"
 
-    def _worst_values(self) -> dict[str, Any]:
-        """Each weighted score is at most the level, written in that score's own range."""
-        if not self.task.goal.worst:
-            return {}
-        best, spread = (
-            self.weights * self.planes["goal"].best,
-            self.weights * self.planes["goal"].spread,
+    @property
+    def weights(self) -> Array:
+        """The factor on each user's cost in the `total_cost`, with the scaling included."""
+        weights = goal_parameters(self.scenario).weights
+        if self.task.goal.combine == "geometric":
+            return weights / weights.sum()
+        return weights / (self.scenario.mse_target or self.unit)
+
+    def total_cost(self, weighted_costs: Array) -> float:
+        """The sum of the users' weighted costs, or their maximum for a worst-user goal."""
+        return float(weighted_costs.max() if self.task.goal.worst else weighted_costs.sum())
+
+    def _add_signal_and_interference(self) -> None:
+        """Tie α and β to the design. Here t is in units of t1, and y in units of y1."""
+        H = self.scenario.channel
+        K = self.scenario.stream_count
+        parameter = self._parameter
+        interference = cp.Variable(K)  # at least the root of the interference power
+        self.ranges.append((interference, 0, 1))
+        t = parameter("t_low") + cp.multiply(parameter("t_width"), self.signal_fraction)
+        y = parameter("y_low") + cp.multiply(parameter("y_width"), self.unwanted_fraction)
+        own_gain = cp.sum(cp.multiply(H.T, self.precoder), axis=0)
+        cross_gains = cp.multiply(1 - np.eye(K), H @ self.precoder)
+        cross_gains = cp.multiply(parameter("interference_scale", (K, 1)), cross_gains)
+        y_less_noise = y - cp.multiply(parameter("noise_scale"), self.noise)
+        self._box_constraints += [
+            # While the sign of t is open, this reads t ≤ 1.
+            t <= cp.multiply(parameter("t_scale"), own_gain) + parameter("sign_is_open"),
+            cp.SOC(interference, cross_gains, axis=1),
+            # interference² ≤ y - n, as a rotated cone.
+            cp.SOC(y_less_noise + 1, cp.vstack([2 * interference, y_less_noise - 1])),
+        ]
+
+        # SINR ≥ γ is the cone t ≥ √(γ / r) ‖(interference, √n)‖, with √n relaxed to its secant.
+        root_noise = cp.multiply(parameter("sinr_noise_slope"), self.noise)
+        root_noise = root_noise + parameter("sinr_noise_intercept")
+        # It also puts (α, β) under the chord across the corner that it cuts off the box.
+        chord_left = cp.multiply(parameter("chord_beta"), self.unwanted_fraction)
+        signal = t + parameter("sinr_is_free")  # keeps an unused cone away from its apex
+        unwanted = cp.vstack(
+            [cp.multiply(parameter("sinr_interference"), interference), root_noise]
         )
-        least, most = best.max(), (best + spread).max()
-        ahead = best + spread <= least
-        spread = np.where(ahead, 1, spread)
-        lead, pace = np.where(ahead, 2, (least - best) / spread), ~ahead * (most - least) / spread
-        return {"least": least, "spread": most - least, "lead": lead + SAFETY, "pace": pace}
+        self._box_constraints.append(cp.SOC(signal, unwanted))
+        chord_right = cp.multiply(parameter("chord_alpha"), self.signal_fraction)
+        self._box_constraints.append(chord_left <= chord_right + parameter("chord_limit"))
 
-    def _rank_values(self, box: Box) -> dict[str, Array]:
-        """A group's MSEs sum to at least r (users - rank), and each lies under a secant."""
-        members, excess = self._groups
-        if not len(members):
-            return {}
-        worst, best = (1 / (1 + x) for x in box.sinr_range(self.scenario.symbol_variance))
-        best = best if self.figures["goal"].score.bowed else worst
-        needed = excess - members @ best - 1e-9 * members.sum(1)
-        return {"rank_slopes": members * (worst - best), "rank_limits": needed}
+    def _signal_and_interference_values(self, box: Box) -> dict[str, Array]:
+        """The values of the parameters that `_add_signal_and_interference` made."""
+        r = self.scenario.symbol_variance
+        thermal = self.scenario.thermal_variance
+        t0, y0, n0 = box.low
+        t1, y1, n1 = box.high
+        signs = box.signs * (t1 > 0)
+        t_unit = np.where(t1 > 0, t1, 1)
+        corner_alpha, corner_beta = box.cut_corner(r)
+        cone_factor = np.sqrt(box.least_sinr / r) / t_unit * (1 - MARGIN)
+        secant_slope = 1 / (np.sqrt(n0) + np.sqrt(n1))  # √n ≥ secant_slope (n + √(n0 n1))
+        return {
+            "t_low": t0 / t_unit,
+            "t_width": (t1 - t0) / t_unit,
+            "t_scale": signs / t_unit,
+            "sign_is_open": 1.0 * (signs == 0),
+            "y_low": y0 / y1,
+            "y_width": 1 - y0 / y1,
+            "noise_scale": thermal / y1,
+            "interference_scale": np.sqrt(r / y1)[:, None],
+            # The line through (0, β*) and (α*, 1) is α* β = (1 - β*) α + α* β*.
+            "chord_beta": corner_alpha,
+            "chord_alpha": 1 - corner_beta,
+            "chord_limit": np.where(corner_alpha > 0, corner_alpha * corner_beta + MARGIN, 1),
+            "sinr_interference": cone_factor * np.sqrt(y1),
+            "sinr_noise_slope": cone_factor * secant_slope * thermal,
+            "sinr_noise_intercept": cone_factor * secant_slope * np.sqrt(n0 * n1),
+            "sinr_is_free": 1.0 * (cone_factor == 0),
+        }
 
-    def _fraction(self, shape: tuple[int, ...] | None = None) -> cp.Variable:
+    def _add_cost(self, name: str, cost: SinrCost) -> RelaxedCost:
+        """Add a variable φ that is above every plane of the cost's envelope."""
+        shape = (self.scenario.stream_count, PLANE_COUNT)
+        fraction = self._add_fraction()
+
+        def term(key: str, variable: cp.Variable) -> cp.Expression:
+            return cp.multiply(self._parameter(f"{name}_{key}", shape), variable[:, None])
+
+        intercept = self._parameter(f"{name}_intercept", shape)
+        signal_term = term("signal_slope", self.signal_fraction)
+        unwanted_term = term("unwanted_slope", self.unwanted_fraction)
+        self._box_constraints.append(signal_term + unwanted_term + intercept <= fraction[:, None])
+        best = self._parameter(f"{name}_best")
+        spread = self._parameter(f"{name}_spread")
+        self.costs[name] = RelaxedCost(cost, fraction, best + cp.multiply(spread, fraction))
+        return self.costs[name]
+
+    def _add_goal(self) -> cp.Expression:
+        """Add the goal's costs and the rank bound, and return the expression to minimise."""
+        goal = self.task.goal
+        constraints = self._box_constraints
+        cost = cost_of_goal(goal, goal_parameters(self.scenario))
+        _, fraction, weighted_costs = self._add_cost("goal", cost)
+        group_count = len(self._overloaded.members)
+        if group_count:
+            slopes = self._parameter("rank_slopes", (group_count, fraction.size))
+            constraints.append(slopes @ fraction >= self._parameter("rank_limits", group_count))
+        if self.minimizes_dimming:
+            constraints.append(cp.sum(weighted_costs) <= 1)
+            objective = cp.sum(self.offset) / self.scenario.total_power
+        elif goal.worst:
+            # The epigraph variable of the maximum is also a fraction of its range.
+            least = self._parameter("worst_least", ())
+            spread = self._parameter("worst_spread", ())
+            worst_fraction = self._add_fraction(())
+            objective = least + spread * worst_fraction
+            intercept = self._parameter("worst_intercept")
+            slope = self._parameter("worst_slope")
+            constraints.append(fraction <= intercept + slope * worst_fraction)
+        else:
+            objective = cp.sum(weighted_costs)
+        constraints.append(objective <= self._parameter("ceiling", ()))
+        return objective
+
+    def _worst_user_values(self) -> dict[str, Any]:
+        """The parameters of "each weighted cost ≤ the maximum", divided by that cost's spread."""
+        best = self.weights * self.envelopes["goal"].best
+        spread = self.weights * self.envelopes["goal"].spread
+        least = best.max()
+        greatest = (best + spread).max()
+        never_worst = best + spread <= least
+        spread = np.where(never_worst, 1, spread)
+        intercept = np.where(never_worst, _ABOVE_ANY_FRACTION, (least - best) / spread)
+        return {
+            "worst_least": least,
+            "worst_spread": greatest - least,
+            "worst_intercept": intercept + MARGIN,
+            "worst_slope": ~never_worst * (greatest - least) / spread,
+        }
+
+    def _add_metrics(self) -> dict[str, cp.Expression]:
+        """The relaxed MSE, SINR, rate and swing, for those that a constraint uses."""
+        parameters = goal_parameters(self.scenario)
+        values = {}
+        for name, metric in METRICS.items():
+            if name in self.lifted.used:
+                cost = self._add_cost(name, cost_of(metric, parameters))
+                sign = 1 if name == "stream_mse" else -1  # the other costs are negated metrics
+                values[name] = cost.value * sign
+        if "swing" in self.lifted.used:
+            magnitudes = cp.reshape(self.magnitudes, self.precoder.shape, order="C")
+            values["swing"] = self.scenario.mean_offset * cp.sum(magnitudes, axis=1)
+        return values
+
+    def _add_noise_and_magnitudes(self) -> list[cp.Constraint]:
+        """Add the ranges of those two variables, and return their ties to the design."""
+        x = self.lifted.x
+        self.ranges += [(self.magnitudes, 0, np.inf), (self.noise, 1, np.inf)]
+        return [
+            self.noise == x.noise_variance / self.scenario.thermal_variance,
+            x.p <= self.magnitudes,
+            -x.p <= self.magnitudes,
+        ]
+
+    def _add_fraction(self, shape: tuple[int, ...] | None = None) -> cp.Variable:
+        """A new variable between 0 and 1; by default with an entry for each user."""
         variable = cp.Variable(self.scenario.stream_count if shape is None else shape)
-        self._rows += [variable >= 0, variable <= 1]
+        self._box_constraints += [variable >= 0, variable <= 1]
         return variable
 
     def _parameter(self, name: str, shape: Any = None) -> cp.Parameter:
+        """The parameter of this name, made on first use; by default with an entry for each user."""
         shape = self.scenario.stream_count if shape is None else shape
         return self.parameters.setdefault(name, cp.Parameter(shape, name=name))
-
-
-def crowds(H: Array) -> tuple[Array, Array]:
-    """Groups of users that outnumber their independent channels, as rows, and by how many.
-
-    A rank is counted from zeros and from equal rows and columns, so rounding plays no part.
-    """
-    same = (H[:, None] == H).all(-1)
-    within = ~((H[None] > 0) & (H[:, None] == 0)).any(-1)  # who hears only the LEDs that k hears
-    groups = np.unique(np.vstack([np.ones(len(H), bool), same, within]), axis=0)
-
-    def rank(rows: Array) -> int:
-        distinct = np.unique(np.unique(rows, axis=0), axis=1)
-        return int(structural_rank(csr_array(distinct)))
-
-    excess = np.array([group.sum() - rank(H[group]) for group in groups], float)
-    return 1.0 * groups[excess > 0], excess[excess > 0]

@@ -27,13 +27,13 @@ def bound_settings(certify: Any, grid: Grid) -> dict[str, Any] | None:
     for key in given:
         checks.choice("key of certify", key, ("gap", "time_limit"))
     settings = {"gap": 1e-3} | given
-    proof.checked(settings["gap"], settings.get("time_limit"))
+    proof.checked_options(settings["gap"], settings.get("time_limit"))
     refusals = []
     for i, scheme in enumerate(grid.schemes):
         formulas = {key: scheme.options.get(key) for key in ("constraints", "penalty", "objective")}
         for scenario in islice(grid.scenarios(i), _POINTS_TRIED):
             try:
-                scope.covered(scenario, **formulas)
+                scope.checked_task(scenario, **formulas)
                 return settings
             except InputError as error:
                 refusals.append(error)

@@ -6,11 +6,23 @@ import pytest
 
 import jtod
 from jtod.formulations import node_problem
-from jtod.formulations.relaxation.node import crowds
-from jtod.formulations.relaxation.planes import Box, scores, under
+from jtod.formulations.relaxation.box import Box
+from jtod.formulations.relaxation.envelopes import envelope
+from jtod.formulations.relaxation.rank_bound import overloaded_groups
+from jtod.formulations.relaxation.scores import cost_of, cost_of_goal
+from jtod.model import goals
+from jtod.model.design import goal_parameters
 
-LINK = jtod.load("downlink").replace(snr_gap=1.423)
-R = LINK.symbol_variance
+DOWNLINK = jtod.load("downlink").replace(snr_gap=1.423)
+R = DOWNLINK.symbol_variance
+PARAMETERS = goal_parameters(DOWNLINK)
+COSTS = {
+    "mse": cost_of(goals.mse, PARAMETERS),
+    "sinr": cost_of(goals.sinr, PARAMETERS),
+    "rate": cost_of(goals.rate, PARAMETERS),
+    "log_mse": cost_of_goal(goals.GOALS["geometric_mse"], PARAMETERS),
+    "log_rate": cost_of_goal(goals.GOALS["geometric_rate"], PARAMETERS),
+}
 TRUTH = {
     "mse": lambda x: R / (1 + x),
     "sinr": lambda x: -x,
@@ -20,9 +32,9 @@ TRUTH = {
 }
 
 
-def planes_at(planes, along, up):
-    heights = planes.by_signal * along[..., None] + planes.by_unwanted * up[..., None]
-    return planes.best + planes.spread * (heights + planes.constant).max(-1)
+def planes_at(planes, alpha, beta):
+    heights = planes.signal_slope * alpha[..., None] + planes.unwanted_slope * beta[..., None]
+    return planes.best + planes.spread * (heights + planes.intercept).max(-1)
 
 
 @pytest.mark.parametrize("name", TRUTH)
@@ -32,16 +44,32 @@ def test_planes_lie_under_the_score_in_any_box(name, rng):
     t0 = t1 * rng.choice([0, 0.01, 0.5, 0.999, 1], count)
     y1 = y0 * rng.choice([1, 1.001, 2, 1e3, 1e9], count)
     floor = R * t1**2 / y0 * rng.choice([0, 1e-6, 0.1, 0.9], count)
-    box = Box(np.array([t0, y0, y0]), np.array([t1, y1, y1]), floor, np.ones(count)).tidy(R)
-    planes = under(scores(LINK)[name], box, R)
-    along, up = np.clip(rng.uniform(-0.2, 1.2, (2, 300, count)), 0, 1) ** rng.choice([1, 6], count)
-    t, y = (box.low[i] + part * (box.high - box.low)[i] for i, part in enumerate((along, up)))
+    box = Box(np.array([t0, y0, y0]), np.array([t1, y1, y1]), floor, np.ones(count)).propagated(R)
+    planes = envelope(COSTS[name], box, R)
+    alpha, beta = np.clip(rng.uniform(-0.2, 1.2, (2, 300, count)), 0, 1) ** rng.choice(
+        [1, 6], count
+    )
+    t, y = (box.low[i] + part * (box.high - box.low)[i] for i, part in enumerate((alpha, beta)))
     sinr = R * t * t / y
     truth, inside = TRUTH[name](sinr), sinr >= floor
     assert inside.mean() > 0.5
-    assert (planes_at(planes, along, up) <= truth)[inside].all()
+    assert (planes_at(planes, alpha, beta) <= truth)[inside].all()
     assert (truth <= planes.best + planes.spread)[inside].all()
-    assert (scores(LINK)[name].floor(truth) <= sinr + 1e-15).all()
+    assert (COSTS[name].least_sinr(truth) <= sinr + 1e-15).all()
+
+
+@pytest.mark.parametrize("name", TRUTH)
+def test_the_slope_of_a_cost_keeps_its_digits_at_any_sinr(name):
+    x = np.geomspace(1e-20, 1e20, 41)
+    nats = np.log1p(x / 1.423)
+    closed_forms = {
+        "mse": -R / (1 + x) ** 2,
+        "sinr": -np.ones_like(x),
+        "rate": -1 / (np.log(4) * (1.423 + x)),
+        "log_mse": -1 / (1 + x),
+        "log_rate": -1 / (nats * (1.423 + x)),
+    }
+    np.testing.assert_allclose(COSTS[name].slope(x), closed_forms[name], rtol=1e-14)
 
 
 @pytest.mark.parametrize("name", TRUTH)
@@ -49,7 +77,7 @@ def test_their_error_is_of_second_order(name):
     def error(width):
         box = Box(np.ones((3, 1)), np.full((3, 1), 1 + width), np.zeros(1), np.ones(1))
         middle = np.full(1, 0.5)
-        lower = planes_at(under(scores(LINK)[name], box, R), middle, middle)
+        lower = planes_at(envelope(COSTS[name], box, R), middle, middle)
         return (TRUTH[name](R * (1 + width / 2)) - lower).item()
 
     assert 0 < error(0.01) < error(0.1) / 50
@@ -57,7 +85,7 @@ def test_their_error_is_of_second_order(name):
 
 @pytest.mark.parametrize("goal", [{}, {"minimize": "max_mse"}, {"maximize": "geometric_rate"}])
 def test_the_node_problem_closes_in_on_a_design(goal):
-    s = LINK.replace(**goal)
+    s = DOWNLINK.replace(**goal)
     design, node = jtod.solve(s), node_problem(s)
     t = np.diag(s.channel @ design.precoder)
     noise = s.thermal_variance * (1 + s.shot_factor * s.channel @ design.offset)
@@ -93,16 +121,16 @@ def test_the_node_problem_closes_in_on_a_design(goal):
     ],
 )
 def test_a_sign_is_free_only_where_no_constraint_can_notice_it(constraint, signed):
-    columns = node_problem(LINK, {"own": constraint}).lifted.signed_columns()
+    columns = node_problem(DOWNLINK, {"own": constraint}).lifted.sign_sensitive_columns()
     assert np.flatnonzero(columns).tolist() == signed
 
 
-def test_no_crowd_is_said_to_have_less_than_its_rank(rng):
+def test_no_group_is_said_to_have_less_than_its_rank(rng):
     for _ in range(50):
         H = rng.integers(0, 3, (5, 4)) * (rng.random((5, 4)) < 0.6) * 1e-6
-        members, excess = crowds(H)
+        members, excess = overloaded_groups(H)
         assert members.all(1).any()
         for group, extra in zip(members > 0, excess, strict=True):
             assert 0 < extra <= group.sum() - np.linalg.matrix_rank(H[group])
-    assert not len(crowds(np.array([[1, 1], [1, 1 + 1e-15]]))[1])
-    assert crowds(np.array([[1.0, 2], [1, 2]]))[1].tolist() == [1]
+    assert not len(overloaded_groups(np.array([[1, 1], [1, 1 + 1e-15]]))[1])
+    assert overloaded_groups(np.array([[1.0, 2], [1, 2]]))[1].tolist() == [1]

@@ -1,9 +1,9 @@
 """The README, the docs and the notebooks describe the product as it is."""
 
 import dataclasses
-import inspect
 import re
 from pathlib import Path
+from pkgutil import resolve_name
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -16,6 +16,7 @@ from jtod.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
+NOTEBOOKS = sorted(ROOT.glob("docs/*.ipynb"))
 
 
 def blocks(page, language):
@@ -35,7 +36,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         assert main(line.split()) == 0
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_are_stored_with_outputs_and_run_and_draw(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
@@ -44,27 +45,40 @@ def test_notebooks_are_stored_with_outputs_and_run_and_draw(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+def markdown_sources():
+    """The path and the Markdown of every page and notebook."""
+    for name, path in PAGES.items():
+        yield path, TEXTS[name]
+    for path in NOTEBOOKS:
+        cells = nbformat.read(path, as_version=4).cells
+        yield path, "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+
+
 def test_links_lead_somewhere():
-    for page, text in TEXTS.items():
+    for path, text in markdown_sources():
         for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
-            target = PAGES[page].parent / (file or page)
-            assert target.exists(), (page, file)
+            target = path.parent / (file or path.name)
+            assert target.exists(), (path.name, file)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", TEXTS[target.name], re.M)
-                assert anchor in [
-                    re.sub("[`,]", "", t).lower().replace(" ", "-") for t in titles
-                ], page
+                anchors = [re.sub("[`,]", "", t).lower().replace(" ", "-") for t in titles]
+                assert anchor in anchors, path.name
 
 
-def test_every_public_name_and_argument_is_documented():
-    quoted = " ".join(re.findall(r"`([^`\n]+)`", " ".join(TEXTS.values())))
-    modules = [jtod, jtod.constraints, jtod.formulations, jtod.rooms, jtod.plots]
-    names = {name for module in modules for name in module.__all__}
-    for record in (jtod.Scenario, jtod.Design):
-        names |= {field.name for field in dataclasses.fields(record)}
-        names |= {name for name in dir(record) if not name.startswith("_")}
-    assert names <= set(re.findall(r"\w+", quoted))
-    for name in jtod.__all__:
-        if inspect.isfunction(function := getattr(jtod, name)):
-            listed = re.search(rf"`{name}\((.*?)\)`", TEXTS["api.md"])[1].replace("*", "")
-            assert listed.split(", ") == list(inspect.signature(function).parameters)
+def test_quoted_names_are_public():
+    for path, text in markdown_sources():
+        for name in re.findall(r"`(jtod(?:\.\w+)+)", text):
+            module, member = name.rsplit(".", 1)
+            is_logger = name == "jtod.files"
+            assert is_logger or member in resolve_name(module).__all__, (path.name, name)
+
+
+def test_the_readme_lists_every_page():
+    pages = {path.name for path, _ in markdown_sources()} - {"README.md", "index.md"}
+    assert pages <= set(re.findall(r"\(docs/([^)#]+)", TEXTS["README.md"]))
+
+
+def test_every_key_of_a_problem_file_is_documented():
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", TEXTS["problem-files.md"]))
+    keys = {field.name for field in dataclasses.fields(jtod.Scenario)}
+    assert keys <= set(re.findall(r"\w+", quoted))

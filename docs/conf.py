@@ -17,6 +17,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "mathml",
     "reference",
+    "type_names",
 ]
 exclude_patterns = [".ipynb_checkpoints"]
 
@@ -25,12 +26,12 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks are stored with their outputs, and the tests run them
 
 default_role = "code"
+smartquotes_action = "D"  # dashes only, since quotes in docstrings are Python strings
 autosummary_generate = False  # the `reference` extension writes the pages
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented"
-autodoc_preserve_defaults = True
+python_maximum_signature_line_length = 88
 python_use_unqualified_type_names = True
-napoleon_use_ivar = True  # a name under `Attributes:` may also be a property with its own entry
+# A plain list, since a name under `Attributes:` may also be a property with an entry of its own.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 html_theme = "furo"
 html_title = f"jtod {release}"

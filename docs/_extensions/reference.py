@@ -40,7 +40,8 @@ def page(name: str, value: Any, first_name: str) -> str:
         body = f".. autoexception:: {short_name}\n   :show-inheritance:"
     else:
         body = f".. autoclass:: {short_name}\n   :members:\n   :inherited-members: tuple"
-    return f"{name}\n{'=' * len(name)}\n\n.. currentmodule:: {module_name}\n\n{body}\n"
+    title = name.removeprefix("jtod.")
+    return f"{title}\n{'=' * len(title)}\n\n.. currentmodule:: {module_name}\n\n{body}\n"
 
 
 def write_pages(app: Sphinx) -> None:

@@ -73,6 +73,13 @@ def test_quoted_names_are_public():
             assert is_logger or member in resolve_name(module).__all__, (path.name, name)
 
 
+def test_the_files_in_the_architecture_exist():
+    paths = re.findall(r"`([\w./]+(?:/|\.py|\.md|\.json|\.toml))`", TEXTS["architecture.md"])
+    assert paths
+    for path in paths:
+        assert (ROOT / path).exists() or (ROOT / "jtod" / path).exists(), path
+
+
 def test_the_readme_lists_every_page():
     pages = {path.name for path, _ in markdown_sources()} - {"README.md", "index.md"}
     assert pages <= set(re.findall(r"\(docs/([^)#]+)", TEXTS["README.md"]))

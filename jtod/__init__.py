@@ -1,4 +1,15 @@
-"""Joint transceiver and offset design for visible light communication."""
+"""Joint transceiver and offset design for visible light communication.
+
+Describe a link as a `Scenario`, or `load` one, and `solve` it for a `Design`. Every name in
+`__all__`, here and in the modules `constraints`, `formulations`, `plots` and `rooms`, is public and
+keeps working in later releases. All other modules are internal. Pass options by keyword.
+
+Example:
+    >>> import jtod
+    >>> design = jtod.solve(jtod.load("downlink"), starts=1)
+    >>> design.precoder.shape
+    (4, 4)
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -22,6 +33,7 @@ if TYPE_CHECKING:
     from jtod.files.reading.spectra import read_spectra
     from jtod.model.design import Design
     from jtod.model.scenario import Scenario
+    from jtod.optics.color import Color
     from jtod.optics.room import Room
     from jtod.optimize import solve
     from jtod.studies.analytic import AnalyticErrorRates, analytic_ser
@@ -36,6 +48,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AnalyticErrorRates",
     "Certificate",
+    "Color",
     "Comparison",
     "Design",
     "DesignWarning",
@@ -70,10 +83,11 @@ __all__ = [
 ]
 
 # Imported on first use, so that the command line starts at once.
-_HOMES = {
+_DEFINING_MODULES = {
     "AnalyticErrorRates": "studies.analytic",
     "Certificate": "certificates.proof",
     "Comparison": "studies.comparison",
+    "Color": "optics.color",
     "Design": "model.design",
     "DualDownlink": "studies.duality",
     "Room": "optics.room",
@@ -97,8 +111,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"jtod.{_HOMES[name]}"), name)
+    if name in _DEFINING_MODULES:
+        return getattr(import_module(f"jtod.{_DEFINING_MODULES[name]}"), name)
     if name in __all__:
         return import_module(f"jtod.{name}")
     raise AttributeError(f"module 'jtod' has no attribute {name!r}")

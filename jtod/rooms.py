@@ -1,4 +1,10 @@
-"""Lay out a room, derive its receivers' noise, and map its light."""
+"""Rooms: their records, helpers to place LEDs and users, receiver noise, and maps of the light.
+
+Lengths are in metres from a floor corner, and angles are in degrees. The records are immutable, and
+have `replace` and `to_dict`. Where one record holds another, a dict of its keys is accepted too.
+"""
+
+from __future__ import annotations
 
 from typing import NamedTuple
 
@@ -13,12 +19,14 @@ from jtod.model.design import Design
 from jtod.model.mse import noise_variance
 from jtod.optics.blockers import Furniture, People
 from jtod.optics.devices import Detectors, Leds
-from jtod.optics.room import Reflectance, Room, coverage, room_size
+from jtod.optics.room import Reflectance, Room, gain_map, room_size
 
 __all__ = [
     "Detectors",
+    "FloorMap",
     "Furniture",
     "Leds",
+    "LuxMap",
     "People",
     "Reflectance",
     "Room",
@@ -30,11 +38,30 @@ __all__ = [
     "snr",
 ]
 
-_ELECTRON_CHARGE = 1.602176634e-19
+_ELECTRON_CHARGE = 1.602176634e-19  # coulombs
+# These are far above the values of any receiver, so a larger one is in another unit.
+_MAX_BANDWIDTH = 1e15  # Hz
+_MAX_BACKGROUND_CURRENT = 1e3  # A
+_MAX_AMPLIFIER_NOISE = 1  # A/√Hz
 
 
 class LuxMap(NamedTuple):
-    """`lux[j, i]` is the illuminance at `x[i]`, `y[j]`."""
+    """The illuminance on a room's work plane, as `illuminance` returns it. It is a named tuple.
+
+    Attributes:
+        x: The grid's x coordinates, in metres, of shape (nx,).
+        y: The grid's y coordinates, in metres, of shape (ny,).
+        lux: The illuminance in lux, of shape (ny, nx). `lux[j, i]` is at `x[i]`, `y[j]`.
+
+    Example:
+        >>> import jtod
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> x, y, lux = jtod.rooms.illuminance(design)
+        >>> lux.shape == (len(y), len(x))
+        True
+    """
 
     x: Array
     y: Array
@@ -42,7 +69,24 @@ class LuxMap(NamedTuple):
 
 
 class FloorMap(NamedTuple):
-    """`values[j, i]` is what a detector gets at `x[i]`, `y[j]`."""
+    """A quantity over a room's floor plan, as `received_power` and `snr` return it.
+
+    It is a named tuple.
+
+    Attributes:
+        x: The grid's x coordinates, in metres, of shape (nx,).
+        y: The grid's y coordinates, in metres, of shape (ny,).
+        values: The quantity, of shape (ny, nx). `values[j, i]` is at `x[i]`, `y[j]`.
+
+    Example:
+        >>> import jtod
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> x, y, values = jtod.rooms.received_power(design, spacing=2.5)
+        >>> x.tolist(), values.shape
+        ([0.0, 2.5, 5.0], (3, 3))
+    """
 
     x: Array
     y: Array
@@ -52,12 +96,26 @@ class FloorMap(NamedTuple):
 def grid(
     size: ArrayLike, nx: int, ny: int, *, height: float | None = None, pitch: float | None = None
 ) -> Array:
-    """Positions of an nx x ny array centred in a room of this `size`; x varies fastest.
+    """Compute the positions of a rectangular array that is centred in a room.
 
-    By default it is on the ceiling, with each position at the centre of an equal share of it.
+    Args:
+        size: The room's length, width and height, in metres.
+        nx: The number of positions along x.
+        ny: The number of positions along y.
+        height: Their height, in metres. By default that of the ceiling.
+        pitch: The distance between neighbours, in metres. By default the floor plan is divided
+            into equal cells, with a position at the centre of each.
 
-    >>> grid([4, 2, 3], 2, 1).tolist()
-    [[1.0, 1.0, 3.0], [3.0, 1.0, 3.0]]
+    Returns:
+        Each position's [x, y, z], of shape (nx · ny, 3), with x varying fastest.
+
+    Raises:
+        InputError: If a value is invalid, or `height` is above the ceiling.
+
+    Example:
+        >>> from jtod import rooms
+        >>> rooms.grid([4, 2, 3], 2, 1).tolist()
+        [[1.0, 1.0, 3.0], [3.0, 1.0, 3.0]]
     """
     room = room_size("size", size)
     counts = checks.integer("nx", nx, 1), checks.integer("ny", ny, 1)
@@ -71,23 +129,65 @@ def grid(
 
 
 def random_users(size: ArrayLike, count: int, *, seed: int, height: float = 0.85) -> Array:
-    """Positions drawn uniformly over a room's floor plan, at one height."""
-    room, rng = room_size("size", size), np.random.default_rng(checks.integer("seed", seed))
-    plan = rng.uniform(0, room[:2], (checks.integer("count", count, 1, limits.MATRIX_SIDE), 2))
-    return np.column_stack([plan, np.full(len(plan), checks.number("height", height, 0, room[2]))])
+    """Draw positions uniformly over a room's floor plan, all at one height.
+
+    Args:
+        size: The room's length, width and height, in metres.
+        count: The number of positions.
+        seed: The seed of the random generator, a whole number from 0.
+        height: Their height, in metres.
+
+    Returns:
+        Each position's [x, y, z], of shape (count, 3).
+
+    Raises:
+        InputError: If a value is invalid, or `height` is above the ceiling.
+
+    Example:
+        >>> from jtod import rooms
+        >>> rooms.random_users([5, 5, 3], 2, seed=0).round(2).tolist()
+        [[3.18, 1.35, 0.85], [0.2, 0.08, 0.85]]
+    """
+    room = room_size("size", size)
+    rng = np.random.default_rng(checks.integer("seed", seed))
+    count = checks.integer("count", count, 1, limits.MATRIX_SIDE)
+    height = checks.number("height", height, 0, room[2])
+    return np.column_stack([rng.uniform(0, room[:2], (count, 2)), np.full(count, height)])
 
 
 def receiver_noise(
     bandwidth: float, *, background_current: float = 0.0, amplifier_noise: float = 0.0
 ) -> dict[str, float]:
-    """A scenario's `thermal_variance` and `shot_factor`, for a photocurrent in amperes.
+    """Compute a scenario's noise parameters from those of a receiver.
 
-    The variance is B (i_n² + 2q I_background) + 2q B I_signal, with the bandwidth B in hertz and
-    the amplifier's input noise density i_n in A/√Hz.
+    With the electron charge q, a photocurrent I has the noise variance σ² (1 + ς² I), where::
+
+        σ² = B (i_n² + 2 q I_background)
+        ς² = 2 q B / σ²
+
+    Args:
+        bandwidth: B, the noise bandwidth, in hertz.
+        background_current: I_background, the photocurrent due to ambient light, in amperes.
+        amplifier_noise: i_n, the amplifier's input noise current density, in A/√Hz.
+
+    Returns:
+        A dict to unpack into `Scenario`, with "thermal_variance" (σ², in A²) and "shot_factor"
+        (ς², in 1/A).
+
+    Raises:
+        InputError: If a value is invalid, or both sources of noise are zero.
+
+    Example:
+        >>> from jtod import rooms
+        >>> noise = rooms.receiver_noise(100e6, background_current=5e-3, amplifier_noise=5e-12)
+        >>> print("{thermal_variance:.4g} {shot_factor:.4g}".format(**noise))
+        1.627e-13 196.9
     """
-    B = checks.number("bandwidth", bandwidth, high=1e15, above=True)
-    background = checks.number("background_current", background_current, high=1e3)
-    density = checks.number("amplifier_noise", amplifier_noise, high=1)
+    B = checks.number("bandwidth", bandwidth, high=_MAX_BANDWIDTH, above=True)
+    background = checks.number(
+        "background_current", background_current, high=_MAX_BACKGROUND_CURRENT
+    )
+    density = checks.number("amplifier_noise", amplifier_noise, high=_MAX_AMPLIFIER_NOISE)
     variance = B * (density**2 + 2 * _ELECTRON_CHARGE * background)
     if not variance:
         raise InputError("give a background_current or an amplifier_noise above zero")
@@ -95,39 +195,114 @@ def receiver_noise(
 
 
 def illuminance(design: Design) -> LuxMap:
-    """The lux on the work plane, taking the design's offsets as optical watts."""
+    """Compute the illuminance on the work plane, taking the design's offsets as optical watts.
+
+    It includes the room's reflections, and ignores people and furniture.
+
+    Args:
+        design: A design whose scenario has a room, and an efficacy or a `color`.
+
+    Returns:
+        The grid's `x` and `y` in metres, and the `lux`, of shape (len(y), len(x)).
+
+    Raises:
+        InputError: If `design` is not a `Design`, or has no room or no efficacy.
+
+    Example:
+        >>> import jtod
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> lux = jtod.rooms.illuminance(design).lux
+        >>> bool(lux[10, 10] > lux[0, 0])  # the centre is brighter than a corner
+        True
+    """
     room = _room("illuminance", design)
-    lux, (x, y) = design.scenario.lux_per_watt() @ design.offset, room.lux_grid()
+    lux = design.scenario.lux_per_watt() @ design.offset
+    x, y = room.lux_grid()
     return LuxMap(x, y, lux.reshape(len(y), len(x)))
 
 
 def received_power(design: Design, *, detector: int = 0, spacing: float | None = None) -> FloorMap:
-    """The mean optical power, of all colours, that a detector gets as it moves over the floor.
+    """Map the mean optical power that a detector receives as it is moved over the floor plan.
 
-    It keeps its height, direction and optics. `spacing` is the grid's widest step, in metres.
+    The detector keeps its height, direction and optics, and the design stays the same. The power
+    is summed over all colours. People and furniture block the light.
+
+    Args:
+        design: A design whose scenario has a room.
+        detector: The index, from 0, of the room's detector to move.
+        spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
+            side, or less for narrow beams.
+
+    Returns:
+        The grid's `x` and `y` in metres, and the power as `values`, of shape (len(y), len(x)), in
+        the unit of the offsets.
+
+    Raises:
+        InputError: If there is no room or no such detector, or the grid would be too large.
+
+    Example:
+        >>> import jtod
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> watts = jtod.rooms.received_power(design, spacing=2.5).values
+        >>> bool(watts[1, 1] > watts[0, 0])  # more at the centre than in a corner
+        True
     """
-    x, y, gains = coverage(_room("received_power", design), detector, spacing)
+    x, y, gains = gain_map(_room("received_power", design), detector, spacing)
     power = gains @ design.offset.reshape(-1, gains.shape[1]).sum(0)
     return FloorMap(x, y, power.reshape(len(y), len(x)))
 
 
 def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> FloorMap:
-    """r ‖h P‖² / n, as a ratio, for a detector that moves as in `received_power`.
+    """Map the signal-to-noise ratio of a detector as it is moved over the floor plan.
 
-    Every stream counts as signal, and the ratios of a detector's colours add.
+    With h the detector's channel at a point, and r the symbol variance::
+
+        SNR = r ‖h P‖² / (σ² (1 + ς² h b))
+
+    Every stream counts as signal, so this is not a user's SINR. The ratios of a detector's
+    colours are added. The detector moves as in `received_power`.
+
+    Args:
+        design: A design whose scenario has a room.
+        detector: The index, from 0, of the room's detector to move.
+        spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
+            side, or less for narrow beams.
+
+    Returns:
+        The grid's `x` and `y` in metres, and the SNR as `values`, of shape (len(y), len(x)). It is
+        a power ratio, not in decibels.
+
+    Raises:
+        InputError: If there is no room, no such detector or no thermal noise, or the grid would be
+            too large.
+
+    Example:
+        >>> import jtod
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> jtod.rooms.snr(design, detector=2, spacing=1).values.shape
+        (6, 6)
     """
-    x, y, gains = coverage(_room("snr", design), detector, spacing)
+    x, y, gains = gain_map(_room("snr", design), detector, spacing)
     if not design.scenario.thermal_variance:
         raise InputError("snr needs a thermal_variance above zero")
     filters = len(design.scenario.channel) // len(np.asarray(design.scenario.gains))
+    # Each batch of points becomes a scenario, whose size is limited.
     step = limits.MATRIX_SIDE // filters - 1
     ratios = [_snr(design, gains[first : first + step]) for first in range(0, len(gains), step)]
     return FloorMap(x, y, np.concatenate(ratios).reshape(len(y), len(x)))
 
 
 def _snr(design: Design, gains: Array) -> Array:
-    # A first row with light, since a scenario refuses a dark channel; and nothing that is per user.
+    """The design's SNR for each row of `gains`."""
+    # A scenario refuses gains that are all zero, so an extra first row has some light.
     rows = np.vstack([np.max(np.asarray(design.scenario.gains), axis=0), gains])
+    # These keys depend on the number of users, which changes here.
     unset = dict.fromkeys(("streams", "weights", "mse_target", "constraints"))
     s = design.scenario.replace(gains=rows, link="p2p", uncertainty=0, minimize="sum_mse", **unset)
     signal = s.symbol_variance * np.square(s.channel @ design.precoder).sum(1)

@@ -1,1 +1,1 @@
-"""What users type: checked values, frozen records, and their display."""
+"""The validation of users' input, the base class of the records that hold it, and its display."""

@@ -1,4 +1,7 @@
-"""Turn what a user gave into clean values, or raise an error that names the fault."""
+"""Validate and convert a user's values, or raise an `InputError` that names the fault.
+
+In every function, `name` is what the error message calls the value.
+"""
 
 import difflib
 import math
@@ -16,13 +19,13 @@ from jtod.errors import InputError
 Array = NDArray[np.floating[Any]]
 
 
-def choice(what: str, value: object, options: Collection[str]) -> str:
-    """`value` if it is one of `options`; the error suggests the nearest."""
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Return `value` if it is one of `options`; the error suggests the closest match."""
     if isinstance(value, str) and value in options:
         return value
     near = difflib.get_close_matches(str(value), options, n=1)
     hint = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(options)}"
-    raise InputError(f"unknown {what} {value!r}; {hint}")
+    raise InputError(f"unknown {name} {value!r}; {hint}")
 
 
 def number(
@@ -86,7 +89,7 @@ def matrix(name: str, value: Any, low: float = 0.0) -> Array:
 
 
 def each(name: str, values: Array, count: int, noun: str) -> Array:
-    """`count` values, from either one for all or one per `noun`."""
+    """Broadcast `values` to `count` entries, from either one for all or one per `noun`."""
     if values.shape not in ((), (count,)):
         got = values.size if values.ndim == 1 else f"shape {values.shape}"
         raise InputError(f"{name} must be one number or one per {noun} ({count}), not {got}")
@@ -108,11 +111,11 @@ def _floats(name: str, value: Any) -> Array:
     try:
         values = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:
-        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in value]
-        odd = next((i for i, n in enumerate(lengths) if n != lengths[0]), None)
-        detail = f": row {odd + 1} has {lengths[odd]} entries, row 1 {lengths[0]}" if odd else ""
+        lengths = [len(item) if hasattr(item, "__len__") else 1 for item in value]
+        row = next((i for i, length in enumerate(lengths) if length != lengths[0]), None)
+        detail = f": row {row + 1} has {lengths[row]} entries, row 1 {lengths[0]}" if row else ""
         raise InputError(f"{name} is ragged{detail}") from None
-    # A list may hide a bool among its numbers, which NumPy would take for 0 or 1.
+    # NumPy silently converts a bool in a list of numbers to 0 or 1, so check lists entry by entry.
     if values.dtype.kind not in "iuf" or isinstance(value, list | tuple):
         for entry in np.asarray(value, dtype=object).flat:
             if isinstance(entry, bool | np.bool_) or not isinstance(entry, Real):

@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-_MOST_ENTRIES = 16
+_MAX_ENTRIES = 16  # more would not fit on one line
 
 
 def brief(value: object) -> str:
@@ -14,7 +14,7 @@ def brief(value: object) -> str:
         return f"{value:.6g}"
     if not isinstance(value, np.ndarray):
         return str(value)
-    if value.size > _MOST_ENTRIES:
+    if value.size > _MAX_ENTRIES:
         shape = " x ".join(map(str, value.shape))
         return f"{shape} values from {value.min():.4g} to {value.max():.4g}"
     return "; ".join(" ".join(f"{x:.4g}" for x in row) for row in np.atleast_2d(value))

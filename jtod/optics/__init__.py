@@ -1,1 +1,1 @@
-"""From geometry and spectra to gains and illuminance. It knows nothing of links."""
+"""Optical gains, illuminance and colour, computed from a room's geometry and the LEDs' spectra."""

@@ -1,4 +1,11 @@
-"""The one pattern that LEDs and detectors share: a power of the cosine, cut off at a cone."""
+"""The angular pattern of LEDs and detectors, and the line-of-sight gain between them.
+
+Both have a generalised Lambertian pattern, at an angle θ from their axis::
+
+    peak · cos^order θ    where cos θ > cutoff, and 0 elsewhere
+
+The line-of-sight gain is the product of the two patterns, divided by the squared distance.
+"""
 
 from typing import NamedTuple
 
@@ -6,57 +13,64 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 
-_TOUCHING = 1e-6  # metres
+_MIN_DISTANCE = 1e-6  # metres: two points that are closer count as the same
+_MIN_COSINE = 1e-300  # keeps the logarithm finite
+_MIN_EXPONENT = -700  # below this `exp` nears underflow, where it is slow
 
 
 class Beams(NamedTuple):
-    """Points that send or catch `peak` · cos^`order` off their axes, where cos ≥ `edge`.
+    """The patterns of a set of LEDs or detectors. Each array has one row per device.
 
-    `peak` is in W/sr for each watt of an LED, and in m² for a detector. Each has a row per point.
+    Attributes:
+        positions: The x, y and z, in metres.
+        axes: The unit vector along which the device points.
+        order: The Lambertian order; 1 for a detector.
+        cutoff: The cosine of the field of view; 0 for an LED.
+        peak: The value on the axis: W/sr per watt for an LED, and m² for a detector.
     """
 
     positions: Array
     axes: Array
     order: Array
-    edge: Array
+    cutoff: Array
     peak: Array
 
     @property
     def solid_angle(self) -> Array:
-        """∫ lobe dΩ."""
-        return 2 * np.pi * (1 - self.edge ** (self.order + 1)) / (self.order + 1)
+        """The integral of `pattern` over all directions, in steradians."""
+        return 2 * np.pi * (1 - self.cutoff ** (self.order + 1)) / (self.order + 1)
 
-    def lobe(self, cos: Array) -> Array:
-        """The pattern as a fraction of its peak, at cosines that have a row for each point."""
-        # The floor spares the logarithm a zero, and the exponential a slow underflow.
-        power = np.maximum(self.order[:, None] * np.log(cos.clip(1e-300, 1)), -700)
-        return np.exp(power) * ((cos > self.edge[:, None]) & (power > -700))
+    def pattern(self, cos: Array) -> Array:
+        """The pattern as a fraction of its peak. `cos` has one row per device."""
+        exponent = self.order[:, None] * np.log(cos.clip(_MIN_COSINE, 1))
+        exponent = np.maximum(exponent, _MIN_EXPONENT)
+        return np.exp(exponent) * ((cos > self.cutoff[:, None]) & (exponent > _MIN_EXPONENT))
 
     def split(self, count: float) -> list["Beams"]:
-        """The same points, in groups of at most `count`."""
+        """The same devices, in groups of at most `count`."""
         step = max(1, int(count))
         firsts = range(0, len(self.positions), step)
         return [Beams(*(part[first : first + step] for part in self)) for first in firsts]
 
 
 def upward(x: Array, y: Array, height: float) -> Beams:
-    """Bare unit areas that face up from a grid; x varies fastest."""
+    """Detectors of unit area that face up from the points of a grid; x varies fastest."""
     points = np.stack(np.meshgrid(x, y, [height]), -1).reshape(-1, 3)
     ones = np.ones(len(points))
-    return Beams(points, np.outer(ones, [0, 0, 1]), ones, 0 * ones, ones)
+    return Beams(points, np.outer(ones, [0, 0, 1]), order=ones, cutoff=0 * ones, peak=ones)
 
 
 def line_of_sight(leds: Beams, detectors: Beams) -> Array:
-    """The direct gains, detectors x LEDs, with nothing in the way."""
-    ray = [detectors.positions[:, k, None] - leds.positions[:, k] for k in range(3)]
-    distance = np.sqrt(sum(part * part for part in ray)).clip(_TOUCHING)
-    leaving = sum(part * leds.axes[:, k] for k, part in enumerate(ray)) / distance
-    arriving = -sum(part * detectors.axes[:, k, None] for k, part in enumerate(ray)) / distance
+    """The line-of-sight gains, of shape (detectors, LEDs), ignoring any blockers."""
+    path = [detectors.positions[:, k, None] - leds.positions[:, k] for k in range(3)]
+    distance = np.sqrt(sum(path[k] * path[k] for k in range(3))).clip(_MIN_DISTANCE)
+    cos_emission = sum(path[k] * leds.axes[:, k] for k in range(3)) / distance
+    cos_incidence = -sum(path[k] * detectors.axes[:, k, None] for k in range(3)) / distance
     peaks = np.outer(detectors.peak, leds.peak)
-    return peaks * detectors.lobe(arriving) * leds.lobe(leaving.T).T / distance**2
+    return peaks * detectors.pattern(cos_incidence) * leds.pattern(cos_emission.T).T / distance**2
 
 
-def touch(leds: Beams, detectors: Beams) -> bool:
+def coincide(leds: Beams, detectors: Beams) -> bool:
     """Whether an LED and a detector are at the same position."""
-    gaps = np.linalg.norm(detectors.positions[:, None] - leds.positions, axis=2)
-    return bool(gaps.min() < _TOUCHING)
+    distances = np.linalg.norm(detectors.positions[:, None] - leds.positions, axis=2)
+    return bool(distances.min() < _MIN_DISTANCE)

@@ -1,4 +1,4 @@
-"""People and furniture, which absorb the light that meets them."""
+"""People and furniture, and the test of whether they block a straight path."""
 
 from __future__ import annotations
 
@@ -13,18 +13,31 @@ from jtod.inputs.checks import Array
 from jtod.inputs.values import with_key_checks
 from jtod.optics.devices import Placed
 
-_SKIN = 1e-9  # metres. A point on a blocker, such as a detector on a desk, is outside it.
+# Blockers shrink by this many metres, so that a point on one, such as a detector on a desk, is
+# outside it despite rounding.
+_CLEARANCE = 1e-9
+_TINY = 1e-100  # metres: keeps a divisor from being zero
 
 
 @with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class People(Placed):
-    """Upright cylinders that stand on the floor. Each value is one for all, or one per person.
+    """The people in a room, as upright cylinders that stand on the floor and absorb all light.
+
+    They block the paths to the detectors, but are ignored in the illuminance.
 
     Attributes:
-        positions: An [x, y] per person, in metres from a floor corner.
-        radius: In metres.
-        height: In metres.
+        positions: Each person's [x, y], of shape (people, 2), in metres from a floor corner.
+        radius: In metres: one number, or one per person.
+        height: In metres: one number, or one per person.
+
+    Raises:
+        InputError: If a key is unknown or missing, or a value is invalid.
+
+    Example:
+        >>> from jtod import rooms
+        >>> rooms.People(positions=[[1.4, 1.2], [3, 4]], height=[1.8, 1.6]).radius
+        0.15
     """
 
     radius: ArrayLike = 0.15
@@ -39,12 +52,26 @@ class People(Placed):
 @with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Furniture(Placed):
-    """Boxes that are square to the walls. Each value is one for all, or one per box.
+    """The furniture in a room, as boxes that are parallel to the walls and absorb all light.
+
+    It blocks the paths to the detectors, but is ignored in the illuminance. A detector on the
+    surface of a box, as on a desk, is outside it.
 
     Attributes:
-        positions: The [x, y] of each box's centre, in metres from a floor corner.
-        size: Its extent along x, y and z.
-        elevation: The height of its underside, as for a table top or a shelf.
+        positions: The [x, y] of each box's centre, of shape (boxes, 2), in metres from a floor
+            corner.
+        size: The extent along x, y and z, in metres: one [x, y, z], or one per box.
+        elevation: The height of the underside, as for a table top or a shelf, in metres: one
+            number, or one per box.
+
+    Raises:
+        InputError: If a key is unknown or missing, or a value is invalid.
+
+    Example:
+        >>> from jtod import rooms
+        >>> desk = rooms.Furniture(positions=[[1, 0.8]], size=[1.6, 0.8, 0.05], elevation=0.8)
+        >>> desk.size.tolist()
+        [1.6, 0.8, 0.05]
     """
 
     size: ArrayLike
@@ -55,7 +82,7 @@ class Furniture(Placed):
 
 
 class Solid(NamedTuple):
-    """The box between two corners, or the upright cylinder that just fits in it."""
+    """The box between the corners `low` and `high`, or the upright cylinder inscribed in it."""
 
     low: tuple[float, ...]
     high: tuple[float, ...]
@@ -67,43 +94,62 @@ def solids(blockers: People | Furniture | None) -> tuple[Solid, ...]:
     if blockers is None:
         return ()
     centres = np.asarray(blockers.positions)
-    base, size = np.zeros(len(centres)), np.empty((len(centres), 3))
+    elevation = np.zeros(len(centres))
+    size = np.empty((len(centres), 3))
     if isinstance(blockers, People):
         size[:, 0] = size[:, 1] = np.multiply(2, blockers.radius)
         size[:, 2] = blockers.height
     else:
-        size[:], base[:] = blockers.size, blockers.elevation
-    low = np.column_stack([centres - size[:, :2] / 2, base])
+        size[:] = blockers.size
+        elevation[:] = blockers.elevation
+    low = np.column_stack([centres - size[:, :2] / 2, elevation])
     corners = zip(low.tolist(), (low + size).tolist(), strict=True)
     return tuple(Solid(tuple(a), tuple(b), isinstance(blockers, People)) for a, b in corners)
 
 
 def clear(blockers: tuple[Solid, ...], start: Array, end: Array) -> NDArray[np.bool_]:
-    """Whether each straight path misses every blocker. The ends broadcast, x, y, z last."""
-    free = np.ones(np.broadcast_shapes(start.shape, end.shape)[:-1], bool)
+    """Whether each straight path from `start` to `end` misses every blocker, by the slab method.
+
+    The path start + t (end - start) is inside each slab, or circle, for an interval of t. It hits
+    a blocker if those intervals overlap within [0, 1]. The two arrays broadcast, and their last
+    axis holds x, y and z.
+    """
+    is_clear = np.ones(np.broadcast_shapes(start.shape, end.shape)[:-1], bool)
     if not blockers:
-        return free
-    at = [start[..., k] for k in range(3)]
-    steps: list[Array] = [end[..., k] - at[k] + 1e-100 for k in range(3)]  # never zero
+        return is_clear
+    origin = [start[..., k] for k in range(3)]
+    step: list[Array] = [end[..., k] - origin[k] + _TINY for k in range(3)]
     for solid in blockers:
-        enter, leave = np.zeros(()), np.ones(())
-        spans = [_between(solid, k, at[k], steps[k]) for k in range(2 * solid.cylinder, 3)]
-        for first, last in [*spans, _within(solid, at, steps)] if solid.cylinder else spans:
-            enter, leave = np.maximum(enter, first), np.minimum(leave, last)
-        free &= enter >= leave
-    return free
+        intervals = [_slab_interval(solid, 2, origin[2], step[2])]
+        if solid.cylinder:
+            intervals.append(_circle_interval(solid, origin, step))
+        else:
+            intervals += [_slab_interval(solid, k, origin[k], step[k]) for k in range(2)]
+        enter = np.zeros(())
+        leave = np.ones(())
+        for first, last in intervals:
+            enter = np.maximum(enter, first)
+            leave = np.minimum(leave, last)
+        is_clear &= enter >= leave
+    return is_clear
 
 
-def _between(solid: Solid, axis: int, at: Array, step: Array) -> tuple[Array, Array]:
-    """The fractions of a path at which it enters and leaves the slab between two faces."""
-    a, b = (solid.low[axis] + _SKIN - at) / step, (solid.high[axis] - _SKIN - at) / step
-    return np.minimum(a, b), np.maximum(a, b)
+def _slab_interval(solid: Solid, axis: int, origin: Array, step: Array) -> tuple[Array, Array]:
+    """The t at which a path enters and leaves the slab between two opposite faces."""
+    at_low = (solid.low[axis] + _CLEARANCE - origin) / step
+    at_high = (solid.high[axis] - _CLEARANCE - origin) / step
+    return np.minimum(at_low, at_high), np.maximum(at_low, at_high)
 
 
-def _within(solid: Solid, at: list[Array], steps: list[Array]) -> tuple[Array, Array]:
-    """The same for the circle of a cylinder's plan."""
-    x, y = ((solid.low[k] + solid.high[k]) / 2 - at[k] for k in range(2))
-    radius, (dx, dy, _) = (solid.high[0] - solid.low[0]) / 2 - _SKIN, steps
-    squared, nearest = dx * dx + dy * dy, x * dx + y * dy
-    half = np.sqrt(np.maximum(radius**2 * squared - (x * dy - y * dx) ** 2, 0))
-    return (nearest - half) / squared, (nearest + half) / squared
+def _circle_interval(solid: Solid, origin: list[Array], step: list[Array]) -> tuple[Array, Array]:
+    """The t at which a path enters and leaves a cylinder's circle, seen from above.
+
+    They are the roots of ‖t (dx, dy) - (x, y)‖² = radius², with the centre at (x, y).
+    """
+    x, y = ((solid.low[k] + solid.high[k]) / 2 - origin[k] for k in range(2))
+    radius = (solid.high[0] - solid.low[0]) / 2 - _CLEARANCE
+    dx, dy, _ = step
+    squared_length = dx * dx + dy * dy
+    projection = x * dx + y * dy
+    root = np.sqrt(np.maximum(radius**2 * squared_length - (x * dy - y * dx) ** 2, 0))
+    return (projection - root) / squared_length, (projection + root) / squared_length

@@ -1,4 +1,4 @@
-"""What the CIE 1931 standard observer sees, with chromaticity in CIE 1976 u'v'."""
+"""Colorimetry for the CIE 1931 standard observer, with chromaticity in CIE 1976 u'v'."""
 
 import warnings
 from functools import cache
@@ -15,7 +15,7 @@ _TO_UV = np.array([[4, 0, 0], [0, 9, 0], [1, 15, 3]])
 
 @cache
 def observer() -> tuple[Array, Array]:
-    """The wavelengths in nm, and a row each for x̄, ȳ and z̄."""
+    """The wavelengths in nm, and the colour-matching functions x̄, ȳ and z̄ as three rows."""
     try:
         # Importing it warns, and changes the warning filters and how NumPy prints.
         with warnings.catch_warnings(), np.printoptions():
@@ -32,18 +32,18 @@ def observer() -> tuple[Array, Array]:
 
 
 def homogeneous(tristimulus: Array) -> Array:
-    """(u', v', 1) times X + 15 Y + 3 Z, for each column X, Y, Z. These add as lights mix."""
+    """(u', v', 1) times X + 15 Y + 3 Z, for each column X, Y, Z. It is linear in the light."""
     return _TO_UV @ tristimulus
 
 
 def chromaticity(tristimulus: Array) -> Array:
-    """u' and v' of each column X, Y, Z; NaN where there is no light."""
+    """The u' and v' of each column X, Y, Z; NaN where there is no light."""
     point = homogeneous(tristimulus)
     return point[:2] / np.where(point[2] > 0, point[2], np.nan)
 
 
 def planckian(temperature: float) -> Array:
-    """u' and v' of a black body."""
+    """The u' and v' of a black body at this `temperature`, in kelvins."""
     nm, matching = observer()
     radiance = nm**-5 / np.expm1(_SECOND_RADIATION_CONSTANT / (nm * temperature))
     return chromaticity(matching @ radiance)

@@ -1,4 +1,4 @@
-"""Coloured LEDs and a receiver's filters, and the cross-talk, lumens and white that follow."""
+"""The record `Color`: LED spectra and receiver filters, with their cross-talk and colorimetry."""
 
 from __future__ import annotations
 
@@ -17,24 +17,51 @@ from jtod.inputs.values import Values, with_key_checks
 from jtod.optics import cie, spectra
 from jtod.optics.white import DEFAULT_TOLERANCE, White
 
-_BINS = 10  # per step of the CIE's tables, so that a laser's line falls in the right place
-_INVISIBLE = 0.01  # lumens per watt, as at 780 nm
-_DARK = 1e-9  # of a colour's power
+_BINS_PER_STEP = 10  # of the CIE's tables, so that a narrow laser line is located accurately
+_MIN_EFFICACY = 0.01  # lumens per watt, as at 780 nm: a colour with less counts as invisible
+_MIN_TRANSMISSION = 1e-9  # a filter that passes less of a colour's power passes none
+_TOLERANCE_MARGIN = 1e-6  # relative: a solved design may lie on the edge of the tolerance
+# These ranges include every real LED and white, and catch values in other units.
+_MIN_WIDTH, _MAX_WIDTH = 1e-3, 1000  # nm
+_MIN_TEMPERATURE, _MAX_TEMPERATURE = 500, 1e6  # K
+_MAX_TOLERANCE = 0.5  # in u'v', which is most of the diagram
 
 
 @with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Color(Values):
-    """A scenario's `color`. Wavelengths are in nanometres.
+    """The spectra of coloured LEDs, the receiver's filters, and the white that the LEDs must mix.
+
+    It is a scenario's `color`, which also accepts a dict of these keys. It determines the
+    cross-talk, each colour's luminous efficacy and the constraint "color". All but the cross-talk
+    need the CIE tables of colour-science, which jtod's `color` extra installs.
 
     Attributes:
-        peaks: The centre of each colour's Gaussian spectrum.
-        widths: Its full width at half maximum: one number or one per colour.
-        spectra: In place of both, a table of wavelengths and each colour's power per nm, in any
-            scale.
-        filters: The pass band [from, to] of each of a detector's photodiodes.
-        temperature: Of the white, in kelvins on the Planckian locus. A fixed offset needs none.
-        tolerance: How far from that white the light may be, in CIE 1976 u'v'.
+        peaks: The centre of each colour's Gaussian spectrum, in nm.
+        widths: The full width at half maximum, in nm: one number, or one per colour.
+        spectra: In place of `peaks` and `widths`, a table such as `jtod.read_spectra` returns. Its
+            first column is the wavelength in nm, and each other column is one colour's power per
+            nm, in any scale.
+        filters: The pass band [from, to] of each photodiode of a detector, in nm. There may be
+            fewer or more filters than colours.
+        temperature: The white, in kelvins on the Planckian locus. A scenario with a fixed `offset`
+            needs none.
+        tolerance: The distance allowed from that white, in CIE 1976 u'v'.
+
+    Raises:
+        InputError: If a key is unknown or missing, a value is invalid, two keys conflict, or the
+            filters pass none of the light.
+
+    Example:
+        >>> import jtod
+        >>> color = jtod.Color(
+        ...     peaks=[630, 525, 460],
+        ...     widths=[20, 35, 25],
+        ...     filters=[[590, 700], [500, 590], [400, 500]],
+        ...     temperature=4000,
+        ... )
+        >>> color.crosstalk[:, 1].round(3).tolist()  # green leaks into the blue filter
+        [0.0, 0.954, 0.046]
     """
 
     peaks: ArrayLike | None = None
@@ -57,11 +84,28 @@ class Color(Values):
             np.size(self.peaks) if self.peaks is not None else len(np.asarray(self.spectra).T) - 1
         )
         limits.check_shape("the cross-talk", (len(np.asarray(self.filters)), count))
-        if self.crosstalk.max() < _DARK:
+        if self.crosstalk.max() < _MIN_TRANSMISSION:
             raise InputError("the filters pass none of the LEDs' light")
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some values changed. A key drops those that it stands in for."""
+        """Make a copy with some values changed.
+
+        Setting `spectra` resets `peaks` and `widths`, and setting `peaks` resets `spectra`.
+
+        Args:
+            **changes: New values, by the keys of the constructor.
+
+        Returns:
+            A new record, validated like any other.
+
+        Raises:
+            InputError: If a key is unknown, a value is invalid, or two keys conflict.
+
+        Example:
+            >>> import jtod
+            >>> jtod.load("rgba").color.replace(temperature=2700).temperature
+            2700.0
+        """
         if changes.get("spectra") is not None:
             changes = {"peaks": None, "widths": None} | changes
         elif changes.get("peaks") is not None:
@@ -70,72 +114,89 @@ class Color(Values):
 
     @cached_property
     def crosstalk(self) -> Array:
-        """The fraction of each colour's power (column) that each filter (row) passes."""
+        """The fraction of each colour's power that each filter passes: (filters, colours)."""
         low, high = np.asarray(self.filters).T
-        return checks.array("crosstalk", (self._below(high) - self._below(low)).T.clip(0, 1))
+        return checks.array("crosstalk", (self._cdf(high) - self._cdf(low)).T.clip(0, 1))
 
     @cached_property
     def tristimulus(self) -> Array:
-        """X, Y and Z (rows) of one watt of each colour."""
+        """The CIE 1931 X, Y and Z of one watt of each colour, of shape (3, colours)."""
         from scipy.interpolate import CubicSpline  # slow to import
 
         nm, matching = cie.observer()
-        edges = np.linspace(nm[0], nm[-1], _BINS * (len(nm) - 1) + 1)
-        # Straight lines would blur the tables, and so differ from the CIE's plain sums.
-        seen = CubicSpline(nm, matching, axis=1)((edges[:-1] + edges[1:]) / 2)
-        return checks.array("tristimulus", (seen @ np.diff(self._below(edges)).T).clip(0))
+        edges = np.linspace(nm[0], nm[-1], _BINS_PER_STEP * (len(nm) - 1) + 1)
+        # Linear interpolation would smooth the tables, and disagree with the CIE's summation.
+        interpolated = CubicSpline(nm, matching, axis=1)((edges[:-1] + edges[1:]) / 2)
+        return checks.array("tristimulus", (interpolated @ np.diff(self._cdf(edges)).T).clip(0))
 
     @property
     def efficacy(self) -> Array:
-        """Each colour's lumens per optical watt."""
+        """Each colour's luminous efficacy, 683 Y, in lumens per optical watt."""
         return cie.LUMENS_PER_WATT * self.tristimulus[1]
 
     @cached_property
     def target(self) -> Array | None:
-        """u' and v' of the white, if there is a temperature."""
+        """The u' and v' of the white; None without a `temperature`."""
         return checks.array("target", cie.planckian(self.temperature)) if self.temperature else None
 
     @cached_property
     def white(self) -> White | None:
-        """The mixtures that meet the `target`, if there is one."""
+        """The mixtures that meet the `target`, in jtod's internal form; None without one."""
         if self.target is None:
             return None
-        if (dark := np.flatnonzero(self.efficacy < _INVISIBLE)).size:
+        invisible = np.flatnonzero(self.efficacy < _MIN_EFFICACY)
+        if invisible.size:
             raise InputError(
-                f"colour {dark[0] + 1} is invisible, so the white would not limit its power;"
+                f"colour {invisible[0] + 1} is invisible, so the white would not limit its power;"
                 " give a fixed offset and no temperature"
             )
         name = f"the white of {self.temperature:g} K"
         return White(self.tristimulus, self.target, self.tolerance or 0.0, name)
 
     def chromaticity(self, offset: ArrayLike) -> Array:
-        """u' and v' of all the light together, given the power of each emitter or each colour."""
-        powers, count = checks.array("offset", offset), self.crosstalk.shape[1]
+        """Compute the chromaticity of all the light together.
+
+        Args:
+            offset: The optical power of each emitter or of each colour, in any scale.
+
+        Returns:
+            The CIE 1976 u' and v', of shape (2,). They are NaN if there is no light.
+
+        Raises:
+            InputError: If a power is negative, or their number is no multiple of the colours'.
+
+        Example:
+            >>> import jtod
+            >>> scenario = jtod.load("rgba")
+            >>> scenario.color.chromaticity(scenario.color_shares).round(3).tolist()
+            [0.225, 0.502]
+        """
+        powers = checks.array("offset", offset)
+        count = self.crosstalk.shape[1]
         if powers.ndim != 1 or not powers.size or powers.size % count:
             raise InputError(f"offset must have as many numbers for each of {count} colours")
         return cie.chromaticity(self.tristimulus @ powers.reshape(count, -1).sum(1))
 
-    def _below(self, nm: Array) -> Array:
+    def _cdf(self, nm: Array) -> Array:
+        """The fraction of each colour's power (row) below each wavelength (column)."""
         if self.spectra is not None:
-            return spectra.measured_below(np.asarray(self.spectra), nm)
+            return spectra.measured_cdf(np.asarray(self.spectra), nm)
         peaks = np.asarray(self.peaks)
         widths = checks.each("widths", np.asarray(self.widths), len(peaks), "peak")
-        return spectra.gaussian_below(peaks, widths, nm)
+        return spectra.gaussian_cdf(peaks, widths, nm)
 
 
 def check_fixed_offset(color: Color, offset: Array) -> None:
-    """Refuse an `offset` that is not of the white asked for."""
+    """Refuse an `offset` whose chromaticity is not within the tolerance of the white."""
     if color.white is None:
         return
-    gap = np.linalg.norm(color.chromaticity(offset) - np.asarray(color.target))
-    if gap > (color.tolerance or DEFAULT_TOLERANCE) * (
-        1 + 1e-6
-    ):  # a design's own offset may be on the edge
+    distance = np.linalg.norm(color.chromaticity(offset) - np.asarray(color.target))
+    if distance > (color.tolerance or DEFAULT_TOLERANCE) * (1 + _TOLERANCE_MARGIN):
         shares = ", ".join(f"{share:.4f}" for share in color.white.shares)
         raise InputError(
-            f"offset fixes a colour that is {gap:.3g} from the white of {color.temperature:g} K in"
-            f" u'v': give the colours the shares {shares}, allow a tolerance above that, or leave"
-            " out the temperature"
+            f"offset fixes a colour that is {distance:.3g} from the white of"
+            f" {color.temperature:g} K in u'v': give the colours the shares {shares}, allow a"
+            " tolerance above that, or leave out the temperature"
         )
 
 
@@ -153,9 +214,9 @@ def _filters(name: str, value: Any) -> Array:
 
 _CHECKS: dict[str, Any] = {
     "peaks": spectra.wavelengths,
-    "widths": partial(checks.array, low=1e-3, high=1000),
+    "widths": partial(checks.array, low=_MIN_WIDTH, high=_MAX_WIDTH),
     "spectra": spectra.measured,
     "filters": _filters,
-    "temperature": partial(checks.number, low=500, high=1e6),
-    "tolerance": partial(checks.number, high=0.5),
+    "temperature": partial(checks.number, low=_MIN_TEMPERATURE, high=_MAX_TEMPERATURE),
+    "tolerance": partial(checks.number, high=_MAX_TOLERANCE),
 }

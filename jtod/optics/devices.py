@@ -1,4 +1,4 @@
-"""LEDs and detectors, as users describe them."""
+"""The records `Leds` and `Detectors`, and their conversion to angular patterns."""
 
 from __future__ import annotations
 
@@ -18,21 +18,38 @@ from jtod.inputs.values import Values, with_key_checks
 from jtod.optics.beams import Beams
 
 _UP = (0, 0, 1)
+_MIN_SEMI_ANGLE = 0.1  # degrees. The Lambertian order is infinite at 0, and zero at 90.
+_MAX_SEMI_ANGLE = 89.9
+_MAX_FACTOR = 1e60  # for an area or a gain, so that their product does not overflow
+_MAX_LENS_INDEX = 10  # above that of any optical material
+_MIN_LENS_VIEW = 1e-9  # degrees: keeps a concentrator's gain finite
+_MIN_DIRECTION = 1e-9  # the range of a direction vector that can be normalised safely
+_MAX_DIRECTION = 1e9
+_EDGE_ROUNDING = 1e-12  # of a cosine: light exactly at the edge of the field of view counts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Placed(Values):
-    """Things at positions in a room, whose other values are one for all or one for each."""
+    """The base of the records that list objects by position, such as `Leds` and `People`."""
 
     positions: ArrayLike
 
     def _validate_each(
         self, noun: str, axes: str, numbers: dict[str, Any], vectors: dict[str, Any]
     ) -> None:
+        """Validate the values, each of which is one for all objects or one per object.
+
+        Args:
+            noun: What to call one object in an error message.
+            axes: The coordinates of a position, "xy" or "xyz".
+            numbers: The checks of the keys that hold a number per object.
+            vectors: The checks of the keys that hold an [x, y, z] per object.
+        """
         self._validate({"positions": partial(_points, noun, axes), **numbers, **vectors})
         count = len(np.asarray(self.positions))
         for name in numbers:
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 checks.each(name, np.asarray(value), count, noun)
         for name in vectors:
             if np.shape(getattr(self, name)) not in ((3,), (count, 3)):
@@ -42,38 +59,67 @@ class Placed(Values):
 @with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Leds(Placed):
-    """Lambertian LEDs. Each value is one for all, or one per LED.
+    """The LEDs of a room, as Lambertian point sources.
+
+    At the angle θ from its axis, an LED's radiant intensity per watt is::
+
+        (m + 1) / (2π) · cos^m θ,    with m = -ln 2 / ln cos(semi_angle)
 
     Attributes:
-        positions: An [x, y, z] per LED, in metres from a floor corner.
-        semi_angle: The angle off axis at which the intensity halves, in degrees.
-        directions: Where they point; down by default.
+        positions: Each LED's [x, y, z], of shape (LEDs, 3), in metres from a floor corner.
+        directions: The axis, of any length: one [x, y, z], or one per LED. Down by default.
+        semi_angle: The angle from the axis at which the intensity halves, in degrees from 0.1 to
+            89.9: one number, or one per LED.
+
+    Raises:
+        InputError: If a key is unknown or missing, or a value is invalid.
+
+    Example:
+        >>> from jtod import rooms
+        >>> rooms.Leds(positions=rooms.grid([5, 5, 3], 2, 2), semi_angle=60).positions.shape
+        (4, 3)
     """
 
     directions: ArrayLike = (0, 0, -1)
     semi_angle: ArrayLike
 
     def __post_init__(self) -> None:
-        angle = partial(checks.array, low=0.1, high=89.9)
+        angle = partial(checks.array, low=_MIN_SEMI_ANGLE, high=_MAX_SEMI_ANGLE)
         self._validate_each("LED", "xyz", {"semi_angle": angle}, {"directions": _directions})
 
 
 @with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Detectors(Placed):
-    """Photodetectors. Each value is one for all, or one per detector. Angles are in degrees.
+    """The photodetectors of a room.
+
+    For light at the angle ψ from its axis, within its field of view, a detector's effective area
+    is::
+
+        area · filter_gain · concentrator_gain · cos ψ
+
+    Every value except `positions` is one for all detectors, or one per detector.
 
     Attributes:
-        positions: An [x, y, z] per detector, in metres from a floor corner.
-        area: In square metres.
-        field_of_view: The half-angle.
-        directions: Where they face; up by default.
-        tilt: In place of `directions`, the angle from straight up.
-        azimuth: Which way they tilt: 0 is towards +x, and 90 towards +y.
+        positions: Each detector's [x, y, z], of shape (detectors, 3), in metres from a floor
+            corner.
+        directions: The axis, as an [x, y, z] of any length. Up by default.
+        area: The physical area, in m².
+        field_of_view: The half-angle, in degrees, up to 90.
         filter_gain: The optical filter's transmission.
-        concentrator_gain: The concentrator's gain.
+        concentrator_gain: The optical concentrator's gain.
         lens_index: In place of `concentrator_gain`, the refractive index n of an ideal
-            concentrator, whose gain is n² / sin² of the field of view.
+            concentrator, whose gain is n² / sin²(field_of_view).
+        tilt: In place of `directions`, the angle from straight up, in degrees.
+        azimuth: The direction of the tilt, in degrees: 0 is towards +x, and 90 towards +y.
+
+    Raises:
+        InputError: If a key is unknown or missing, a value is invalid, or two keys conflict.
+
+    Example:
+        >>> from jtod import rooms
+        >>> rooms.Detectors(positions=[[1, 1, 0.85]], area=1e-4, tilt=20).field_of_view
+        90.0
     """
 
     directions: ArrayLike = _UP
@@ -86,11 +132,11 @@ class Detectors(Placed):
     azimuth: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        factor = partial(checks.array, high=1e60, above=True)  # so that no product overflows
+        factor = partial(checks.array, high=_MAX_FACTOR, above=True)
         numbers = {
             **dict.fromkeys(("area", "filter_gain", "concentrator_gain"), factor),
             "field_of_view": partial(checks.array, high=90, above=True),
-            "lens_index": partial(checks.array, low=1, high=10),
+            "lens_index": partial(checks.array, low=1, high=_MAX_LENS_INDEX),
             "tilt": partial(checks.array, low=-180, high=180),
             "azimuth": partial(checks.array, low=-360, high=360),
         }
@@ -98,38 +144,42 @@ class Detectors(Placed):
         if self.lens_index is not None and np.not_equal(self.concentrator_gain, 1).any():
             raise InputError("give lens_index or concentrator_gain, not both")
         if self.lens_index is not None:
-            checks.array("field_of_view with a lens_index", self.field_of_view, 1e-9)
-        angled = self.tilt is not None or self.azimuth is not None
-        if angled and np.not_equal(self.directions, _UP).any():
+            checks.array("field_of_view with a lens_index", self.field_of_view, _MIN_LENS_VIEW)
+        has_angles = self.tilt is not None or self.azimuth is not None
+        if has_angles and np.not_equal(self.directions, _UP).any():
             raise InputError("give tilt and azimuth, or directions, not both")
 
 
 def led_beams(leds: Leds) -> Beams:
-    """What each LED sends, for one watt in all."""
+    """Each LED's radiant intensity pattern, for one watt emitted."""
     order = -math.log(2) / np.log(np.cos(np.radians(leds.semi_angle)))
-    return _beams(leds, leds.directions, order, 0, (order + 1) / (2 * np.pi))
+    return _beams(leds, leds.directions, order, cutoff=0, peak=(order + 1) / (2 * np.pi))
 
 
 def detector_beams(detectors: Detectors) -> Beams:
-    """The area with which each detector collects light."""
-    view, facing = np.radians(detectors.field_of_view), detectors.directions
-    aperture = np.multiply(detectors.area, detectors.filter_gain) * detectors.concentrator_gain
+    """Each detector's effective area, as a pattern over the angle of incidence."""
+    field_of_view = np.radians(detectors.field_of_view)
+    area = np.multiply(detectors.area, detectors.filter_gain) * detectors.concentrator_gain
     if detectors.lens_index is not None:
-        aperture = aperture * (detectors.lens_index / np.sin(view)) ** 2
+        area = area * (detectors.lens_index / np.sin(field_of_view)) ** 2
+    directions = detectors.directions
     if detectors.tilt is not None:
-        azimuth = 0 if detectors.azimuth is None else detectors.azimuth
-        tilt, turn = np.broadcast_arrays(np.radians(detectors.tilt), np.radians(azimuth))
-        lean = np.sin(tilt)
-        facing = np.stack([lean * np.cos(turn), lean * np.sin(turn), np.cos(tilt)], -1)
-    # Light at the very edge of the view counts, whatever the rounding.
-    return _beams(detectors, facing, 1, np.maximum(np.cos(view) - 1e-12, 0), aperture)
+        degrees = 0 if detectors.azimuth is None else detectors.azimuth
+        tilt, azimuth = np.broadcast_arrays(np.radians(detectors.tilt), np.radians(degrees))
+        x = np.sin(tilt) * np.cos(azimuth)
+        y = np.sin(tilt) * np.sin(azimuth)
+        directions = np.stack([x, y, np.cos(tilt)], -1)
+    cutoff = np.maximum(np.cos(field_of_view) - _EDGE_ROUNDING, 0)
+    return _beams(detectors, directions, order=1, cutoff=cutoff, peak=area)
 
 
-def _beams(devices: Placed, directions: ArrayLike, *numbers: ArrayLike) -> Beams:
+def _beams(
+    devices: Placed, directions: ArrayLike, order: ArrayLike, cutoff: ArrayLike, peak: ArrayLike
+) -> Beams:
     positions = np.asarray(devices.positions)
     axes = np.broadcast_to(directions, positions.shape)
-    each = (np.full(len(positions), values, dtype=float) for values in numbers)
-    return Beams(positions, axes / np.linalg.norm(axes, axis=1, keepdims=True), *each)
+    per_device = (np.full(len(positions), value, dtype=float) for value in (order, cutoff, peak))
+    return Beams(positions, axes / np.linalg.norm(axes, axis=1, keepdims=True), *per_device)
 
 
 def _points(noun: str, axes: str, name: str, value: Any) -> Array:
@@ -137,7 +187,8 @@ def _points(noun: str, axes: str, name: str, value: Any) -> Array:
     if points.shape[1] != len(axes):
         raise InputError(f"{name} must be a list of [{', '.join(axes)}], one per {noun}")
     limits.check_shape(name, points.shape)
-    if (negative := points < 0).any():
+    negative = points < 0
+    if negative.any():
         cause = (
             "the room's centre: add half the room's length to x, and half its width to y"
             if negative[:, :2].any()
@@ -152,7 +203,7 @@ def _points(noun: str, axes: str, name: str, value: Any) -> Array:
 
 
 def _directions(name: str, value: Any) -> Array:
-    axes = checks.array(name, value, -1e9, 1e9)
-    if axes.ndim == 0 or (np.linalg.norm(axes, axis=-1) < 1e-9).any():
+    axes = checks.array(name, value, -_MAX_DIRECTION, _MAX_DIRECTION)
+    if axes.ndim == 0 or (np.linalg.norm(axes, axis=-1) < _MIN_DIRECTION).any():
         raise InputError(f"{name} must be [x, y, z] vectors that are not zero")
     return axes

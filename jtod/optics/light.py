@@ -1,8 +1,14 @@
-"""The light that LEDs bring to detectors, directly and by way of a room's surfaces.
+"""The optical gains from LEDs to detectors: the line of sight plus diffuse reflections.
 
-One bounce is an integral, over the surfaces, of what an LED sends times what a detector sees.
-Either may be far narrower than a patch, so rays are cast from both ends, and each place is left
-mostly to the end whose rays are denser there. Later bounces are smooth, and pass between patches.
+The first reflection is an integral over the room's surfaces::
+
+    ∫ reflectance / π · (the LED's irradiance) · (the detector's sensitivity) dA
+
+Either factor may be far narrower than a patch. So rays are cast from both the LED and the
+detector, and combined by multiple importance sampling with the power heuristic: where the two sets
+of rays have the densities p and q, a ray of the first has the weight p² / (p² + q²).
+
+Later reflections are smooth, and are computed between patches by the radiosity method.
 """
 
 from functools import lru_cache
@@ -16,19 +22,22 @@ from jtod.optics.beams import Beams, line_of_sight
 from jtod.optics.blockers import Solid, clear
 from jtod.optics.devices import Leds, led_beams
 from jtod.optics.radiosity import Surfaces, form_factors
-from jtod.optics.rays import Detail, Rays
+from jtod.optics.rays import Rays, Resolution
 
-LINKS, MAPS = Detail(256, 16), Detail(32, 8)
+FINE = Resolution(fans=256, rays=16)  # for a channel's gains
+COARSE = Resolution(fans=32, rays=8)  # for maps and illuminance, which have many more points
 
-# A detector's own rays know where its view ends, so they count as this much denser.
-_TRUST = 2
-_LEDS = 64  # that are traced, and remembered, together
-_RAYS = 30_000  # from detectors at a time, roughly
-_PAIRS = 16_000  # of a beam and a ray at a time; few enough to stay in the processor's cache
+# Only a detector's own rays resolve the edge of its field of view. So the power heuristic counts
+# their density this many times.
+_DETECTOR_PREFERENCE = 2
+_LEDS_PER_BATCH = 64  # traced and cached together, to bound the memory
+_RAYS_PER_BATCH = 30_000  # from detectors, roughly; also to bound the memory
+_PAIRS_PER_BATCH = 16_000  # of a beam and a ray; few enough to stay in the processor's cache
+_MIN_RAYS_PER_BATCH = 64  # with fewer, Python's overhead dominates
 
 
 class Interior(NamedTuple):
-    """All that light meets in a room. `reflectance` has a value for each face."""
+    """A room's surfaces and blockers, as a hashable value. `reflectance` has one entry per face."""
 
     size: tuple[float, ...]
     reflections: int
@@ -37,74 +46,99 @@ class Interior(NamedTuple):
     blockers: tuple[Solid, ...]
 
 
-def gains(interior: Interior, leds: Leds, detectors: Beams, detail: Detail) -> Array:
-    """The power at each detector (row) per unit emitted by each LED (column)."""
-    count, groups = len(np.asarray(leds.positions)), detectors.split(_RAYS / np.prod(detail))
-    lights = (_light(interior, leds, first, detail) for first in range(0, count, _LEDS))
-    return np.hstack([np.vstack([light.gains(group) for group in groups]) for light in lights])
+def gains(interior: Interior, leds: Leds, detectors: Beams, resolution: Resolution) -> Array:
+    """The power at each detector (row) per unit of power emitted by each LED (column)."""
+    led_count = len(np.asarray(leds.positions))
+    batches = detectors.split(_RAYS_PER_BATCH / np.prod(resolution))
+    columns = []
+    for first in range(0, led_count, _LEDS_PER_BATCH):
+        illumination = _illumination(interior, leds, first, resolution)
+        columns.append(np.vstack([illumination.gains(batch) for batch in batches]))
+    return np.hstack(columns)
 
 
-class _Light:
-    """Some LEDs' light on the surfaces, which no detector changes."""
+class _Illumination:
+    """The light of a batch of LEDs on the surfaces. It does not depend on the detectors."""
 
-    def __init__(self, interior: Interior, leds: Beams, detail: Detail) -> None:
-        self.interior, self.leds, self.detail = interior, leds, detail
-        self.size, self.reflectance = np.array(interior.size), np.array(interior.reflectance)
+    def __init__(self, interior: Interior, leds: Beams, resolution: Resolution) -> None:
+        self.interior = interior
+        self.leds = leds
+        self.resolution = resolution
+        self.size = np.array(interior.size)
+        self.reflectance = np.array(interior.reflectance)
         self.sources = rays.inside(self.size, leds)
         if interior.reflections:
-            self.sent = self._cast(self.sources, detail)
+            self.led_rays = self._cast(self.sources, resolution)
         if interior.reflections > 1:
             self.surfaces = Surfaces(interior.size, interior.patch_size)
-            self.later = self._later_bounces()
+            self.later_exitance = self._later_reflections()
 
     def gains(self, detectors: Beams) -> Array:
-        eyes = rays.inside(self.size, detectors)
-        free = clear(self.interior.blockers, eyes.positions[:, None], self.sources.positions)
-        direct = line_of_sight(self.leds, detectors) * free
+        receivers = rays.inside(self.size, detectors)
+        visible = clear(
+            self.interior.blockers, receivers.positions[:, None], self.sources.positions
+        )
+        direct = line_of_sight(self.leds, detectors) * visible
         if not self.interior.reflections:
             return direct
-        seen = self._cast(eyes, self.detail)
-        exitance = self._meet(self.sent, eyes, _TRUST)
-        exitance += self._meet(seen, self.sources, 1 / _TRUST).T
+        detector_rays = self._cast(receivers, self.resolution)
+        # The surfaces' exitance in W/m², averaged over each detector's pattern.
+        exitance = self._first_reflection(self.led_rays, receivers, _DETECTOR_PREFERENCE)
+        exitance += self._first_reflection(detector_rays, self.sources, 1 / _DETECTOR_PREFERENCE).T
         if self.interior.reflections > 1:
-            exitance += self.surfaces.collect(seen, len(direct)) @ self.later
+            exitance += self.surfaces.collect(detector_rays, len(direct)) @ self.later_exitance
         return direct + exitance * (detectors.peak * detectors.solid_angle)[:, None] / np.pi
 
-    def _cast(self, beams: Beams, detail: Detail) -> Rays:
-        cast = rays.cast(self.size, beams, detail)
+    def _cast(self, beams: Beams, resolution: Resolution) -> Rays:
+        """The rays of `beams`, with zero weight for those that hit a blocker."""
+        hits = rays.cast(self.size, beams, resolution)
         if self.interior.blockers:
-            cast.share[~clear(self.interior.blockers, beams.positions[cast.beam], cast.points)] = 0
-        return cast
+            hits.weight[~clear(self.interior.blockers, beams.positions[hits.beam], hits.points)] = 0
+        return hits
 
-    def _meet(self, cast: Rays, others: Beams, trust: float) -> Array:
-        """The part of one bounce that is left to these rays: `others` x the rays' own beams."""
-        result = np.zeros((len(others.positions), cast.beam[-1] + 1))
-        step = max(64, _PAIRS // len(result))
-        for first in range(0, len(cast.beam), step):
-            some = Rays._make(part[first : first + step] for part in cast)
-            theirs, rivals = rays.densities(self.size, others, some)
-            theirs /= 1 + (rivals * (trust / some.density)) ** 2
+    def _first_reflection(self, hits: Rays, others: Beams, preference: float) -> Array:
+        """The part of the first reflection that the power heuristic assigns to these rays.
+
+        Args:
+            hits: The rays of the beams at one end of the path.
+            others: The beams at the other end.
+            preference: The factor on the density of the rays of `others`.
+
+        Returns:
+            A matrix with a row for each of `others`, and a column for each beam of `hits`.
+        """
+        result = np.zeros((len(others.positions), hits.beam[-1] + 1))
+        step = max(_MIN_RAYS_PER_BATCH, _PAIRS_PER_BATCH // len(result))
+        for first in range(0, len(hits.beam), step):
+            batch = Rays._make(part[first : first + step] for part in hits)
+            integrand, other_density = rays.densities(self.size, others, batch)
+            integrand /= 1 + (other_density * (preference / batch.density)) ** 2
             if self.interior.blockers:
-                theirs *= clear(self.interior.blockers, others.positions[:, None], some.points)
-            owners = np.arange(some.beam[0], some.beam[-1] + 1)
-            weight = some.share * self.reflectance[some.face]
-            result[:, owners] += theirs @ (weight * (some.beam == owners[:, None])).T
+                integrand *= clear(self.interior.blockers, others.positions[:, None], batch.points)
+            columns = np.arange(batch.beam[0], batch.beam[-1] + 1)
+            weight = batch.weight * self.reflectance[batch.face]
+            result[:, columns] += integrand @ (weight * (batch.beam == columns[:, None])).T
         return result
 
-    def _later_bounces(self) -> Array:
-        """The W/m² that leave each patch (row) on their second bounce or later, for each LED."""
-        room, scatter = self.interior, np.repeat(self.reflectance, self.surfaces.counts)
-        factors = form_factors(room.size, room.patch_size, room.blockers)
-        # A map's few rays would leave many patches empty.
-        sent = self.sent if self.detail == LINKS else self._cast(self.sources, LINKS)
-        leaving = scatter * self.surfaces.collect(sent, len(self.leds.positions)).toarray()
+    def _later_reflections(self) -> Array:
+        """Each patch's (row) exitance from the second reflection on, per watt of each LED."""
+        interior = self.interior
+        reflectance = np.repeat(self.reflectance, self.surfaces.counts)
+        factors = form_factors(interior.size, interior.patch_size, interior.blockers)
+        # Coarse rays would miss many patches.
+        hits = self.led_rays if self.resolution == FINE else self._cast(self.sources, FINE)
+        leaving = reflectance * self.surfaces.collect(hits, len(self.leds.positions)).toarray()
         total = np.zeros_like(leaving)
-        for _ in range(room.reflections - 1):
-            leaving = scatter * (leaving @ factors)
+        for _ in range(interior.reflections - 1):
+            leaving = reflectance * (leaving @ factors)
             total += leaving
         return np.ascontiguousarray((total / self.surfaces.areas).T)
 
 
 @lru_cache(maxsize=8)
-def _light(interior: Interior, leds: Leds, first: int, detail: Detail) -> _Light:
-    return _Light(interior, led_beams(leds).split(_LEDS)[first // _LEDS], detail)
+def _illumination(
+    interior: Interior, leds: Leds, first: int, resolution: Resolution
+) -> _Illumination:
+    """The batch that starts at the LED `first`. It is cached for rooms whose users move."""
+    batch = led_beams(leds).split(_LEDS_PER_BATCH)[first // _LEDS_PER_BATCH]
+    return _Illumination(interior, batch, resolution)

@@ -19,15 +19,37 @@ from jtod.optics import beams, light, work_plane
 from jtod.optics.blockers import Furniture, People, solids
 from jtod.optics.devices import Detectors, Leds, detector_beams, led_beams
 from jtod.optics.light import Interior
+from jtod.optics.radiosity import ROUNDING
 
-_DEFAULT_PATCHES = 1500
-_MAP_STEPS = 50  # along the longer side
+_DEFAULT_PATCHES = 1500  # enough for smooth later reflections; the cost grows with its square
+_MAP_STEPS = 50  # along the longer side, for a map that looks smooth
+_MIN_MAP_SPACING = 1e-9  # metres. These two keep the number of grid points finite.
+_MIN_LUX_SPACING = 1e-6
+_MIN_SIDE = 1e-3  # metres. A side outside this range is surely in another unit.
+_MAX_SIDE = 1e4
+_MAX_REFLECTIONS = 100  # far more than it takes for the light to be absorbed
+_MAX_DIVISIONS = 1e9  # keeps the number of patches finite in an error message
+_POSITION_ROUNDING = 1e-12  # relative: a point on a wall is in the room despite rounding
 
 
 @with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Reflectance(Values):
-    """The fraction of light that each surface scatters back."""
+    """The diffuse reflectance of a room's surfaces. It is the same for all colours.
+
+    Attributes:
+        walls: The fraction of the incident light that the four walls reflect, from 0 to 1.
+        ceiling: The same for the ceiling.
+        floor: The same for the floor.
+
+    Raises:
+        InputError: If a key is unknown or missing, or a value is not from 0 to 1.
+
+    Example:
+        >>> from jtod import rooms
+        >>> rooms.Reflectance(walls=0.7, ceiling=0.8, floor=0.3).floor
+        0.3
+    """
 
     walls: float
     ceiling: float
@@ -40,22 +62,48 @@ class Reflectance(Values):
 @with_key_checks
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Room(Values):
-    """A box with matt surfaces. A dict of its keys will do for each of the records in it.
+    """A rectangular room with LEDs and detectors, from which the optical gains are computed.
+
+    Within the field of view, the line-of-sight gain over a distance D is::
+
+        (m + 1) / (2π D²) · cos^m θ · area · filter_gain · concentrator_gain · cos ψ
+
+    where m is the LED's Lambertian order, θ the angle at the LED and ψ the angle at the detector.
+    The surfaces reflect diffusely, and the delays of the paths are ignored. Positions are
+    measured from a floor corner. A room is immutable: use `replace` to change it.
 
     Attributes:
-        size: Its length, width and height in metres.
-        leds: The `Leds`.
-        detectors: The `Detectors`.
-        reflections: How many diffuse bounces to add to the line of sight.
-        reflectance: The `Reflectance`, or one number for every surface. Needed with reflections.
-        patch_size: The longest side of a patch, in metres, for the bounces after the first.
-        efficacy: Lumens per optical watt, one number or one per colour. It enables illuminance,
-            as a scenario's `color` does in its place.
-        work_plane: The height at which illuminance is taken, in metres.
-        lux_spacing: The widest step of the illuminance grid; by default the beams decide.
-        lux_margin: The strip along the walls that the illuminance grid leaves out.
-        people: The `People`. They shade the detectors, but not the illuminance.
-        furniture: The `Furniture`, which does the same.
+        size: The length, width and height, in metres.
+        leds: A `jtod.rooms.Leds`, or a dict of its keys.
+        detectors: A `jtod.rooms.Detectors`, or a dict of its keys.
+        reflections: The number of diffuse reflections to add to the line of sight, up to 100.
+        reflectance: A `jtod.rooms.Reflectance`, a dict of its keys, or one number for every
+            surface. Required with `reflections`.
+        patch_size: The longest side of a surface patch, in metres, for the reflections after the
+            first. By default there are about 1500 patches.
+        efficacy: Lumens per optical watt: one number, or one per colour. Illuminance needs either
+            this or a scenario's `color`.
+        work_plane: The height at which illuminance is evaluated, in metres.
+        lux_spacing: The largest step of the illuminance grid, in metres. By default the grid is
+            refined until it resolves the darkest places.
+        lux_margin: The width of the strip along the walls that the grid leaves out, in metres.
+        people: A `jtod.rooms.People`, or a dict of its keys. They block the paths to the
+            detectors, but are ignored in the illuminance.
+        furniture: A `jtod.rooms.Furniture`, or a dict of its keys. It blocks light as people do.
+
+    Raises:
+        InputError: If a key is unknown or missing, a value is invalid, or an object is outside
+            the room.
+
+    Example:
+        >>> import jtod
+        >>> room = jtod.Room(
+        ...     size=[5, 5, 3],
+        ...     leds={"positions": [[2.5, 2.5, 3]], "semi_angle": 60},
+        ...     detectors={"positions": [[0.5, 1, 0]], "area": 1e-4},
+        ... )
+        >>> print(f"{room.gains[0, 0]:.3e}")
+        1.232e-06
     """
 
     size: ArrayLike
@@ -84,8 +132,9 @@ class Room(Values):
         if self.reflectance is None:
             raise InputError("reflections need a reflectance")
         patch_size = interior(self).patch_size
-        cuts = np.ceil(size / patch_size - 1e-9).clip(1, 1e9)
-        if (patches := 2 * cuts @ np.roll(cuts, 1)) > limits.ROOM_PATCHES:
+        divisions = np.ceil(size / patch_size - ROUNDING).clip(1, _MAX_DIVISIONS)
+        patches = 2 * divisions @ np.roll(divisions, 1)
+        if patches > limits.ROOM_PATCHES:
             raise InputError(
                 f"patch_size = {patch_size:g} cuts the room into {patches:.0f} patches;"
                 f" the limit is {limits.ROOM_PATCHES}"
@@ -93,24 +142,51 @@ class Room(Values):
 
     @cached_property
     def gains(self) -> Array:
-        """The optical power at each detector (row) per unit emitted by each LED (column)."""
+        """The optical power received per unit emitted, of shape (detectors, LEDs).
+
+        It is computed on first use, and is read-only. That raises `InputError` if an LED and a
+        detector are at the same position.
+        """
         detectors = detector_beams(self.detectors)
-        if beams.touch(led_beams(self.leds), detectors):
+        if beams.coincide(led_beams(self.leds), detectors):
             raise InputError("an LED and a detector are at the same position")
-        return checks.array("gains", light.gains(interior(self), self.leds, detectors, light.LINKS))
+        return checks.array("gains", light.gains(interior(self), self.leds, detectors, light.FINE))
 
     def lux_grid(self) -> tuple[Array, Array]:
-        """The x and y of the work plane's points, which reach from one margin to the other."""
-        x, y = work_plane.grid(*self._lighting())
+        """Compute the grid on which illuminance is evaluated, from one margin to the other.
+
+        Returns:
+            The grid's x and y coordinates in metres, as two vectors.
+
+        Raises:
+            InputError: If the work plane is not below the ceiling, or the grid would need more
+                than 40 000 points.
+
+        Example:
+            >>> import jtod
+            >>> room = jtod.Room(
+            ...     size=[5, 5, 3],
+            ...     leds={"positions": [[2.5, 2.5, 3]], "semi_angle": 60},
+            ...     detectors={"positions": [[0.5, 1, 0]], "area": 1e-4},
+            ...     lux_spacing=2.5,
+            ... )
+            >>> x, y = room.lux_grid()
+            >>> x.tolist()
+            [0.0, 2.5, 5.0]
+        """
+        x, y = work_plane.grid(*self._work_plane_arguments())
         return x.copy(), y.copy()
 
     @cached_property
     def irradiance(self) -> Array:
-        """W/m² at each point of the grid (row; x varies fastest), per watt of each LED."""
-        return work_plane.irradiance(*self._lighting())
+        """The irradiance on the work plane in W/m² per watt emitted, of shape (points, LEDs).
 
-    def _lighting(self) -> tuple[Interior, Leds, float, float, float | None]:
-        """All that the illuminance depends on."""
+        The points are those of `lux_grid`, with x varying fastest. Blockers are ignored.
+        """
+        return work_plane.irradiance(*self._work_plane_arguments())
+
+    def _work_plane_arguments(self) -> tuple[Interior, Leds, float, float, float | None]:
+        """The values that the illuminance depends on, which are the key of its cache."""
         check_work_plane(self)
         empty = interior(self, furnished=False)
         return empty, self.leds, self.work_plane, self.lux_margin, self.lux_spacing
@@ -118,29 +194,33 @@ class Room(Values):
     def _check_positions(self) -> None:
         size = np.asarray(self.size)
         for name in ("leds", "detectors", "people", "furniture"):
-            if (things := getattr(self, name)) is None:
+            objects = getattr(self, name)
+            if objects is None:
                 continue
-            at = things.positions
-            if (outside := (at > size[: at.shape[1]] * (1 + 1e-12)).any(1)).any():
-                where = at[outside][0].tolist()
+            positions = objects.positions
+            outside = (positions > size[: positions.shape[1]] * (1 + _POSITION_ROUNDING)).any(1)
+            if outside.any():
+                where = positions[outside][0].tolist()
                 raise InputError(f"{name}: position {where} is outside the room {size.tolist()}")
         for name in ("people", "furniture"):
             for solid in solids(getattr(self, name)):
-                if (np.subtract(solid.high, solid.low) > size * (1 + 1e-9)).any():
+                if (np.subtract(solid.high, solid.low) > size * (1 + ROUNDING)).any():
                     raise InputError(f"{name}: one is larger than the room; lengths are in metres")
                 if solid.low[2] >= size[2]:
                     raise InputError(f"{name}: elevation must be below the ceiling, at {size[2]:g}")
 
 
 def check_work_plane(room: Room) -> None:
-    """Refuse a work plane that is not in the room. That matters only where there are lux."""
-    if room.work_plane >= (ceiling := np.asarray(room.size)[2]):
+    """Refuse a work plane at or above the ceiling. Call it only where illuminance is used."""
+    ceiling = np.asarray(room.size)[2]
+    if room.work_plane >= ceiling:
         raise InputError(f"work_plane must be below the ceiling, at {ceiling:g}")
 
 
 def interior(room: Room, *, furnished: bool = True) -> Interior:
-    """What light meets in a room: its surfaces and, if `furnished`, its people and furniture."""
-    size, rho = np.asarray(room.size), room.reflectance
+    """A room's surfaces and, if `furnished`, its people and furniture."""
+    size = np.asarray(room.size)
+    rho = room.reflectance
     return Interior(
         size=tuple(size.tolist()),
         reflections=room.reflections,
@@ -150,24 +230,25 @@ def interior(room: Room, *, furnished: bool = True) -> Interior:
     )
 
 
-def coverage(room: Room, detector: int, spacing: float | None) -> tuple[Array, Array, Array]:
-    """A grid's x and y, and one detector's gains when moved to each point; x varies fastest."""
-    models, plan = detector_beams(room.detectors).split(1), np.asarray(room.size)[:2]
-    model = models[checks.integer("detector", detector, 0, len(models) - 1)]
-    height = model.positions[0, 2]
+def gain_map(room: Room, detector: int, spacing: float | None) -> tuple[Array, Array, Array]:
+    """A grid's x and y, and the gains of one detector at each point (row; x varies fastest)."""
+    detectors = detector_beams(room.detectors).split(1)
+    chosen = detectors[checks.integer("detector", detector, 0, len(detectors) - 1)]
+    plan = np.asarray(room.size)[:2]
+    height = chosen.positions[0, 2]
     if spacing is None:
         spot = work_plane.narrowest_spot(led_beams(room.leds), plan, height)
         spacing = min(plan.max() / _MAP_STEPS, spot)
-    step = checks.number("spacing", spacing, 1e-9)
+    step = checks.number("spacing", spacing, _MIN_MAP_SPACING)
     x, y = work_plane.regular(plan, 0, step, "pass a wider spacing")
     points = beams.upward(x, y, height).positions
-    moved = beams.Beams(points, *(np.repeat(part, len(points), axis=0) for part in model[1:]))
-    return x, y, light.gains(interior(room), room.leds, moved, light.MAPS)
+    copies = beams.Beams(points, *(np.repeat(part, len(points), axis=0) for part in chosen[1:]))
+    return x, y, light.gains(interior(room), room.leds, copies, light.COARSE)
 
 
 def room_size(name: str, value: Any) -> Array:
-    """A room's length, width and height."""
-    size = checks.array(name, value, 1e-3, 1e4)
+    """Validate a room's length, width and height."""
+    size = checks.array(name, value, _MIN_SIDE, _MAX_SIDE)
     if size.shape != (3,):
         raise InputError(f"{name} must be [length, width, height] in metres")
     return size
@@ -183,12 +264,12 @@ _CHECKS: dict[str, Any] = {
     "size": room_size,
     "leds": table_of(Leds),
     "detectors": table_of(Detectors),
-    "reflections": partial(checks.integer, high=100),
+    "reflections": partial(checks.integer, high=_MAX_REFLECTIONS),
     "reflectance": _reflectance,
     "patch_size": checks.positive,
     "efficacy": checks.positives,
     "work_plane": checks.number,
-    "lux_spacing": partial(checks.number, low=1e-6),
+    "lux_spacing": partial(checks.number, low=_MIN_LUX_SPACING),
     "lux_margin": checks.number,
     "people": table_of(People),
     "furniture": table_of(Furniture),

@@ -57,8 +57,8 @@ def test_one_bounce_agrees_with_a_ray_trace_in_random_rooms():
     np.testing.assert_allclose([last_bounce(room) for room in links], traced, rtol=0.03, atol=1e-13)
 
 
-@pytest.mark.parametrize("detail", [light.LINKS, light.MAPS])
-def test_the_light_of_an_led_lands_on_the_right_faces(detail):
+@pytest.mark.parametrize("resolution", [light.FINE, light.COARSE])
+def test_the_light_of_an_led_lands_on_the_right_faces(resolution):
     u, turn = tracing.qmc.Sobol(2, seed=0).random(2**14).T
     for room in map(random_link, range(30)):
         size, leds = room.size, room.leds
@@ -66,11 +66,13 @@ def test_the_light_of_an_led_lands_on_the_right_faces(detail):
         _, inward = tracing.launch(
             size, tracing.just_inside(size, leds), leds.directions, cos, turn
         )
-        cast = rays.cast(size, rays.inside(size, led_beams(leds)), detail)
+        cast = rays.cast(size, rays.inside(size, led_beams(leds)), resolution)
         patches = Surfaces(tuple(size), 0.5)
         landed = patches.collect(cast, 1) @ (patches.centres()[1] @ rays.NORMALS.T == -1)
         traced = (inward @ rays.NORMALS.T == -1).mean(0)
-        np.testing.assert_allclose(landed[0], traced, atol=0.005 if detail == light.LINKS else 0.03)
+        np.testing.assert_allclose(
+            landed[0], traced, atol=0.005 if resolution == light.FINE else 0.03
+        )
 
 
 def test_a_narrow_beam_on_the_ceiling_is_a_lambertian_lamp_there():

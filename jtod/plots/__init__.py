@@ -1,4 +1,8 @@
-"""Plots of designs, sweeps and comparisons. Each draws on `ax` or new axes, and returns them."""
+"""Plots of designs, rooms, sweeps and comparisons.
+
+Each draws on the Matplotlib axes `ax`, or on those of a new figure, and returns the axes. Plots
+number emitters, detectors and streams from 1. Use `paper` for a journal's sizes and fonts.
+"""
 
 from jtod.plots.color import chromaticity
 from jtod.plots.common import paper

@@ -22,21 +22,52 @@ _LEGEND: dict[str, Any] = {
     "handlelength": 1.2,
     "borderpad": 0,
 }
-_LAST = 700  # nm, beyond which the spectral locus stands still
-_MARKED = {460: (-15, -7), 480: (-16, -5), 500: (1, 0), 540: (-4, 4), 580: (-2, 4), 620: (-2, 4)}
+_GAMMA = 2.2  # approximately that of sRGB
+_BRIGHTNESS = 0.9  # below 1, so that pale colours show on white
+_INSET_MARGIN = 1.4  # times the tolerance, so that its circle fits in the inset
+_LOCUS_END = 700  # nm: at longer wavelengths the chromaticity no longer changes
+# The wavelengths to label on the spectral locus, each with its label's offset in points.
+_LABEL_SHIFTS = {
+    460: (-15, -7),
+    480: (-16, -5),
+    500: (1, 0),
+    540: (-4, 4),
+    580: (-2, 4),
+    620: (-2, 4),
+}
 
 
 def chromaticity(design: Design, ax: Axes | None = None) -> Axes:
-    """The LEDs' gamut, the white asked for and the design's colour, in u'v'.
+    """Plot the LEDs' gamut, the target white and a design's colour on the CIE 1976 u'v' diagram.
 
-    An inset magnifies the tolerance.
+    If the white has a tolerance, an inset magnifies it.
+
+    Args:
+        design: A design whose scenario has a `color`.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the scenario has no `color`, or colour-science is not installed.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> design = jtod.solve(jtod.load("rgba").replace(constraints=None), "svd")
+        >>> ax = jtod.plots.chromaticity(design, ax=Figure().subplots())
+        >>> ax.get_xlabel()
+        'u′'
     """
     if not isinstance(design, Design) or design.scenario.color is None:
         raise InputError("chromaticity needs a jtod.Design whose scenario has a color")
-    color, (nm, matching) = design.scenario.color, cie.observer()
-    ax, locus = axes(ax), cie.chromaticity(matching[:, nm <= _LAST])
+    color = design.scenario.color
+    nm, matching = cie.observer()
+    ax = axes(ax)
+    locus = cie.chromaticity(matching[:, nm <= _LOCUS_END])
     ax.fill(*locus, facecolor="0.96", edgecolor="0.45", linewidth=0.7)
-    for wavelength, shift in _MARKED.items():
+    for wavelength, shift in _LABEL_SHIFTS.items():
         at = tuple(locus[:, nm.searchsorted(wavelength)])
         ax.plot(*at, ".", color="0.45", markersize=3)
         ax.annotate(str(wavelength), at, shift, textcoords="offset points", fontsize="x-small")
@@ -45,8 +76,8 @@ def chromaticity(design: Design, ax: Axes | None = None) -> Axes:
     ax.legend(loc="upper right", bbox_to_anchor=(1, 0.64), **_LEGEND)
     if color.tolerance and color.target is not None:
         point = color.chromaticity(design.offset)
-        reach = 1.4 * np.fmax(color.tolerance, np.abs(point - color.target).max())
-        xlim, ylim = color.target[:, None] + [-reach, reach]
+        half_width = _INSET_MARGIN * np.fmax(color.tolerance, np.abs(point - color.target).max())
+        xlim, ylim = color.target[:, None] + [-half_width, half_width]
         inset = ax.inset_axes((0.42, 0.015, 0.17, 0.17), transform=ax.transData)
         _draw(inset, color, design.offset)
         inset.set(xlim=xlim, ylim=ylim, xticks=[], yticks=[])
@@ -55,18 +86,25 @@ def chromaticity(design: Design, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def tints(color: Color) -> Array:
-    """Each colour as nearly as a screen can show it: a row of red, green and blue."""
+def display_colors(color: Color) -> Array:
+    """The sRGB approximation of each colour, as a row of red, green and blue."""
     linear = (_TO_SRGB @ color.tristimulus).clip(0).T
-    return 0.9 * (linear / np.maximum(linear.max(1, keepdims=True), 1e-300)) ** (1 / 2.2)
+    return _BRIGHTNESS * (linear / np.maximum(linear.max(1, keepdims=True), 1e-300)) ** (1 / _GAMMA)
 
 
 def _draw(ax: Axes, color: Color, offset: Array) -> None:
-    corners = cie.chromaticity(color.tristimulus)
-    ax.fill(*_hull(corners), facecolor="w", edgecolor="k", linewidth=0.8, label="gamut")
+    primaries = cie.chromaticity(color.tristimulus)
+    ax.fill(*_hull(primaries), facecolor="w", edgecolor="k", linewidth=0.8, label="gamut")
     planckian = np.array([cie.planckian(kelvins) for kelvins in np.geomspace(1000, 1e5, 150)])
     ax.plot(*planckian.T, "--", color="0.4", linewidth=0.8, label="black body")
-    ax.scatter(corners[0], corners[1], c=tints(color), edgecolors="k", linewidths=0.5, zorder=3)
+    ax.scatter(
+        primaries[0],
+        primaries[1],
+        c=display_colors(color),
+        edgecolors="k",
+        linewidths=0.5,
+        zorder=3,
+    )
     if color.target is not None:
         ax.plot(*color.target, "k+", markersize=8, label=f"{color.temperature:g} K")
         if color.tolerance:
@@ -75,10 +113,10 @@ def _draw(ax: Axes, color: Color, offset: Array) -> None:
 
 
 def _hull(points: Array) -> Array:
-    """The outermost of the points (columns), in turn."""
+    """The vertices of the convex hull of the points (columns), in order around it."""
     from scipy.spatial import ConvexHull
 
     points = points[:, np.isfinite(points[0])]
     if points.shape[1] < 4:
         return points
-    return points[:, ConvexHull(points.T, qhull_options="QJ").vertices]  # QJ: they may be in line
+    return points[:, ConvexHull(points.T, qhull_options="QJ").vertices]  # QJ allows collinearity

@@ -1,4 +1,4 @@
-"""What the plots share."""
+"""Styles and helpers that all plots use."""
 
 from contextlib import AbstractContextManager
 from typing import Any
@@ -14,17 +14,41 @@ from jtod.inputs.checks import Array
 
 MARKERS = "os^vDPX<>"
 DASHES: list[Any] = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
-# Okabe and Ito's, which the colour-blind can tell apart.
+# The palette of Okabe and Ito, which readers with colour blindness can distinguish.
 _COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777"]
+_MIN_INCHES, _MAX_INCHES = 1, 50  # a size outside this range is surely in another unit
+_MAX_DEFAULT_HEIGHT = 4  # inches, so that a figure across two columns does not fill the page
+_LOG_SCALE_RATIO = 20  # of the largest value to the smallest: above it, a linear axis hides detail
 
 
 def paper(width: float = 3.5, height: float | None = None) -> AbstractContextManager[None]:
-    """Within this block, figures fit a paper's column of `width` inches. Save them in it too.
+    """Style the figures made in a `with` block for a paper. Save them inside the block too.
 
-    The text is in an 8-point serif, which a PDF embeds as TrueType, as publishers ask.
+    The text is in an 8-point serif font, which a PDF embeds as TrueType, as publishers require.
+
+    Args:
+        width: The figure's width in inches, from 1 to 50. The default fits one of two columns.
+        height: Its height in inches. By default three quarters of the width, up to 4.
+
+    Returns:
+        A context manager, which restores Matplotlib's settings when the block ends.
+
+    Raises:
+        InputError: If a size is not a number from 1 to 50.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> with jtod.plots.paper(width=7, height=2):
+        ...     figure = Figure()
+        >>> figure.get_size_inches().tolist()
+        [7.0, 2.0]
     """
-    width = checks.number("width", width, 1, 50)
-    height = min(0.75 * width, 4) if height is None else checks.number("height", height, 1, 50)
+    width = checks.number("width", width, _MIN_INCHES, _MAX_INCHES)
+    if height is None:
+        height = min(0.75 * width, _MAX_DEFAULT_HEIGHT)
+    else:
+        height = checks.number("height", height, _MIN_INCHES, _MAX_INCHES)
     style: Any = {
         "figure.figsize": (width, height),
         "figure.constrained_layout.use": True,
@@ -45,6 +69,7 @@ def paper(width: float = 3.5, height: float | None = None) -> AbstractContextMan
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure for None."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -55,10 +80,11 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def axis_scale(values: Array) -> str:
+    """The scale "log" if the values are positive and span a wide range, and else "linear"."""
     values = values[np.isfinite(values)]
-    return "log" if values.size and 0 < 20 * values.min() < values.max() else "linear"
+    return "log" if values.size and 0 < _LOG_SCALE_RATIO * values.min() < values.max() else "linear"
 
 
 def as_typed(text: object) -> str:
-    """Text that Matplotlib will not take for a formula."""
+    """Escape dollar signs, so that Matplotlib does not read the text as a formula."""
     return str(text).replace("$", r"\$")

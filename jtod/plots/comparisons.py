@@ -16,10 +16,35 @@ if TYPE_CHECKING:
 
     from jtod.studies.comparison import Comparison
 
+_MIN_DISTANCE = 1e-9  # the best run reaches 0, which a logarithmic axis cannot show
+
 
 def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Axes:
-    """How far each whole design is from the best for its problem, as its run goes on."""
-    ax, table = axes(ax), comparison.table
+    """Plot the convergence of each method and solver against time, on logarithmic axes.
+
+    The vertical axis is the relative distance from the best objective that any run found for the
+    same problem. Distances below 1e-9 are drawn at 1e-9.
+
+    Args:
+        comparison: What `jtod.compare` returned.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `ax` is not Matplotlib axes.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> comparison = jtod.compare(jtod.load("downlink"), ["auto"], ["CLARABEL"])
+        >>> ax = jtod.plots.objective_against_time(comparison, ax=Figure().subplots())
+        >>> ax.get_xlabel()
+        'time (s)'
+    """
+    ax = axes(ax)
+    table = comparison.table
     signs = {index: -1 if design.maximizes else 1 for index, design in comparison.designs.items()}
     runs = table.loc[list(signs)]
     best = (runs.objective * list(signs.values())).groupby(runs.problem).min()
@@ -31,7 +56,11 @@ def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Ax
         label = as_typed(f"{problem} {row.method} {row.solver}".strip())
         style = {"markevery": [-1], **_style(table, row)}
         ax.step(
-            design.history_seconds, np.maximum(excess, 1e-9), where="post", label=label, **style
+            design.history_seconds,
+            np.maximum(excess, _MIN_DISTANCE),
+            where="post",
+            label=label,
+            **style,
         )
     ax.set(
         xlabel="time (s)",
@@ -45,7 +74,29 @@ def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Ax
 def time_against_size(
     comparison: Comparison, ax: Axes | None = None, *, level: str = "design"
 ) -> Axes:
-    """The seconds that each method and solver took, for whole designs or for `level="step"`."""
+    """Plot the time of each method and solver against the problem's size, on logarithmic axes.
+
+    The size is the number of entries of the precoder and the offset. Failed runs are left out.
+
+    Args:
+        comparison: What `jtod.compare` returned.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+        level: "design" for the time of a whole design, or "step" for that of one convex step.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `level` is neither of those.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> comparison = jtod.compare(jtod.load("downlink"), ["auto"], ["CLARABEL"])
+        >>> ax = jtod.plots.time_against_size(comparison, ax=Figure().subplots())
+        >>> ax.get_ylabel()
+        'time per design (s)'
+    """
     table = comparison.table
     table = table[table.level == checks.choice("level", level, ("design", "step"))]
     ax = axes(ax)

@@ -10,85 +10,209 @@ from matplotlib.ticker import MaxNLocator
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.plots import labels
-from jtod.plots.color import tints
+from jtod.plots.color import display_colors
 from jtod.plots.common import as_typed, axes, axis_scale
 from jtod.plots.legends import legend
 
 _TOP_LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "small", "columnspacing": 0.8}
+_LEGEND_MARGIN = 0.2  # of the height of the data: space above it for that legend
 
 
 def precoder(design: Design, ax: Axes | None = None) -> Axes:
-    """A heat map of P."""
+    """Plot the precoder P as a heat map, with a row per emitter and a column per stream.
+
+    Args:
+        design: The design to show.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `ax` is not Matplotlib axes.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> design = jtod.solve(jtod.load("downlink"), "zf")
+        >>> ax = jtod.plots.precoder(design, ax=Figure().subplots())
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('user', 'emitter')
+    """
     scale = labels.physical("weight", "W", design.scenario)
-    return _heat_map(axes(ax), design.precoder, "Precoder", _noun(design), "emitter", scale)
+    return _heat_map(axes(ax), design.precoder, "Precoder", _stream_noun(design), "emitter", scale)
 
 
 def equalizer(design: Design, ax: Axes | None = None) -> Axes:
-    """A heat map of G."""
+    """Plot the equalizer G as a heat map, with a row per stream and a column per detector.
+
+    Args:
+        design: The design to show.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `ax` is not Matplotlib axes.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> design = jtod.solve(jtod.load("downlink"), "zf")
+        >>> ax = jtod.plots.equalizer(design, ax=Figure().subplots())
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('detector', 'user')
+    """
     scale = labels.physical("weight", "1/A", design.scenario)
-    return _heat_map(axes(ax), design.equalizer, "Equalizer", "detector", _noun(design), scale)
+    return _heat_map(
+        axes(ax), design.equalizer, "Equalizer", "detector", _stream_noun(design), scale
+    )
 
 
 def offsets(design: Design, ax: Axes | None = None) -> Axes:
-    """Each emitter's offset, the range that it swings over, and its floor and peak."""
-    ax, s = axes(ax), design.scenario
+    """Plot each emitter's offset, the range of its intensity, and its floor and peak.
+
+    Args:
+        design: The design to show.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `ax` is not Matplotlib axes.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> design = jtod.solve(jtod.load("downlink"), "zf")
+        >>> ax = jtod.plots.offsets(design, ax=Figure().subplots())
+        >>> len(ax.patches)  # a bar per emitter
+        4
+    """
+    ax = axes(ax)
+    s = design.scenario
     x = np.arange(1, s.emitter_count + 1)
     rgb = np.repeat(["tab:red", "tab:green", "tab:blue"], s.emitter_count // 3)
     color: Any = rgb if len(s.color_shares) == 3 else "tab:gray"
     if s.color is not None:
-        color = np.repeat(tints(s.color), s.emitter_count // len(s.color_shares), axis=0)
+        color = np.repeat(display_colors(s.color), s.emitter_count // len(s.color_shares), axis=0)
     low = design.offset - design.swing
     ax.bar(x, 2 * design.swing, 0.6, low, color=color, alpha=0.45, label="swing")
     ax.plot(x, design.offset, "ko", markersize=4, label="offset")
     if s.led_peak is not None:
         ax.hlines(s.per_emitter("led_peak", s.led_peak), x - 0.5, x + 0.5, "k", "--", label="peak")
-    if (floor := s.per_emitter("led_floor", s.led_floor)).any():
+    floor = s.per_emitter("led_floor", s.led_floor)
+    if floor.any():
         ax.hlines(floor, x - 0.5, x + 0.5, "k", ":", label="floor")
     ax.set(xlabel="emitter", ylabel=labels.physical("intensity", "W", s))
-    ax.set_ylim(min(low.min(), 0), 1.2 * ax.get_ylim()[1])
+    ax.set_ylim(min(low.min(), 0), (1 + _LEGEND_MARGIN) * ax.get_ylim()[1])
     ax.legend(ncols=4, **_TOP_LEGEND)
-    return _whole_ticks(ax)
+    return _integer_ticks(ax)
 
 
 def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
-    """Each stream's MSE, and its worst case under uncertainty."""
-    ax, x = axes(ax), np.arange(1, design.scenario.stream_count + 1)
+    """Plot each stream's mean squared error as a bar, with its worst case under uncertainty.
+
+    Args:
+        design: The design to show.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `ax` is not Matplotlib axes.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> design = jtod.solve(jtod.load("downlink"), "zf")
+        >>> ax = jtod.plots.stream_mse(design, ax=Figure().subplots())
+        >>> ax.get_ylabel()
+        'MSE'
+    """
+    ax = axes(ax)
+    x = np.arange(1, design.scenario.stream_count + 1)
     if design.scenario.robust:
         ax.bar(x, design.worst_stream_mse, color="tab:orange", label="worst case")
     ax.bar(x, design.stream_mse, color="tab:blue", label="nominal")
     if design.scenario.robust:
-        ax.margins(y=0.2)
+        ax.margins(y=_LEGEND_MARGIN)
         ax.legend(ncols=2, **_TOP_LEGEND)
-    ax.set(xlabel=_noun(design), ylabel="MSE")
-    return _whole_ticks(ax)
+    ax.set(xlabel=_stream_noun(design), ylabel="MSE")
+    return _integer_ticks(ax)
 
 
 def rates(design: Design, ax: Axes | None = None) -> Axes:
-    """Each stream's rate; under uncertainty, the guaranteed one."""
+    """Plot each stream's rate as a bar; under uncertainty, its guaranteed rate.
+
+    Args:
+        design: The design to show.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `ax` is not Matplotlib axes.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> design = jtod.solve(jtod.load("downlink"), "zf")
+        >>> ax = jtod.plots.rates(design, ax=Figure().subplots())
+        >>> ax.get_ylabel()
+        'rate (bit/symbol)'
+    """
     ax = axes(ax)
     ax.bar(np.arange(1, design.scenario.stream_count + 1), design.stream_rate)
     kind = "guaranteed rate" if design.scenario.robust else "rate"
-    ax.set(xlabel=_noun(design), ylabel=f"{kind} ({labels.BITS})")
-    return _whole_ticks(ax)
+    ax.set(xlabel=_stream_noun(design), ylabel=f"{kind} ({labels.BITS})")
+    return _integer_ticks(ax)
 
 
 def convergence(design: Design, ax: Axes | None = None, **line: Any) -> Axes:
-    """The best objective so far against the iteration. `line` goes to Matplotlib's `plot`."""
+    """Plot a design's `history`: the best objective so far against the iteration.
+
+    Call it again with the same axes to compare several designs.
+
+    Args:
+        design: A design from `jtod.solve`.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+        **line: Options for Matplotlib's `plot`. The `label` is by default the design's method.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `ax` is not Matplotlib axes.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> design = jtod.solve(jtod.load("downlink"), starts=1)
+        >>> ax = jtod.plots.convergence(design, label="joint", ax=Figure().subplots())
+        >>> ax.get_ylabel()
+        'sum MSE'
+    """
     ax = axes(ax)
-    if (label := line.pop("label", design.method and as_typed(design.method))) is not None:
-        line["label"] = _drawable(str(label))
+    label = line.pop("label", design.method and as_typed(design.method))
+    if label is not None:
+        line["label"] = _safe_label(str(label))
     ax.plot(design.history, **line)
     drawn = np.concatenate([np.asarray(curve.get_ydata()) for curve in ax.lines])
     scale = "linear" if design.maximizes else axis_scale(drawn)
-    is_own = design.own_objective or design.settings.get("penalty")
-    ylabel = "objective" if is_own else str(labels.of_goal(design.scenario))
+    has_user_terms = design.own_objective or design.settings.get("penalty")
+    ylabel = "objective" if has_user_terms else str(labels.of_goal(design.scenario))
     ax.set(xlabel="iteration", ylabel=ylabel, yscale=scale)
     legend(ax)
-    return _whole_ticks(ax)
+    return _integer_ticks(ax)
 
 
-def _drawable(label: str) -> str:
-    """A label that is meant for Matplotlib keeps its formulas, if they are any."""
+def _safe_label(label: str) -> str:
+    """The label as it is if Matplotlib can typeset it, and else with its dollar signs escaped."""
     try:
         TextPath((0, 0), label or "?")
     except ValueError:
@@ -96,19 +220,20 @@ def _drawable(label: str) -> str:
     return label
 
 
-def _noun(design: Design) -> str:
+def _stream_noun(design: Design) -> str:
     return "stream" if design.scenario.link == "p2p" else "user"
 
 
-def _whole_ticks(ax: Axes) -> Axes:
+def _integer_ticks(ax: Axes) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return ax
 
 
 def _heat_map(ax: Axes, M: Array, title: str, xlabel: str, ylabel: str, scale: str) -> Axes:
-    top, extent = np.abs(M).max() or 1, (0.5, M.shape[1] + 0.5, len(M) + 0.5, 0.5)
-    image = ax.imshow(M, "RdBu_r", vmin=-top, vmax=top, extent=extent, aspect="auto")
+    largest = np.abs(M).max() or 1
+    extent = (0.5, M.shape[1] + 0.5, len(M) + 0.5, 0.5)  # numbers the cells from 1
+    image = ax.imshow(M, "RdBu_r", vmin=-largest, vmax=largest, extent=extent, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label=scale)
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return _whole_ticks(ax)
+    return _integer_ticks(ax)

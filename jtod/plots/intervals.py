@@ -1,4 +1,4 @@
-"""Estimates over a sweep's samples, each with its interval."""
+"""Means and probabilities over a sweep's samples, with their confidence intervals."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ class Estimate(NamedTuple):
 
 def student(samples: Array) -> Estimate:
     """The mean of independent samples, with Student's confidence interval."""
-    mean, count = samples.mean(), len(samples)
+    mean = samples.mean()
+    count = len(samples)
     if count < 2 or not np.isfinite(mean):
         return Estimate(mean)
     half_width = stdtrit(count - 1, 1 - _TAIL) * samples.std(ddof=1) / np.sqrt(count)
@@ -40,9 +41,10 @@ def clopper_pearson(samples: Array) -> Estimate:
     """A probability from independent samples of 0 or 1, with its confidence interval.
 
     A sample may be a fraction. That has less variance than 0 or 1 with the same mean, so the
-    interval is then on the wide side.
+    interval is then conservative.
     """
-    count, events = len(samples), samples.sum()
+    count = len(samples)
+    events = samples.sum()
     low = betaincinv(events, count - events + 1, _TAIL) if events else 0
     high = betaincinv(events + 1, count - events, 1 - _TAIL) if events < count else 1
     return Estimate(events / count, low, high)

@@ -12,7 +12,7 @@ ERROR_RATES = {
     "simulated_ser": "simulated symbol error rate",
     "simulated_ber": "simulated bit error rate",
 }
-COSTS = ERROR_RATES | {
+LOWER_IS_BETTER = ERROR_RATES | {
     "mse": "sum MSE",
     "worst_case_mse": "worst-case sum MSE",
     "dimming_level": "dimming level",
@@ -31,7 +31,7 @@ _FIXED_UNITS = {
     "lx": ("min_illuminance",),
     BITS: ("min_rate",),
 }
-# These hold in a room. Gains given as numbers may be in any consistent units.
+# These apply only with a room. Gains given as numbers may be in any consistent units.
 _ROOM_UNITS = {
     "W": ("total_power", "offset", "led_floor", "led_peak", "offset_bounds", "fixed_offset"),
     "W²": ("electrical_power",),
@@ -71,10 +71,10 @@ def of_key(key: str, in_room: bool) -> Quantity:
 
 
 def of_column(column: str) -> Quantity:
-    """The quantity of a sweep's result. A metric of the user's keeps its name."""
+    """The quantity of a sweep's result. A user's own metric keeps its name."""
     if column in RATES:
         return Quantity(RATES[column], BITS)
-    return Quantity(COSTS.get(column, as_typed(column)))
+    return Quantity(LOWER_IS_BETTER.get(column, as_typed(column)))
 
 
 def of_goal(scenario: Scenario) -> Quantity:

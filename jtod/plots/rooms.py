@@ -14,15 +14,37 @@ from jtod.optics.devices import detector_beams, led_beams
 from jtod.optics.room import Room
 from jtod.plots.common import axes
 
-_RANGE = 60  # dB below a map's peak, past which the colour stays the same
-_ARROW = 0.12  # of the longer side, for a device that faces sideways
+_DYNAMIC_RANGE = 60  # dB below a map's peak; lower values all get the same colour
+_LOWEST_PERCENTILE = 1  # so do values below this, or a few deep shadows would take up the scale
+_ARROW_LENGTH = 0.12  # of the longer side, for a device that points horizontally
+_MIN_TILT = 1e-6  # radians: less is rounding error, and gets no arrow
 
 
 def floor_plan(room: Room | Scenario | Design, ax: Axes | None = None) -> Axes:
-    """A room from above: its LEDs, numbered detectors and blockers. An arrow shows a tilt."""
-    found = _room(room)
-    ax = _plan(found, axes(ax), blockers=True)
-    detectors = detector_beams(found.detectors)
+    """Plot a room from above, with its LEDs, numbered detectors, people and furniture.
+
+    An arrow shows the direction in which a device is tilted.
+
+    Args:
+        room: A room, or a scenario or design that has one.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If there is no room.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> ax = jtod.plots.floor_plan(jtod.load("office"), ax=Figure().subplots())
+        >>> [label.get_text() for label in ax.texts]
+        ['1', '2', '3', '4']
+    """
+    shown = _room(room)
+    ax = _draw_plan(shown, axes(ax), blockers=True)
+    detectors = detector_beams(shown.detectors)
     for number, (x, y, _) in enumerate(detectors.positions):
         shift = -9 if detectors.axes[number, :2].sum() > 0 else 4  # away from the arrow
         ax.annotate(
@@ -32,64 +54,139 @@ def floor_plan(room: Room | Scenario | Design, ax: Axes | None = None) -> Axes:
 
 
 def illuminance(design: Design, ax: Axes | None = None) -> Axes:
-    """The lux on a room's work plane, with its LEDs and detectors."""
+    """Plot `jtod.rooms.illuminance`, the lux on the work plane, with the LEDs and detectors.
+
+    Args:
+        design: A design whose scenario has a room, and an efficacy or a `color`.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If there is no room or no efficacy.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> ax = jtod.plots.illuminance(design, ax=Figure().subplots())
+        >>> ax.get_xlabel()
+        'x (m)'
+    """
     x, y, lux = rooms.illuminance(design)
     ax = axes(ax)
-    mesh = ax.pcolormesh(_edges(x), _edges(y), lux, cmap="cividis", rasterized=True)
+    mesh = ax.pcolormesh(_cell_edges(x), _cell_edges(y), lux, cmap="cividis", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="illuminance (lx)")
-    return _plan(_room(design), ax, blockers=False)
+    return _draw_plan(_room(design), ax, blockers=False)
 
 
 def received_power(
     design: Design, ax: Axes | None = None, *, detector: int = 0, spacing: float | None = None
 ) -> Axes:
-    """`jtod.rooms.received_power` in dBm, taking the offsets as watts. No light shows as black."""
+    """Plot `jtod.rooms.received_power` in dBm, taking the offsets as optical watts.
+
+    Places with no light are black.
+
+    Args:
+        design: A design whose scenario has a room.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+        detector: The index, from 0, of the room's detector to move over the floor plan.
+        spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
+            side, or less for narrow beams.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If there is no room or no such detector, or the grid would be too large.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> ax = jtod.plots.received_power(design, spacing=0.5, ax=Figure().subplots())
+        >>> ax.figure.axes[-1].get_ylabel()  # the colour bar
+        'received power (dBm)'
+    """
     x, y, watts = rooms.received_power(design, detector=detector, spacing=spacing)
-    return _decibels(design, axes(ax), x, y, 1e3 * watts, "received power (dBm)")
+    return _decibel_map(design, axes(ax), x, y, 1e3 * watts, "received power (dBm)")
 
 
 def snr(
     design: Design, ax: Axes | None = None, *, detector: int = 0, spacing: float | None = None
 ) -> Axes:
-    """`jtod.rooms.snr` in dB. No signal shows as black."""
+    """Plot `jtod.rooms.snr` in dB. Places with no signal are black.
+
+    Args:
+        design: A design whose scenario has a room.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+        detector: The index, from 0, of the room's detector to move over the floor plan.
+        spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
+            side, or less for narrow beams.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If there is no room, no such detector or no thermal noise, or the grid would be
+            too large.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> ax = jtod.plots.snr(design, spacing=0.5, ax=Figure().subplots())
+        >>> ax.figure.axes[-1].get_ylabel()  # the colour bar
+        'SNR (dB)'
+    """
     x, y, ratio = rooms.snr(design, detector=detector, spacing=spacing)
-    return _decibels(design, axes(ax), x, y, ratio, "SNR (dB)")
+    return _decibel_map(design, axes(ax), x, y, ratio, "SNR (dB)")
 
 
-def _decibels(design: Design, ax: Axes, x: Array, y: Array, values: Array, label: str) -> Axes:
+def _decibel_map(design: Design, ax: Axes, x: Array, y: Array, values: Array, label: str) -> Axes:
     level = 10 * np.ma.log10(values)
     lit = level.compressed() if level.count() else np.zeros(1)
-    # A few deep shadows must not use up the colours.
-    lowest = max(np.percentile(lit, 1), lit.max() - _RANGE)
-    mesh = ax.pcolormesh(_edges(x), _edges(y), level, cmap="viridis", vmin=lowest, rasterized=True)
+    lowest = max(np.percentile(lit, _LOWEST_PERCENTILE), lit.max() - _DYNAMIC_RANGE)
+    mesh = ax.pcolormesh(
+        _cell_edges(x), _cell_edges(y), level, cmap="viridis", vmin=lowest, rasterized=True
+    )
     mesh.set_cmap(mesh.get_cmap().with_extremes(bad="black"))
     ax.figure.colorbar(mesh, ax=ax, label=label, extend="min" if lowest > lit.min() else "neither")
-    return _plan(_room(design), ax, blockers=True)
+    return _draw_plan(_room(design), ax, blockers=True)
 
 
-def _edges(ticks: Array) -> Array:
+def _cell_edges(ticks: Array) -> Array:
     return np.array([ticks[0], *(ticks[1:] + ticks[:-1]) / 2, ticks[-1]])
 
 
-def _plan(room: Room, ax: Axes, *, blockers: bool) -> Axes:
+def _draw_plan(room: Room, ax: Axes, *, blockers: bool) -> Axes:
     length, width, _ = np.asarray(room.size)
     devices = {"LEDs": led_beams(room.leds), "detectors": detector_beams(room.detectors)}
     for (label, beams), marker in zip(devices.items(), "o^", strict=True):
-        at, lean = beams.positions[:, :2], _ARROW * max(length, width) * beams.axes[:, :2]
-        dots = ax.scatter(at[:, 0], at[:, 1], marker=marker, c="w", edgecolors="k", label=label)
-        dots.set(clip_on=False, zorder=3)  # whole, even on a wall
-        if (tilted := np.hypot(*beams.axes[:, :2].T) > 1e-6).any():
-            arrows = *at[tilted].T, *lean[tilted].T
+        xy = beams.positions[:, :2]
+        dots = ax.scatter(xy[:, 0], xy[:, 1], marker=marker, c="w", edgecolors="k", label=label)
+        dots.set(clip_on=False, zorder=3)  # so that a marker on a wall is not cut off
+        tilted = np.hypot(*beams.axes[:, :2].T) > _MIN_TILT
+        if tilted.any():
+            directions = _ARROW_LENGTH * max(length, width) * beams.axes[tilted, :2]
+            arrows = *xy[tilted].T, *directions.T
             ax.quiver(*arrows, angles="xy", scale_units="xy", scale=1, width=0.006, zorder=2)
     if blockers:
-        _blockers(room, ax)
+        _draw_blockers(room, ax)
     ax.set(xlim=(0, length), ylim=(0, width), xlabel="x (m)", ylabel="y (m)", aspect="equal")
     tight = {"columnspacing": 1, "handlelength": 1, "handletextpad": 0.4, "frameon": False}
     ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), **tight)
     return ax
 
 
-def _blockers(room: Room, ax: Axes) -> None:
+def _draw_blockers(room: Room, ax: Axes) -> None:
     for label, group in (("furniture", room.furniture), ("people", room.people)):
         for number, ((x, y, _), (right, top, _), cylinder) in enumerate(solids(group)):
             shape = (

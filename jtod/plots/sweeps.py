@@ -1,4 +1,4 @@
-"""Plots of a sweep's table: means, distributions and outage. None of them hides a failed point."""
+"""Plots of a sweep's table: means, distributions and outage. Each shows its failed points."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from jtod.inputs import checks
 from jtod.plots import intervals, tables
 from jtod.plots.common import DASHES, MARKERS, axes, axis_scale
 from jtod.plots.intervals import Estimate
-from jtod.plots.labels import BITS, COSTS, ERROR_RATES, RATES
+from jtod.plots.labels import BITS, ERROR_RATES, LOWER_IS_BETTER, RATES
 from jtod.plots.legends import legend
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LEVEL = f"{100 * intervals.CONFIDENCE:g} %"
-_LEAST_ERROR_RATE = 1e-12  # lower rates would squeeze the useful part of the axis
+_CONFIDENCE_LABEL = f"{100 * intervals.CONFIDENCE:g} %"
+_MIN_ERROR_RATE = 1e-12  # lower rates would compress the useful part of the axis
 
 
 def sweep(
@@ -33,7 +33,7 @@ def sweep(
     band: str | tuple[float, float] | None = "confidence",
     limit: bool = False,
 ) -> Axes:
-    """A sweep's `y` against `x`, with a line for each method and each value of the other keys.
+    """Plot a sweep's `y` against `x`, with a line per method and per value of the other keys.
 
     Where a point failed the line has a gap, so no mean hides a failure.
 
@@ -42,7 +42,7 @@ def sweep(
         x: A varied key; by default the first.
         y: A column. By default "ser"; "rate" or "min_rate" if the scenario maximises a rate; and
             for a certified sweep "objective", with its limit.
-        ax: The axes to draw on; by default new ones.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
         average: A varied key to take the mean over, as is always done over the placements.
         band: "confidence" for the mean's 95 % Student interval, two percentiles of the values,
             or None. Each placement counts as one sample.
@@ -57,12 +57,12 @@ def sweep(
     Example:
         >>> import jtod
         >>> from matplotlib.figure import Figure
-        >>> link = jtod.load("downlink").replace(maximize="sum_rate")
-        >>> table = jtod.sweep(link, {"dimming": [0.5, 1]}, "zf", workers=1)
-        >>> sweep(table, ax=Figure().subplots()).get_ylabel()
+        >>> scenario = jtod.load("downlink").replace(maximize="sum_rate")
+        >>> table = jtod.sweep(scenario, {"dimming": [0.5, 1]}, "zf", workers=1)
+        >>> jtod.plots.sweep(table, ax=Figure().subplots()).get_ylabel()
         'sum rate (bit/symbol)'
     """
-    x, average = tables.roles(table, x, average)
+    x, average = tables.choose_keys(table, x, average)
     if y is None:
         limit = limit or "bound" in table
         y = tables.default_column(tables.maximized(table), certified=limit)
@@ -84,18 +84,20 @@ def sweep(
             return intervals.student(tables.samples(rows, values, key))
         return intervals.percentiles(values, band)
 
-    ax, quantity = axes(ax), tables.quantity(table, y)
+    ax = axes(ax)
+    quantity = tables.quantity(table, y)
     error_rate = y in ERROR_RATES and (table[y] > 0).any()
     is_rate = quantity.unit == BITS
     log = error_rate or (not is_rate and axis_scale(table[y].to_numpy(float)) == "log")
     notes = []
-    if _curves(ax, table, x, average, mean, log) and band is not None:
+    if _draw_curves(ax, table, x, average, mean, log) and band is not None:
         notes.append(f"mean and {_band_name(band)}{_sample_count(table, key)}")
     if limit:
-        _limits(ax, table, x, average)
-    if error_rate and table[y].min() < _LEAST_ERROR_RATE < table[y].max():
-        ax.set_ylim(_LEAST_ERROR_RATE, 1)
-    if gaps := table[y].isna().sum():
+        _draw_bounds(ax, table, x, average)
+    if error_rate and table[y].min() < _MIN_ERROR_RATE < table[y].max():
+        ax.set_ylim(_MIN_ERROR_RATE, 1)
+    gaps = table[y].isna().sum()
+    if gaps:
         why = "failed" if gaps == tables.failed(table).sum() else "have no value"
         notes.append(f"gaps: {gaps} of {len(table)} points {why}")
     return _finish(ax, notes, ylabel=str(quantity))
@@ -109,29 +111,55 @@ def distribution(
     over: str | None = None,
     higher_is_better: bool | None = None,
 ) -> Axes:
-    """The cumulative distribution of `y` over the placements, or over the key that `over` names.
+    """Plot the empirical cumulative distribution of a sweep's `y` over its placements.
 
-    A failed point counts as worse than any other, and the legend says how many there are. For
-    your own metric or the objective, `higher_is_better` says which end that is.
+    There is a line per method and per value of the other keys. A failed point counts as worse than
+    any other, and the legend says how many there are.
+
+    Args:
+        table: What `jtod.sweep` returned.
+        y: A numeric column.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+        over: A varied key to take the distribution over, as well as any placements.
+        higher_is_better: Whether failed points belong at the low end. If any failed, it is
+            required for the objective and for your own metrics.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the table lacks a key, a column, or anything to take the distribution over;
+            if a solved point has no `y`; or if `higher_is_better` is required and missing.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> table = jtod.sweep(office, methods="zf", placements=3, workers=1)
+        >>> ax = jtod.plots.distribution(table, ax=Figure().subplots())
+        >>> ax.get_xlabel()
+        'sum rate (bit/symbol)'
     """
-    _, over = tables.roles(table, "method", over)
+    _, over = tables.choose_keys(table, "method", over)
     y = tables.column(table, y)
     if over is None:
         raise InputError("a distribution needs placements, or a varied key to take it over")
-    _check_known(table, y)
-    if higher_is_better is None and y not in RATES | COSTS and tables.failed(table).any():
+    _check_no_missing_values(table, y)
+    if higher_is_better is None and y not in RATES | LOWER_IS_BETTER and tables.failed(table).any():
         raise InputError(f"some points failed, so say whether higher_is_better for {y}")
-    low_end = y in RATES if higher_is_better is None else higher_is_better
+    failures_are_lowest = y in RATES if higher_is_better is None else higher_is_better
     ax = axes(ax)
     for label, rows in tables.lines(table, [over]):
         is_failed = tables.failed(rows)
-        values, failed = np.sort(rows[y][~is_failed].to_numpy(float)), is_failed.sum()
-        share = (np.arange(len(values) + 1) + (failed if low_end else 0)) / len(rows)
+        values = np.sort(rows[y][~is_failed].to_numpy(float))
+        failed = is_failed.sum()
+        share = (np.arange(len(values) + 1) + (failed if failures_are_lowest else 0)) / len(rows)
         label += f" ({failed} of {len(rows)} failed)" if failed else ""
-        places = np.append(values[:1], values)
+        x_values = np.append(values[:1], values)
         ax.step(
-            places,
-            share[: len(places)],
+            x_values,
+            share[: len(x_values)],
             where="post",
             label=label,
             linestyle=_style(ax)["linestyle"],
@@ -152,12 +180,39 @@ def outage(
     above: float | None = None,
     over: str | None = None,
 ) -> Axes:
-    """Against `x`, the share of the placements where `y` is `below` or `above` a threshold.
+    """Plot the outage probability against `x`: how often `y` is below or above a threshold.
 
-    A failed point is an outage. The band is the 95 % Clopper-Pearson interval. `over` names a
-    varied key to take the share over as well. Each placement still counts as one sample.
+    A failed point counts as an outage. The band is the 95 % Clopper-Pearson interval, with each
+    placement as one sample.
+
+    Args:
+        table: What `jtod.sweep` returned.
+        x: A varied key; by default the first.
+        y: A numeric column.
+        ax: The Matplotlib axes to draw on. By default, those of a new figure.
+        below: An outage is a `y` below this, in the unit of `y`.
+        above: In place of `below`, an outage is a `y` above this.
+        over: A varied key to take the probability over, as well as any placements.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If there is not exactly one threshold; if the table lacks a key, a column, or
+            anything to take the probability over; or if a solved point has no `y`.
+
+    Example:
+        >>> import jtod
+        >>> from matplotlib.figure import Figure
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> table = jtod.sweep(office, {"dimming": [0.5, 1]}, "zf", placements=2, workers=1)
+        >>> ax = jtod.plots.outage(table, below=2, ax=Figure().subplots())
+        >>> print(ax.get_ylabel())
+        outage probability,
+        lowest rate < 2 bit/symbol
     """
-    x, over = tables.roles(table, x, over)
+    x, over = tables.choose_keys(table, x, over)
     y = tables.column(table, y)
     if over is None:
         raise InputError("an outage needs placements, or a varied key to take it over")
@@ -165,26 +220,29 @@ def outage(
         raise InputError("an outage needs one threshold: below or above")
     sign, given = (1, above) if below is None else (-1, below)
     threshold = checks.number("the threshold", given, -np.inf)
-    _check_known(table, y)
+    _check_no_missing_values(table, y)
     key = tables.sample_key(table, x, over)
 
     def share(rows: pd.DataFrame) -> Estimate:
         outages = tables.failed(rows) | (sign * rows[y] > sign * threshold)
         return intervals.clopper_pearson(tables.samples(rows, outages, key))
 
-    ax, quantity = axes(ax), tables.quantity(table, y)
-    _curves(ax, table, x, over, share)
-    notes = [f"{_LEVEL} Clopper-Pearson interval{_sample_count(table, key)}"]
-    if failed := tables.failed(table).sum():
+    ax = axes(ax)
+    quantity = tables.quantity(table, y)
+    _draw_curves(ax, table, x, over, share)
+    notes = [f"{_CONFIDENCE_LABEL} Clopper-Pearson interval{_sample_count(table, key)}"]
+    failed = tables.failed(table).sum()
+    if failed:
         notes.append(f"with {failed} failed points as outage")
     event = f"{quantity.name} {'>' if sign > 0 else '<'} {quantity.amount(f'{threshold:g}')}"
     return _finish(ax, notes, ylabel=f"outage probability,\n{event}")
 
 
-def _check_known(table: pd.DataFrame, y: str) -> None:
-    if unknown := (table[y].isna() & ~tables.failed(table)).sum():
+def _check_no_missing_values(table: pd.DataFrame, y: str) -> None:
+    missing = (table[y].isna() & ~tables.failed(table)).sum()
+    if missing:
         raise InputError(
-            f"{unknown} points have a design but no {y}: a metric failed there, or their rows"
+            f"{missing} points have a design but no {y}: a metric failed there, or their rows"
             " were stored before that column existed"
         )
 
@@ -196,7 +254,7 @@ def _check_bounded(table: pd.DataFrame, y: str) -> None:
         raise InputError(f"the bound is on the objective, which {y} is not; plot y='objective'")
 
 
-def _curves(
+def _draw_curves(
     ax: Axes,
     table: pd.DataFrame,
     x: str,
@@ -205,17 +263,18 @@ def _curves(
     log: bool = False,
 ) -> bool:
     """Draw the `estimate` from each point's rows. Returns whether any has an interval."""
-    numeric, has_interval = tables.is_numeric(table, x), False
-    for label, places, groups in tables.points(table, x, over):
+    numeric = tables.is_numeric(table, x)
+    has_interval = False
+    for label, x_values, groups in tables.points(table, x, over):
         values, low, high = np.array([estimate(group) for group in groups], float).T
         style = _style(ax)
         if x == "method":
             style["linestyle"] = ""
         # On a logarithmic axis a zero is a gap, but an interval that reaches it runs off the axis.
         shown = np.ma.masked_where(values <= 0, values) if log else values
-        (line,) = ax.plot(places, shown, fillstyle="none", label=label or None, **style)
+        (line,) = ax.plot(x_values, shown, fillstyle="none", label=label or None, **style)
         if np.isfinite(low).any():
-            _draw_intervals(ax, places, low, high, line.get_color(), numeric)
+            _draw_intervals(ax, x_values, low, high, line.get_color(), numeric)
             has_interval = True
     if log:
         ax.set_yscale("log", nonpositive="clip")
@@ -227,28 +286,30 @@ def _curves(
     return has_interval
 
 
-def _draw_intervals(ax: Axes, places: Any, low: Any, high: Any, color: Any, numeric: bool) -> None:
-    """A band, or else bars: a band has no width at a point without a neighbour."""
+def _draw_intervals(
+    ax: Axes, x_values: Any, low: Any, high: Any, color: Any, numeric: bool
+) -> None:
+    """Draw a band, or error bars if a point has no neighbour, where a band would be invisible."""
     known = np.pad(np.isfinite(low), 1)
     isolated = known[1:-1] & ~known[:-2] & ~known[2:]
     if numeric and not isolated.any():
-        ax.fill_between(places, low, high, color=color, alpha=0.18, linewidth=0)
+        ax.fill_between(x_values, low, high, color=color, alpha=0.18, linewidth=0)
     else:
-        ax.vlines(places, low, high, color=color, linewidth=0.8)
+        ax.vlines(x_values, low, high, color=color, linewidth=0.8)
 
 
-def _limits(ax: Axes, table: pd.DataFrame, x: str, over: str | None) -> None:
-    """The proved bounds, broad and pale so that they show behind a curve that reaches them."""
-    for i, (_, places, groups) in enumerate(tables.points(table, x, over)):
+def _draw_bounds(ax: Axes, table: pd.DataFrame, x: str, over: str | None) -> None:
+    """Draw the certified bounds, wide and pale so that they show behind a curve on top."""
+    for i, (_, x_values, groups) in enumerate(tables.points(table, x, over)):
         bounds = [group["bound"].to_numpy(float).mean() for group in groups]
-        style: Any = {"linestyle": "", "marker": "_"} if x == "method" or len(places) < 2 else {}
+        style: Any = {"linestyle": "", "marker": "_"} if x == "method" or len(x_values) < 2 else {}
         label = None if i else "proved limit"
-        ax.plot(places, bounds, color="0.78", lw=4, mew=4, ms=16, zorder=1, label=label, **style)
+        ax.plot(x_values, bounds, color="0.78", lw=4, mew=4, ms=16, zorder=1, label=label, **style)
 
 
 def _band_name(band: str | tuple[float, float]) -> str:
     if isinstance(band, str):
-        return f"{_LEVEL} confidence interval"
+        return f"{_CONFIDENCE_LABEL} confidence interval"
     return f"percentiles {band[0]:g} to {band[1]:g}"
 
 
@@ -260,7 +321,7 @@ def _sample_count(table: pd.DataFrame, key: str | None) -> str:
 
 
 def _style(ax: Axes) -> dict[str, Any]:
-    """The next line's dashes and marker, which tell it apart in grey."""
+    """The next line's dashes and marker, which distinguish it in greyscale print."""
     count = len(ax.lines)
     return {"marker": MARKERS[count % len(MARKERS)], "linestyle": DASHES[count % len(DASHES)]}
 

@@ -1,4 +1,4 @@
-"""What the plots read from a sweep's table: its keys, its lines and its independent samples."""
+"""Read a sweep's table for plotting: its varied keys, its lines and its independent samples."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from jtod.plots.common import as_typed
 if TYPE_CHECKING:
     import pandas as pd
 
+_FILE_PRECISION = 1e-9  # relative: allows for the rounding of a table that was saved as text
+
 
 def default_column(maximize: str | None, certified: bool) -> str:
     """The column that a sweep's plot shows unless another is named."""
@@ -25,7 +27,7 @@ def default_column(maximize: str | None, certified: bool) -> str:
 
 
 def maximized(table: pd.DataFrame) -> str | None:
-    """The scenario's `maximize`. A table read from a file shows it only by its objective."""
+    """The scenario's `maximize`. For a table read from a file, it is inferred from the values."""
     if "maximize" in table.attrs:
         return table.attrs["maximize"]
     return {"rate": "sum_rate", "min_rate": "min_rate"}.get(objective_column(table))
@@ -41,8 +43,8 @@ def objective_column(table: pd.DataFrame) -> str:
 
 
 def equals_objective(rows: pd.DataFrame, name: str) -> bool:
-    """Whether a column is the objective, to the digits that a file keeps."""
-    return np.allclose(rows[name], rows["objective"], rtol=1e-9, atol=0)
+    """Whether a column equals the objective in every row, up to rounding."""
+    return np.allclose(rows[name], rows["objective"], rtol=_FILE_PRECISION, atol=0)
 
 
 def keys(table: pd.DataFrame) -> list[str]:
@@ -53,8 +55,8 @@ def keys(table: pd.DataFrame) -> list[str]:
     return columns[: columns.index("method") + 1]
 
 
-def roles(table: pd.DataFrame, x: str | None, over: str | None) -> tuple[str, str | None]:
-    """The key on the horizontal axis, and the one whose values are samples."""
+def choose_keys(table: pd.DataFrame, x: str | None, over: str | None) -> tuple[str, str | None]:
+    """Validate the key of the horizontal axis and the key to average over, or choose defaults."""
     names = keys(table)
     if over is None and "placement" in names and x != "placement":
         over = "placement"
@@ -81,7 +83,9 @@ def quantity(table: pd.DataFrame, name: str) -> labels.Quantity:
         has_numbers = any(not isinstance(value, str) for value in table[name].dropna())
         shows_values = has_numbers and name not in table.attrs.get("labelled_keys", ())
         return found if shows_values else found._replace(unit="")
-    if name == "objective" and (name := objective_column(table)) == "objective":
+    if name == "objective":
+        name = objective_column(table)
+    if name == "objective":
         return labels.Quantity(name, labels.BITS if maximized(table) else "")
     return labels.of_column(name)
 
@@ -92,21 +96,21 @@ def failed(table: pd.DataFrame) -> np.ndarray:
 
 
 def sample_key(table: pd.DataFrame, x: str, over: str | None) -> str | None:
-    """The key whose values are independent draws. One placement's rows share their users."""
+    """The key whose values are independent samples. Rows of one placement are not independent."""
     return "placement" if "placement" in keys(table) and x != "placement" else over
 
 
 def samples(rows: pd.DataFrame, values: Any, key: str | None) -> Array:
-    """The mean of `values`, which has one for each row, in each independent draw."""
+    """The mean of `values`, which has one entry per row, within each independent sample."""
     values = np.asarray(values, float)
     if key is None:
         return values
-    draws = rows[key].factorize(use_na_sentinel=False)[0]
-    return np.bincount(draws, values) / np.bincount(draws)
+    sample_index = rows[key].factorize(use_na_sentinel=False)[0]
+    return np.bincount(sample_index, values) / np.bincount(sample_index)
 
 
 def is_numeric(table: pd.DataFrame, x: str) -> bool:
-    """A key that is None at some point, such as no peak, has no place on a number line."""
+    """Whether a key is a number in every row. A key such as `led_peak` may be None in some."""
     return table[x].dtype.kind in "if" and table[x].notna().all()
 
 
@@ -130,9 +134,9 @@ def lines(table: pd.DataFrame, used: list[str | None]) -> Iterator[tuple[str, pd
 
 
 def points(table: pd.DataFrame, x: str, over: str | None) -> Iterator[tuple[str, Any, Any]]:
-    """Each line's label, its places along `x`, and the rows at each."""
+    """For each line: its label, its values of `x`, and the rows at each of those."""
     numeric = is_numeric(table, x)
     for label, rows in lines(table, [x, over]):
         at = rows[x] if numeric else rows[x].astype(object).fillna("none").map(as_typed)
-        places, groups = zip(*rows.groupby(at, sort=numeric), strict=True)
-        yield label, places, groups
+        x_values, groups = zip(*rows.groupby(at, sort=numeric), strict=True)
+        yield label, x_values, groups

@@ -86,9 +86,20 @@ def skip_tuple_field(app: Sphinx, what: str, name: str, value: Any, *_: Any) -> 
     return True if is_field else None
 
 
+def describe_alias(
+    app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]
+) -> None:
+    """Refer from a member's second name to its first, and do not repeat the docstring."""
+    function = getattr(value, "fget", value)
+    is_member = what in ("method", "property") and inspect.isfunction(function)
+    if is_member and not name.endswith(f".{function.__name__}"):
+        lines[:] = [f"Another name for `{function.__name__}`.", ""]
+
+
 def setup(app: Sphinx) -> None:
     """Register the directive and the hooks."""
     app.add_directive("public-names", PublicNames)
     app.connect("builder-inited", write_pages)
     app.connect("doctree-read", link_public_names)
+    app.connect("autodoc-process-docstring", describe_alias)
     app.connect("autodoc-skip-member", skip_tuple_field)

@@ -1,25 +1,28 @@
-"""Size limits, set well above real use. Each is checked before the memory is asked for."""
+"""Size limits, set well above real use. Each is checked before the memory is allocated.
+
+They turn a mistyped size or a damaged file into a clear error, where it would exhaust the memory.
+"""
 
 from jtod.errors import InputError
 
-FILE_BYTES = 100_000_000  # as stored, and again once unpacked
-MATRIX_SIDE = 2048  # detectors or emitters, colours included
-ROOM_PATCHES = 10_000
-FLOOR_POINTS = 40_000  # of a grid of illuminance, or of a map
-PROBLEM_BYTES = 4_000_000_000  # the estimated memory of one convex problem or Newton system
-STARTS = 10_000
-SWEEP_POINTS = 1_000_000
+FILE_BYTES = 100_000_000  # as stored, and again once unpacked; holds the largest matrix as text
+MATRIX_SIDE = 2048  # detectors or emitters, colours included; such a matrix takes 34 MB
+ROOM_PATCHES = 10_000  # a matrix of the light between all pairs of them takes 800 MB
+FLOOR_POINTS = 40_000  # of a grid of illuminance, or of a map: 200 x 200
+PROBLEM_BYTES = 4_000_000_000  # of one convex problem or Newton system, so that a laptop holds it
+STARTS = 10_000  # the default search takes some tens of starts
+SWEEP_POINTS = 1_000_000  # a sweep holds all of its points and rows in memory
 
 
 def check_shape(what: str, shape: tuple[int, ...]) -> None:
-    """Refuse a matrix with a side past the limit."""
+    """Raise `InputError` if a side of the matrix named `what` exceeds `MATRIX_SIDE`."""
     if max(shape, default=0) > MATRIX_SIDE:
         size = " x ".join(map(str, shape))
         raise InputError(f"{what} is {size}; the limit is {MATRIX_SIDE} rows or columns")
 
 
 def check_memory(what: str, estimate: float, remedy: str) -> None:
-    """Refuse a problem whose estimated memory, in bytes, is past the limit."""
+    """Raise `InputError`, with `remedy` as advice, if `estimate` bytes exceed `PROBLEM_BYTES`."""
     if estimate > PROBLEM_BYTES:
         sizes = f"about {estimate / 1e9:.3g} GB; the limit is {PROBLEM_BYTES / 1e9:g} GB"
         raise InputError(f"{what} would need {sizes}: {remedy}")

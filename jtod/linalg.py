@@ -7,7 +7,11 @@ from jtod.inputs.checks import Array
 
 
 def independent_rows(M: Array, count: int) -> Array:
-    """The rows of the identity that pick `count` strong, well separated rows of `M`."""
+    """A selection matrix S, (count, rows of M), for which S M is well conditioned.
+
+    QR factorisation of Mᵀ with column pivoting picks the rows: at each step, the one with the
+    largest component orthogonal to those picked before. They keep their order in `M`.
+    """
     if count == len(M):
         return np.eye(count)
     order = scipy.linalg.qr(M.T, mode="r", pivoting=True, check_finite=False)[1]

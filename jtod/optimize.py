@@ -1,12 +1,14 @@
 """`solve`: check the request, run the method, and return a verified design."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jtod import __version__, limits
 from jtod.errors import DesignWarning, InputError
@@ -17,9 +19,17 @@ from jtod.model.task import Point, Task
 from jtod.run import Run
 from jtod.search import fixed_dimming, routes
 from jtod.search.minimal_dimming import least_dimming
+from jtod.search.routes import Method
 
-_SETTINGS: dict[str, Callable[[str, Any], Any]] = {
-    "solver": lambda _, name: _solver(name),
+if TYPE_CHECKING:  # CVXPY is slow to import, and the fast path does without it
+    import cvxpy as cp
+    from numpy.typing import ArrayLike
+
+    from jtod.convex.variables import Variables
+
+# The arguments of `solve` that become fields of a `Run`, each with the function that checks it.
+_RUN_SETTINGS: dict[str, Callable[[str, Any], Any]] = {
+    "solver": lambda _, name: _checked_solver(name),
     "starts": partial(checks.integer, low=1, high=limits.STARTS),
     "seed": checks.integer,
     "max_iterations": partial(checks.integer, low=1),
@@ -34,49 +44,114 @@ def solve(
     solver: str = "CLARABEL",
     starts: int | None = None,
     seed: int = 0,
-    start: Any = None,
-    constraints: Mapping[str, Callable[[Any], Any] | None] | None = None,
-    penalty: Callable[[Any], Any] | None = None,
-    objective: Callable[[Any], Any] | None = None,
+    start: Design
+    | tuple[ArrayLike, ArrayLike]
+    | list[Design | tuple[ArrayLike, ArrayLike]]
+    | None = None,
+    constraints: Mapping[str, Callable[[Variables], cp.Constraint | Sequence[cp.Constraint]] | None]
+    | None = None,
+    penalty: Callable[[Variables], cp.Expression] | None = None,
+    objective: Callable[[Variables], cp.Minimize | cp.Maximize] | None = None,
     convexify: bool = False,
     max_iterations: int | None = None,
     time_limit: float | None = None,
     progress: bool = False,
 ) -> Design:
-    """Choose the precoder, offset and equalizer that are best for the scenario's goal.
+    """Design the precoder P, the offset b and the equalizer G for the scenario's goal.
+
+    For the default goal and lighting, with the channel H, the problem is::
+
+        minimise    Σ_k MSE_k,  where  MSE_k = r ‖(G H P - I)_k‖² + σ² Σ_i G_ki² (1 + ς² H b)_i
+        subject to  d Σ_k |P_ik| ≤ b_i  for each emitter i
+                    Σ_i b_i = β P_T
+
+    Here r and d are the symbols' variance and peak, σ² is the thermal variance, ς² the shot factor,
+    β the dimming level and P_T the total power. The scenario's keys choose other goals, and add
+    limits on the colour and the LEDs' range.
+
+    The problem is not convex. So a local method runs from several starts, and the result is the
+    best local optimum found; `jtod.certify` can bound a downlink's distance from the global one.
+    The design is checked against the constraints in NumPy, and its metrics are computed from its
+    matrices.
 
     Args:
         scenario: The link to design.
-        method: "auto", "alternating", "alternating-joint", "alternating-blocks",
-            "gradient-projection", "paper-sdp", "zf" or "svd"; or a factory of your own, or a list
-            of factories to run in turn.
-        solver: The CVXPY solver for the convex steps.
-        starts: How many starting points to try. With more than one, neighbours of the best are
-            tried too. By default they are those in `start`, or as many as it takes to agree.
-        seed: Fixes the random starts. The same seed gives the same design.
-        start: A `Design` or a (precoder, offset) pair to start from, or a list of them.
-        constraints: Functions of the variables `x`, by name, merged over the stock ones.
-            None removes one.
-        penalty: A function of `x` that gives a convex term to charge against the goal.
-        objective: A function of `x` that gives `cp.Minimize` or `cp.Maximize`, in place of the
-            scenario's goal. Like a constraint, it may hold CVXPY variables of your own: each one's
-            `value` is its first start, and afterwards belongs to the design.
-        convexify: Accept formulas that are not convex by CVXPY's rules, and solve them by models.
-        max_iterations: The most iterations for each start.
-        time_limit: The seconds after which the run ends with its best design so far.
-            Ctrl-C does the same.
-        progress: Show a bar on standard error during a long run.
+        method: One of these names, a factory of your own that returns a convex step, or a list of
+            factories whose steps are solved in turn.
+
+            - "auto": the quickest method that applies, which `design.method` then names. A shipped
+              goal under linear constraints goes to an interior-point method in NumPy. Other
+              problems go to the CVXPY factories, as with "alternating".
+            - "alternating": successive convex approximation. It alternates the Wiener filter for
+              G with a convex step in P and b that anticipates the change of G.
+            - "alternating-joint": the same, with G fixed during the step.
+            - "alternating-blocks": the same, with one step in P and another in b.
+            - "gradient-projection": projected gradient descent. It takes no worst-stream goal,
+              `objective` or uncertainty.
+            - "paper-sdp": the paper's semidefinite programme for a robust downlink.
+            - "zf", "svd": the closed-form baselines, zero forcing and (point to point only) SVD.
+              They take no `constraints`, `penalty`, `objective` or `start`.
+        solver: The name of an installed CVXPY solver, for the convex steps.
+        starts: The number of starting points, from 1 to 10,000, with those in `start`. With more
+            than one, neighbours of the best design are tried too. By default the starts are those
+            in `start`, or if there are none, as many as it takes for their results to agree.
+        seed: The seed of the random starts. The same seed gives the same design, unless a time
+            limit cuts the run short.
+        start: A `Design` to start from, a tuple (precoder, offset), or a list of either. The shapes
+            are (emitters, streams) and (emitters,), in the unit of the scenario's `total_power` or
+            `offset`. A start need not be feasible.
+        constraints: Constraints by name. Each is a function of the `Variables` `x`, in your units,
+            that returns a CVXPY constraint or a list of them. The name of a constraint that the
+            scenario already has, such as "nonnegative", "power" or "color", replaces it, and the
+            value None removes it.
+        penalty: A function of `x` that returns a convex scalar expression, in the goal's units. It
+            is added to a goal that is minimised, and subtracted from one that is maximised.
+        objective: A function of `x` that returns `cp.Minimize` or `cp.Maximize`, in place of the
+            scenario's goal. Like a constraint, it may use CVXPY variables of your own. A `value`
+            that such a variable has is its first start, and afterwards it holds the design's value.
+        convexify: Whether to accept formulas that are not convex by CVXPY's rules. Each step then
+            replaces them by convex approximations at the current design.
+        max_iterations: The most iterations for each start. The default is 1000, or 3000 for the
+            interior-point method. If it is set, no neighbours of the best design are tried.
+        time_limit: The seconds after which the run ends with its best design so far. It is checked
+            between iterations, so the run can end somewhat later. Ctrl-C ends a run likewise.
+        progress: Whether to show a progress bar on standard error, once the run has taken a second.
+            The bar needs a terminal: none is drawn in a notebook, a pipe or a log file.
+
+    Returns:
+        The best design found. It has the matrices `precoder`, `offset` and `equalizer`, metrics
+        such as `objective`, `mse` and `rate`, the constraints' `slacks` and `prices`, and in
+        `status` the reason why the run ended.
 
     Raises:
-        InputError: For a bad value, or a combination that makes no sense.
-        InfeasibleError: If no design meets the constraints or the target.
+        InputError: For a bad value, a combination of arguments that makes no sense, a formula that
+            is not convex without `convexify`, or a problem too large for the memory limit.
+        InfeasibleError: If no design is found that meets the constraints or the MSE target, or none
+            is found within the time limit.
         UnboundedError: If the constraints allow ever better designs.
+        SolverError: If no solver gives a usable point.
 
-    >>> scenario = Scenario(gains=[[1]], thermal_variance=1, total_power=3)
-    >>> round(solve(scenario).mse, 6)  # P = 1, so r / (1 + r)
-    0.833333
+    Warns:
+        DesignWarning: For each of the design's `warnings`, such as a stream that carries no signal
+            or a run that ended before it converged.
+
+    Example:
+        One LED with 4-PAM has d = 3 and r = 5. An offset of 3 allows P = 1, so the MSE is
+        r / (1 + r):
+
+        >>> import jtod
+        >>> scenario = jtod.Scenario(gains=[[1]], thermal_variance=1, total_power=3)
+        >>> design = jtod.solve(scenario)
+        >>> round(design.mse, 6), design.status
+        (0.833333, 'converged')
+
+        A constraint of your own halves the swing:
+
+        >>> limited = jtod.solve(scenario, constraints={"swing": lambda x: x.swing <= 1.5})
+        >>> limited.precoder.round(4).tolist()
+        [[0.5]]
     """
-    task, chosen, run = request(
+    task, checked_method, run = request(
         scenario,
         method,
         solver=solver,
@@ -89,33 +164,23 @@ def solve(
         max_iterations=max_iterations,
         time_limit=time_limit,
     )
-    given = _starts(scenario, start)
-    _check_combination(task, chosen, given)
+    given = _checked_starts(scenario, start)
+    _check_combination(task, checked_method, given)
     with run.progress(progress):
         if scenario.minimize == "dimming":
-            design = least_dimming(task, chosen, run, given)
+            design = least_dimming(task, checked_method, run, given)
         else:
-            design = fixed_dimming.design(task, chosen, run, given, run.starts)
+            design = fixed_dimming.design(task, checked_method, run, given, run.starts)
     settings = {
         "method": method if isinstance(method, str) else "custom",
-        **{key: getattr(run, key) for key in _SETTINGS},
+        **{key: getattr(run, key) for key in _RUN_SETTINGS},
         "given_starts": len(given),
         "changed_constraints": list(constraints or ()),
         "penalty": penalty is not None,
         "objective": objective is not None,
         "convexify": convexify,
     }
-    design = dataclasses.replace(
-        design,
-        solver="+".join(dict.fromkeys(outcome.solver for outcome in run.solves)) or None,
-        convex_solves=len(run.solves),
-        solver_iterations=sum(outcome.iterations for outcome in run.solves),
-        seconds=run.seconds(),
-        compile_seconds=math.fsum(outcome.compile_seconds for outcome in run.solves),
-        solver_seconds=math.fsum(outcome.solve_seconds for outcome in run.solves),
-        settings=settings,
-        versions=dict(versions()),
-    )
+    design = _with_run_record(design, run, settings)
     if run.own_variables:
         from jtod.convex.own_variables import set_own_values  # CVXPY is slow to import
 
@@ -125,22 +190,30 @@ def solve(
     return design
 
 
-def request(scenario: Scenario, method: Any, **options: Any) -> tuple[Task, Any, Run]:
-    """Check `solve`'s arguments one by one, and sort them into the task, the method and the run."""
+def request(scenario: Scenario, method: Any, **options: Any) -> tuple[Task, Method, Run]:
+    """Check the arguments of `solve` one by one, and sort them into a task, a method and a run.
+
+    `options` are any of its keyword arguments, and the others take their defaults.
+    """
     if not isinstance(scenario, Scenario):
         kind = type(scenario).__name__
         raise InputError(f"scenario must be a jtod.Scenario (see jtod.load), not {kind}")
     defaults = solve.__kwdefaults__ or {}
-    given = defaults | {checks.choice("option", key, defaults): v for key, v in options.items()}
-    checks.named_functions(given["constraints"])
-    settings: dict[str, Any] = {
-        key: None if given[key] is None and defaults[key] is None else check(key, given[key])
-        for key, check in _SETTINGS.items()
-    }
-    if not isinstance(given["convexify"], bool):
-        raise InputError(f"convexify must be True or False, not {given['convexify']!r:.60}")
-    terms = (given[key] for key in ("constraints", "penalty", "objective", "convexify"))
-    return Task(scenario, *terms), _method(method), Run(**settings)
+    arguments = dict(defaults)
+    for key, value in options.items():
+        arguments[checks.choice("option", key, defaults)] = value
+    checks.named_functions(arguments["constraints"])
+    settings: dict[str, Any] = {}
+    for key, check in _RUN_SETTINGS.items():
+        is_unset = arguments[key] is None and defaults[key] is None
+        settings[key] = None if is_unset else check(key, arguments[key])
+    convexify = arguments["convexify"]
+    if not isinstance(convexify, bool):
+        raise InputError(f"convexify must be True or False, not {convexify!r:.60}")
+    task = Task(
+        scenario, arguments["constraints"], arguments["penalty"], arguments["objective"], convexify
+    )
+    return task, _checked_method(method), Run(**settings)
 
 
 @cache
@@ -150,14 +223,32 @@ def versions() -> dict[str, str]:
     return {"jtod": __version__} | {name: metadata.version(name) for name in others}
 
 
-def _method(method: Any) -> Any:
+def _with_run_record(design: Design, run: Run, settings: dict[str, Any]) -> Design:
+    """`design`, with the run's solvers, counts and times, and what is needed to repeat it."""
+    solvers_used = dict.fromkeys(outcome.solver for outcome in run.solves)
+    return dataclasses.replace(
+        design,
+        solver="+".join(solvers_used) or None,
+        convex_solves=len(run.solves),
+        solver_iterations=sum(outcome.iterations for outcome in run.solves),
+        seconds=run.seconds(),
+        compile_seconds=math.fsum(outcome.compile_seconds for outcome in run.solves),
+        solver_seconds=math.fsum(outcome.solve_seconds for outcome in run.solves),
+        settings=settings,
+        versions=dict(versions()),
+    )
+
+
+def _checked_method(method: Any) -> Method:
+    """A method's name, or a list of the user's factories."""
     factories = list(method) if isinstance(method, list | tuple) else [method]
     if factories and all(map(callable, factories)):
         return factories
     return checks.choice("method", method, routes.METHODS)
 
 
-def _solver(solver: object) -> str:
+def _checked_solver(solver: object) -> str:
+    """The name of an installed solver, as CVXPY spells it."""
     if isinstance(solver, str) and solver.upper() in ("CLARABEL", "SCS"):
         return solver.upper()  # always installed, so CVXPY need not be imported to ask
     from jtod.convex.solver import installed
@@ -165,29 +256,35 @@ def _solver(solver: object) -> str:
     return installed(solver)
 
 
-def _starts(scenario: Scenario, start: Any) -> list[Point]:
+def _checked_starts(scenario: Scenario, start: Any) -> list[Point]:
+    """The argument `start` as a list of points whose shapes fit the scenario."""
+    if start is None:
+        return []
     points = []
-    for one in [] if start is None else start if isinstance(start, list) else [start]:
-        pair, own = (
-            ((one.precoder, one.offset), one.variables) if isinstance(one, Design) else (one, {})
-        )
-        if not isinstance(pair, tuple) or len(pair) != 2:
+    for entry in start if isinstance(start, list) else [start]:
+        if isinstance(entry, Design):
+            design = Design(scenario, entry.precoder, entry.offset, variables=entry.variables)
+        elif isinstance(entry, tuple) and len(entry) == 2:
+            design = Design(scenario, *entry)
+        else:
             raise InputError("start must be a Design, a (precoder, offset) tuple or a list of them")
-        points.append(Point.of(Design(scenario, *pair, variables=own)))
+        points.append(Point.of(design))
     return points
 
 
-def _check_combination(task: Task, method: Any, given: list[Point]) -> None:
+def _check_combination(task: Task, method: Method, given: list[Point]) -> None:
+    """Refuse arguments that are valid one by one, but not together."""
     s = task.scenario
-    searched = task.objective is None and not fixed_dimming.is_baseline(method)
-    if searched and s.maximize and not s.thermal_variance and not s.robust:
+    is_baseline = fixed_dimming.is_baseline(method)
+    optimizes_goal = task.objective is None and not is_baseline
+    if optimizes_goal and s.maximize and not s.thermal_variance and not s.robust:
         raise InputError(
             f"without noise {s.maximize} has no limit; give a thermal_variance above 0"
         )
     costs: dict[str, Any] = {"penalty": task.penalty, "objective": task.objective}
     for name, value in costs.items():
-        if value is not None and task.scenario.minimize == "dimming":
+        if value is not None and s.minimize == "dimming":
             raise InputError(f"minimize = 'dimming' takes no {name}; use a constraint")
     for name, value in {"constraints": task.constraints, **costs, "start": given}.items():
-        if fixed_dimming.is_baseline(method) and value:
+        if is_baseline and value:
             raise InputError(f"method {method!r} is a fixed formula, so it takes no {name}")

@@ -1,180 +1,415 @@
-"""The Newton step of the interior-point method.
+"""The Newton step of the interior-point method: its KKT system, solved by block elimination.
 
-The curvature couples no two columns of P, and the constraints see P only through the N swings. So
-the step is one small factorisation for each column, and then one system of order N that ties them
-together. A worst-stream goal adds a multiplier for each stream to that system.
+**Data.** The variables are x = (p⁺, p⁻, s) and y, as in `space`. The precoder is p = p⁺ - p⁻, the
+swing is u = Σ_k (p⁺_k + p⁻_k) over the columns k, and the rows' slacks are s = limit - A (u, y)::
+
+    d = (d⁺, d⁻, d_s)   x / dual, the inverse of the barrier's diagonal Hessian
+    c = (c⁺, c⁻, c_s)   μ w / x, the central dual, which is minus the barrier's gradient
+    g_j, h_j            the gradients of piece j of the log cost, in p and in y
+    B_k                 the model's Hessian in column k, diag(ridge) + Q_kᵀ Q_k
+    E_k                 the normals of the subspace of column k
+    ρ                   a small curvature in y
+    σ_j, λ⁰_j, μ_e      the epigraph's slacks, present multipliers and barrier parameter
+
+**KKT system.** The unknowns are Δp⁺, Δp⁻, Δu, Δy, the change Δt of the epigraph's bound, and the
+multipliers ν of (4), η of (3) and λ of the pieces. With Δs = -A (Δu, Δy) substituted, and with
+q_k = B_k Δp_k + Σ_j λ_j g_jk + E_kᵀ η_k, the equations are::
+
+    (1)  Δp⁺_k / d⁺_k + q_k + ν = c⁺_k
+    (2)  Δp⁻_k / d⁻_k - q_k + ν = c⁻_k
+    (3)  E_k Δp_k = 0
+    (4)  Σ_k (Δp⁺_k + Δp⁻_k) - Δu = 0
+    (5)  Aᵀ diag(1 / d_s) A (Δu, Δy) + (-ν, ρ Δy + Σ_j λ_j h_j) = -Aᵀ c_s
+    (6)  g_j · Δp + h_j · Δy - Δt - (σ_j / λ⁰_j) λ_j = -μ_e / λ⁰_j
+    (7)  Σ_j λ_j = 1
+
+A smooth goal has one piece, so λ = 1, and (6), (7) and Δt are left out.
+
+**Elimination 1: the halves** (`_eliminate_halves`). Entry by entry, define::
+
+    d_sum = d⁺ + d⁻     θ± = d± / d_sum     κ = θ⁺ - θ⁻     ω = 4 d⁺ d⁻ / d_sum
+    c_mean = (c⁺ + c⁻) / 2                  c_net = θ⁺ c⁺ - θ⁻ c⁻
+
+Then (1) and (2) give both halves from Δp and ν, and leave one equation for Δp::
+
+    (8)  Δp±_k = overlap_k ± θ±_k Δp_k,   where overlap_k = ω_k (c_mean_k - ν) / 2
+    (9)  Δp_k / d_sum_k + q_k = c_net_k - κ_k ν
+
+**Elimination 2: the columns** (`_ColumnInverse`). No two columns are coupled in (9) and (3). With
+M_k the inverse of diag(1 / d_sum_k) + B_k on the subspace of column k::
+
+    (10)  Δp_k = M_k (c_net_k - κ_k ν - Σ_j λ_j g_jk)
+
+**The reduced system** (`NewtonSolver._reduced_system`). Putting (8) and (10) into (4) and (6)
+leaves a dense symmetric system of order 2 · emitters + y_size (+ pieces + 1)::
+
+    ┌ -S    -I    0          -T    0 ┐ ┌ ν  ┐   ┌ -Σ_k (κ_k M_k c_net_k + ω_k c_mean_k) ┐
+    │ -I    W_uu  W_uy        0    0 │ │ Δu │   │ -A_uᵀ c_s                             │
+    │  0    W_yu  W_yy + ρ I  hᵀ   0 │ │ Δy │ = │ -A_yᵀ c_s     (- h for a smooth goal) │
+    │ -Tᵀ   0     h          -V   -1 │ │ λ  │   │ -gᵀ M c_net - μ_e / λ⁰                │
+    └  0    0     0          -1ᵀ   0 ┘ └ Δt ┘   └ -1                                    ┘
+
+    S = Σ_k (diag(ω_k) + diag(κ_k) M_k diag(κ_k))      T_j = Σ_k κ_k M_k g_jk
+    W = Aᵀ diag(1 / d_s) A                             V = gᵀ M g + diag(σ / λ⁰)
+
+For a smooth goal, c_net - g replaces c_net. After this system is solved, (10) gives Δp and (8)
+gives the halves. The names of the axes are defined in `jtod.fast`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jtod.fast.cost import Expansion
-from jtod.fast.space import Space
+from jtod.fast.cost import QuadraticModel
+from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.model.scenario import Scenario
 
-_FLATTEST = 1e-5  # a curvature that keeps the cancellation in the column solves in bounds
-_ROUNDING = 1e-13
-_MOST_COUPLED = 500_000  # K² N
-_WELL_CONDITIONED = 8
+# ρ is this times snr_sensitivity / emitters, and is added to each B_k too. It bounds M_k, and so
+# the digits that are lost to cancellation in diag(D) - U Uᵀ.
+_REGULARIZATION = 1e-5
+# This fraction of the diagonal of Qᵀ Q is added to B_k, since Q is known only to rounding.
+_RELATIVE_RIDGE = 1e-13
+# The largest streams² · emitters of a point-to-point link at which the full B_k are worth their
+# cost: each iteration factorises arrays of about that many entries for each start.
+_MAX_FULL_HESSIAN_SIZE = 500_000
+# Up to this condition number of the channel, G H is near enough to diagonal for a diagonal B_k.
+_MAX_DIAGONAL_CONDITION = 8
 
 
-class Leads(NamedTuple):
-    """For a worst-stream goal: how far each level is below their bound, and its multiplier."""
+class Epigraph(NamedTuple):
+    """The state of the constraints f_j ≤ t of a worst-stream goal.
+
+    Attributes:
+        slack: σ = t - f_j, (starts, pieces).
+        multiplier: λ⁰, (starts, pieces).
+    """
 
     slack: Array
-    share: Array
+    multiplier: Array
 
 
-class Move(NamedTuple):
-    """The changes of `x` and `y`, the levels' new multipliers, and the fall that they promise."""
+class NewtonStep(NamedTuple):
+    """The solution of the KKT system.
 
-    x: Array
-    y: Array
-    shares: Array
-    promise: Array
+    Attributes:
+        dx: (Δp⁺, Δp⁻, Δs), (starts, x_size).
+        dy: Δy, (starts, y_size).
+        multiplier: λ, (starts, pieces). It is the new value, not a change.
+        predicted_decrease: Minus the barrier function's derivative along the step, which is the
+            squared Newton decrement, (starts,).
+    """
+
+    dx: Array
+    dy: Array
+    multiplier: Array
+    predicted_decrease: Array
 
 
-def is_coupled(scenario: Scenario) -> bool:
-    """Whether a column's curvature is kept whole, and not just its diagonal.
+def needs_full_hessian(scenario: Scenario) -> bool:
+    """Whether each column's Hessian B_k is kept whole. Otherwise only its diagonal is.
 
-    With a stream for each emitter of a well conditioned link, G H is nearly diagonal.
+    On an uplink the diagonal is the whole, since each emitter has a column of P to itself. On a
+    well conditioned point-to-point link with a stream for each emitter, G H is nearly diagonal.
     """
     K, N = scenario.stream_count, scenario.emitter_count
     if scenario.link != "p2p":
         return scenario.link == "downlink"
-    if K * K * N > _MOST_COUPLED:
+    if K * K * N > _MAX_FULL_HESSIAN_SIZE:
         return False
-    return K < N or bool(np.linalg.cond(scenario.channel) > _WELL_CONDITIONED)
+    return K < N or bool(np.linalg.cond(scenario.channel) > _MAX_DIAGONAL_CONDITION)
 
 
-class _Columns:
-    """The inverse of each column's curvature diag(1 / ease) + Qᵀ Q, as diag(ease) - U Uᵀ.
+class _Halves(NamedTuple):
+    """The coefficients of elimination 1.
 
-    This is Woodbury's identity. U comes from a QR factorisation, since at high SNR the two terms
-    cancel to more digits than the normal equations keep.
+    `d` is (d⁺, d⁻), (starts, halves, columns, emitters). The rest are (starts, columns, emitters).
     """
 
-    def __init__(self, ease: Array, stacked: Array | None) -> None:
-        """`stacked` is Qᵀ over the identity, which has zeros for the rows that do not give."""
-        self.ease, self.U = ease, None
-        if stacked is not None:
-            root, N = np.sqrt(ease)[..., None], ease.shape[-1]
-            stacked[:, :, :N] *= root
-            self.U = root * np.linalg.qr(stacked)[0][:, :, :N]
+    d: Array
+    d_sum: Array
+    theta_plus: Array
+    theta_minus: Array
+    kappa: Array
+    omega: Array
+    c_mean: Array
+    c_net: Array
 
-    def __call__(self, forces: Array) -> Array:
-        """The moves that `forces` cause. Their last axis lists the cases."""
-        moves = self.ease[..., None] * forces
-        return moves if self.U is None else moves - self.U @ (self.U.mT @ forces)
 
-    def lost(self, signs: Array) -> Array | float:
-        """Σ_k diag(signs_k) U_k U_kᵀ diag(signs_k)."""
+def _eliminate_halves(space: SearchSpace, d: Array, c: Array) -> _Halves:
+    """Elimination 1, from `d` and `c` of the shape (starts, x_size)."""
+    d, c = space.halves(d), space.halves(c)
+    d_plus, d_minus = d[:, 0], d[:, 1]
+    c_plus, c_minus = c[:, 0], c[:, 1]
+    d_sum = d_plus + d_minus
+    theta_plus = d_plus / d_sum
+    theta_minus = d_minus / d_sum
+    kappa = theta_plus - theta_minus
+    omega = 4 * space.is_free * d_minus * theta_plus  # zero for an entry that cannot move
+    c_mean = (c_plus + c_minus) / 2
+    c_net = theta_plus * c_plus - theta_minus * c_minus
+    return _Halves(d, d_sum, theta_plus, theta_minus, kappa, omega, c_mean, c_net)
+
+
+class _ColumnInverse:
+    """Elimination 2: each M_k in the form diag(D_k) - U_k U_kᵀ, by the Woodbury identity.
+
+    D = 1 / (1 / d_sum + ridge) inverts the diagonal part. U is √D times the first block of rows
+    of the orthonormal factor in the QR factorisation of::
+
+        ┌ √D Qᵀ   √D Eᵀ ┐
+        │ I       0     │
+        └ 0       0     ┘
+
+    An equality acts as infinite curvature, so its rows get zero in the identity block. QR is used
+    because at high SNR the two terms of M cancel to more digits than the normal equations keep.
+
+    Attributes:
+        D: (starts, columns, emitters), zero for an entry that cannot move.
+        U: (starts, columns, emitters, rank), or None if M is diagonal. The rank is the number of
+            normals, plus that of the streams if the full Hessian is kept.
+    """
+
+    def __init__(self, D: Array, blocks: Array | None) -> None:
+        """`blocks` is the matrix above without √D, for each start and column. It is overwritten."""
+        self.D = D
+        self.U = None
+        if blocks is not None:
+            N = D.shape[-1]
+            root = np.sqrt(D)[..., None]
+            blocks[:, :, :N] *= root
+            self.U = root * np.linalg.qr(blocks)[0][:, :, :N]
+
+    def times(self, vectors: Array) -> Array:
+        """M times `vectors`, which are (starts, columns, emitters, any number of vectors)."""
+        product = self.D[..., None] * vectors
+        if self.U is None:
+            return product
+        return product - self.U @ (self.U.mT @ vectors)
+
+    def low_rank_sum(self, kappa: Array) -> Array | float:
+        """Σ_k diag(κ_k) U_k U_kᵀ diag(κ_k), (starts, emitters, emitters): the dense part of -S."""
         if self.U is None:
             return 0.0
-        rows = (self.U.mT * signs[:, :, None]).reshape(len(signs), -1, signs.shape[-1])
-        return rows.mT @ rows
+        factor = (self.U.mT * kappa[:, :, None]).reshape(len(kappa), -1, kappa.shape[-1])
+        return factor.mT @ factor
 
 
-class Newton:
-    """Solves for a stack of points. `levels` is 0 for a smooth goal.
+class NewtonSolver:
+    """Solves the KKT system for each point of a stack.
 
-    The unknowns of the joint system are the swings' multipliers, the swings, y, and then the
-    levels' multipliers and their bound.
+    Args:
+        space: The variables and their constraints.
+        epigraph_size: The number of pieces of a worst-stream goal, or 0 for a smooth goal.
+
+    Attributes:
+        entries_per_start: The size of the largest array that a step needs for one start.
     """
 
-    def __init__(self, space: Space, levels: int) -> None:
-        self.space, self.coupled = space, is_coupled(space.scenario)
-        (C, N), K, normals = space.live.shape, space.scenario.stream_count, space.subspaces.normals
-        end = 2 * N + space.polytope.basis.shape[1]
-        self._point, self._y, self._levels = slice(N, end), slice(2 * N, end), slice(end, -1)
-        self._system = np.zeros((end + levels + bool(levels),) * 2)
-        self._system[:N, N : 2 * N] = self._system[N : 2 * N, :N] = -np.eye(N)
-        self._system[self._levels, -1] = self._system[-1, self._levels] = -1
-        # A subspace is a curvature without end: its rows do not give.
-        soft, rigid = K * self.coupled, normals.shape[1]
-        gives: Array = np.hstack([np.ones((C, soft)), ~normals.any(-1)])
-        self._stacked = np.zeros((C, N + soft + rigid, soft + rigid))
-        self._stacked[:, :N, soft:] = normals.mT
-        self._stacked[:, N:] = gives[..., None] * np.eye(soft + rigid)
-        self.entries = max(self._stacked.size, self._system.size, K * N * max(levels, 4), K * K)
+    def __init__(self, space: SearchSpace, epigraph_size: int) -> None:
+        self._space = space
+        self._full_hessian = needs_full_hessian(space.scenario)
+        K, N = space.scenario.stream_count, space.scenario.emitter_count
 
-    def __call__(
-        self, at: Expansion, ease: Array, push: Array, leads: Leads | None, lead_barrier: Array
-    ) -> Move:
-        """`ease` is `x` over its dual, and `push` is the barrier's force on it."""
-        space, ys, levels = self.space, self._y, self._levels
-        A, n, count, N = space.polytope.matrix, space.entries, len(ease), space.live.shape[1]
+        # Where each unknown is in the reduced system. Δt is the last.
+        y_end = 2 * N + space.polytope.y_size
+        self._nu = slice(0, N)
+        self._du = slice(N, 2 * N)
+        self._dy = slice(2 * N, y_end)
+        self._du_dy = slice(N, y_end)
+        self._lambda = slice(y_end, -1)
+        order = y_end + epigraph_size + 1 if epigraph_size else y_end
 
-        # Each P⁺ + P⁻ is eliminated first. It follows P⁺ - P⁻ by `sign`, and has its `own` ease.
-        halves, pushes = space.halves(ease), space.halves(push)
-        both = halves[:, 0] + halves[:, 1]
-        up, down = halves[:, 0] / both, halves[:, 1] / both
-        sign, own = up - down, 4 * space.live * halves[:, 1] * up
-        lift, force = (pushes[:, 0] + pushes[:, 1]) / 2, up * pushes[:, 0] - down * pushes[:, 1]
-        columns, by_y = self._columns(at, both), at.by_offset @ space.polytope.basis
-        # For close users, zero forcing cancels nearly all of a slope. Left in, that part would
-        # push the step out of its subspace by rounding.
-        by_precoder = space.subspaces.project(at.by_precoder)
-        slopes = by_precoder.transpose(0, 2, 3, 1)
-        force = force[..., None] - slopes if leads is None else force[..., None]
-        moves = columns(force if leads is None else np.concatenate([force, slopes], -1))
-        swings = (sign[..., None] * moves).sum(1)
-
-        system = self._system[None].repeat(count, 0)
-        right, diagonal = (
-            np.zeros(system.shape[:2]),
-            system.reshape(count, -1)[:, :: len(system[0]) + 1],
+        self._system_template = self._constant_system(order)
+        self._blocks_template = self._constant_blocks()
+        # Beside those two: the gradients of the pieces or four arrays like P, and the residual.
+        self.entries_per_start = max(
+            self._blocks_template.size,
+            self._system_template.size,
+            K * N * max(epigraph_size, 4),
+            K * K,
         )
-        system[:, :N, :N] = columns.lost(sign)
-        system[:, self._point, self._point] = (A.T / ease[:, None, n:]) @ A
-        diagonal[:, :N] -= (own + columns.ease * sign * sign).sum(1)
-        diagonal[:, ys] += (_FLATTEST / N) * at.pull[:, None]
-        right[:, :N] = -swings[..., 0] - (own * lift).sum(1)
-        right[:, self._point] = -push[:, n:] @ A
-        if leads is None:
-            right[:, ys] -= by_y[:, 0]
+
+    def solve(
+        self,
+        model: QuadraticModel,
+        d: Array,
+        c: Array,
+        epigraph: Epigraph | None,
+        epigraph_mu: Array,
+    ) -> NewtonStep:
+        """The Newton step.
+
+        Args:
+            model: The log cost, with its curvature scaled by the damping and the multipliers.
+            d: x / dual, (starts, x_size).
+            c: μ w / x, (starts, x_size).
+            epigraph: σ and λ⁰, or None for a smooth goal.
+            epigraph_mu: μ_e, (starts, 1).
+
+        Raises:
+            numpy.linalg.LinAlgError: If the reduced system is singular.
+        """
+        space = self._space
+        start_count = len(d)
+        # For users who are close together, zero forcing cancels nearly all of the gradient. That
+        # part is removed first, since its rounding errors would take the step out of its subspace.
+        g = space.subspaces.project(model.precoder_gradient)  # (starts, pieces, columns, emitters)
+        g_vectors = g.transpose(0, 2, 3, 1)  # (starts, columns, emitters, pieces)
+        h = model.offset_gradient @ space.polytope.basis  # (starts, pieces, y_size)
+        rho = (_REGULARIZATION / space.scenario.emitter_count) * model.snr_sensitivity
+
+        halves = _eliminate_halves(space, d, c)
+        M = self._eliminate_columns(model, halves.d_sum, rho)
+
+        # The terms of (10) that are known, and M times those and times each g_j whose λ_j is not.
+        known = halves.c_net[..., None]
+        if epigraph is None:
+            known = known - g_vectors
+            M_vectors = M.times(known)
         else:
-            J, give = slopes.shape[-1], leads.slack / leads.share
-            falls = slopes.reshape(count, -1, J).mT @ moves.reshape(count, -1, J + 1)
-            system[:, levels, levels] = -falls[..., 1:]
-            diagonal[:, levels] -= give
-            system[:, :N, levels], system[:, levels, :N] = -swings[..., 1:], -swings[..., 1:].mT
-            system[:, levels, ys], system[:, ys, levels] = by_y, by_y.mT
-            right[:, levels], right[:, -1] = -falls[..., 0] - lead_barrier / leads.share, -1
-        found = np.linalg.solve(system, right[..., None])[..., 0]
+            M_vectors = M.times(np.concatenate([known, g_vectors], -1))
+        kappa_M_vectors = (halves.kappa[..., None] * M_vectors).sum(1)  # summed over the columns
 
-        price, shares = (
-            found[:, None, :N],
-            np.ones((count, 1)) if leads is None else found[:, levels],
-        )
-        force = force - (sign * price)[..., None]
-        dp = columns(force if leads is None else force - slopes @ shares[:, None, :, None])[..., 0]
-        spare = own * (lift - price) / 2
-        dz = np.empty_like(halves)
-        dz[:, 0], dz[:, 1] = spare + up * dp, spare - down * dp
-        # Rounding may leave the swings further from their solved values than a tight row's slack.
-        miss = found[:, N : 2 * N] - (2 * spare + sign * dp).sum(1)
-        dz += (
-            halves * (space.live * (miss / ((space.live * both).sum(1) + 1e-300))[:, None])[:, None]
-        )
-        dx = np.concatenate([dz.reshape(count, -1), -found[:, self._point] @ A.T], 1)
+        system, right = self._reduced_system(halves, M, kappa_M_vectors[..., 0], d, c, rho)
+        if epigraph is None:
+            right[:, self._dy] -= h[:, 0]
+        else:
+            T = kappa_M_vectors[..., 1:]
+            self._add_epigraph(system, right, T, h, g_vectors, M_vectors, epigraph, epigraph_mu)
+        solution = np.linalg.solve(system, right[..., None])[..., 0]
 
-        rises = np.vecdot(by_precoder, (dz[:, 0] - dz[:, 1])[:, None]).sum(-1)
-        promise = np.vecdot(push, dx) - np.vecdot(
-            shares, rises + np.vecdot(by_y, found[:, None, ys])
-        )
-        if leads is not None:
-            promise += ((shares - lead_barrier / leads.slack) ** 2 * give).sum(1)
-        return Move(dx, found[:, ys], shares, promise)
+        # Back substitution: (10), and then (8).
+        nu = solution[:, None, self._nu]
+        vector = known - (halves.kappa * nu)[..., None]
+        if epigraph is None:
+            multiplier: Array = np.ones((start_count, 1))
+        else:
+            multiplier = solution[:, self._lambda]
+            vector = vector - g_vectors @ multiplier[:, None, :, None]
+        dp = M.times(vector)[..., 0]
+        d_halves = self._recover_halves(halves, dp, nu, solution[:, self._du])
+        ds = -solution[:, self._du_dy] @ space.polytope.matrix.T
+        dx = np.concatenate([d_halves.reshape(start_count, -1), ds], 1)
+        dy = solution[:, self._dy]
 
-    def _columns(self, at: Expansion, ease: Array) -> _Columns:
-        N, K = ease.shape[-1], at.weights.shape[-1]
-        diagonal = self.space.columns((at.weights @ at.response**2).mT)
-        ridge = (at.ridge + _FLATTEST / N * at.pull)[:, None, None]
-        ridge = ridge + (_ROUNDING * diagonal if self.coupled else diagonal)
-        stacked = self._stacked[None].repeat(len(ease), 0) if self._stacked.size else None
-        if stacked is not None and self.coupled:
-            stacked[:, :, :N, :K] = at.response.mT[:, None] * np.sqrt(at.weights)[:, :, None]
-        return _Columns(self.space.live * ease / (1 + ridge * ease), stacked)
+        # c · Δx - Σ_j λ_j (g_j · Δp + h_j · Δy) + Σ_j (σ_j / λ⁰_j) (λ_j - μ_e / σ_j)²
+        dp = d_halves[:, 0] - d_halves[:, 1]
+        piece_changes = np.vecdot(g, dp[:, None]).sum(-1) + np.vecdot(h, dy[:, None])
+        predicted_decrease = np.vecdot(c, dx) - np.vecdot(multiplier, piece_changes)
+        if epigraph is not None:
+            off_center = multiplier - epigraph_mu / epigraph.slack
+            predicted_decrease += (off_center**2 * (epigraph.slack / epigraph.multiplier)).sum(1)
+        return NewtonStep(dx, dy, multiplier, predicted_decrease)
+
+    def _constant_system(self, order: int) -> Array:
+        """The reduced system's blocks -I and -1, with zeros elsewhere."""
+        N = self._space.scenario.emitter_count
+        system = np.zeros((order, order))
+        system[self._nu, self._du] = system[self._du, self._nu] = -np.eye(N)
+        # For a smooth goal this slice is empty.
+        system[self._lambda, -1] = system[-1, self._lambda] = -1
+        return system
+
+    def _constant_blocks(self) -> Array:
+        """The matrix of `_ColumnInverse` without √D and Q, as (columns, emitters + rank, rank)."""
+        normals = self._space.subspaces.normals
+        column_count, normal_count, N = normals.shape
+        q_rows = self._space.scenario.stream_count if self._full_hessian else 0
+        rank = q_rows + normal_count
+        # A normal that is only padding gets a one too, which keeps the matrix of full rank.
+        is_padding = ~normals.any(-1)
+        identity_diagonal: Array = np.hstack([np.ones((column_count, q_rows)), is_padding])
+        blocks = np.zeros((column_count, N + rank, rank))
+        blocks[:, :N, q_rows:] = normals.mT
+        blocks[:, N:] = identity_diagonal[..., None] * np.eye(rank)
+        return blocks
+
+    def _eliminate_columns(self, model: QuadraticModel, d_sum: Array, rho: Array) -> _ColumnInverse:
+        """Elimination 2, with Q_k = diag(√curvature_k) G H."""
+        space = self._space
+        K, N = space.scenario.stream_count, space.scenario.emitter_count
+        qq_diagonal = space.to_columns((model.curvature @ model.response**2).mT)
+        # Without the full Hessian, the diagonal of Qᵀ Q takes its place.
+        from_q = _RELATIVE_RIDGE * qq_diagonal if self._full_hessian else qq_diagonal
+        ridge = (model.ridge + rho)[:, None, None] + from_q
+        D = space.is_free * d_sum / (1 + ridge * d_sum)
+        if not self._blocks_template.size:
+            return _ColumnInverse(D, None)
+        blocks = self._blocks_template[None].repeat(len(D), 0)
+        if self._full_hessian:
+            blocks[:, :, :N, :K] = model.response.mT[:, None] * np.sqrt(model.curvature)[:, :, None]
+        return _ColumnInverse(D, blocks)
+
+    def _reduced_system(
+        self, halves: _Halves, M: _ColumnInverse, known_swing: Array, d: Array, c: Array, rho: Array
+    ) -> tuple[Array, Array]:
+        """The matrix, (starts, order, order), and the right side, without the terms in λ.
+
+        `known_swing` is Σ_k κ_k M_k c_net_k, (starts, emitters).
+        """
+        A = self._space.polytope.matrix
+        d_s, c_s = self._space.row_slacks(d), self._space.row_slacks(c)
+        system = self._system_template[None].repeat(len(d), 0)
+        diagonal = _diagonal_view(system)
+        right = np.zeros(system.shape[:2])
+
+        # Equation (4), with the block -S.
+        system[:, self._nu, self._nu] = M.low_rank_sum(halves.kappa)
+        diagonal[:, self._nu] -= (halves.omega + M.D * halves.kappa * halves.kappa).sum(1)
+        right[:, self._nu] = -known_swing - (halves.omega * halves.c_mean).sum(1)
+
+        # Equation (5), with the block W.
+        system[:, self._du_dy, self._du_dy] = (A.T / d_s[:, None]) @ A
+        diagonal[:, self._dy] += rho[:, None]
+        right[:, self._du_dy] = -c_s @ A
+        return system, right
+
+    def _add_epigraph(
+        self,
+        system: Array,
+        right: Array,
+        T: Array,
+        h: Array,
+        g_vectors: Array,
+        M_vectors: Array,
+        epigraph: Epigraph,
+        epigraph_mu: Array,
+    ) -> None:
+        """Write the rows of (6) and (7), and the columns of λ, into `system` and `right`.
+
+        `T` is (starts, emitters, pieces). The last axis of `M_vectors` is M c_net, then each M g_j.
+        """
+        start_count, piece_count = epigraph.slack.shape
+        flat_g = g_vectors.reshape(start_count, -1, piece_count)
+        g_M_vectors = flat_g.mT @ M_vectors.reshape(start_count, -1, piece_count + 1)
+        g_M_c_net, g_M_g = g_M_vectors[..., 0], g_M_vectors[..., 1:]
+
+        system[:, self._lambda, self._lambda] = -g_M_g
+        _diagonal_view(system)[:, self._lambda] -= epigraph.slack / epigraph.multiplier
+        system[:, self._nu, self._lambda] = -T
+        system[:, self._lambda, self._nu] = -T.mT
+        system[:, self._lambda, self._dy] = h
+        system[:, self._dy, self._lambda] = h.mT
+        right[:, self._lambda] = -g_M_c_net - epigraph_mu / epigraph.multiplier
+        right[:, -1] = -1
+
+    def _recover_halves(self, halves: _Halves, dp: Array, nu: Array, du: Array) -> Array:
+        """Δp⁺ and Δp⁻ by (8), as (starts, halves, columns, emitters)."""
+        is_free = self._space.is_free
+        overlap = halves.omega * (halves.c_mean - nu) / 2
+        d_halves = np.empty_like(halves.d)
+        d_halves[:, 0] = overlap + halves.theta_plus * dp
+        d_halves[:, 1] = overlap - halves.theta_minus * dp
+        # Rounding can leave a residual in (4) that is larger than the slack of an active row. So
+        # each emitter's residual is shared among its entries, in proportion to d.
+        residual = du - (2 * overlap + halves.kappa * dp).sum(1)
+        residual_per_d = residual / ((is_free * halves.d_sum).sum(1) + 1e-300)
+        d_halves += halves.d * (is_free * residual_per_d[:, None])[:, None]
+        return d_halves
+
+
+def _diagonal_view(matrices: Array) -> Array:
+    """The diagonals of a contiguous stack of square matrices, as a view that can be written to."""
+    count, order, _ = matrices.shape
+    return matrices.reshape(count, -1)[:, :: order + 1]

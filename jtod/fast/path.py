@@ -1,157 +1,269 @@
-"""The fast path as a local method: it races stacks of starts, and reports on the winner."""
+"""The fast path as a `LocalMethod`: interior-point descents from many starts, and their report.
+
+`explore` iterates a stack of starts together, to a coarse duality gap. A start leaves the stack
+when it has converged, or is pruned when its estimated best result cannot beat the best so far::
+
+    log cost - _PRUNING_SAFETY · max(gap, remaining decrease) ≥ best log cost
+
+`polish` then continues the best point to a fine gap, and `report` checks the design and reads the
+constraints' prices from the duals. Gaps are in the log cost, so they are relative to the goal.
+"""
 
 import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jtod import limits
-from jtod.fast.cost import Cost
-from jtod.fast.interior import Iterate, advance, begin
-from jtod.fast.newton import Newton
-from jtod.fast.polytope import Unsuitable
+from jtod.fast.cost import LogCost
+from jtod.fast.exceptions import FastPathUnsuitable
+from jtod.fast.interior import Iterates, advance, initial_iterates
+from jtod.fast.newton import NewtonSolver
 from jtod.inputs.checks import Array
 from jtod.model import lighting, linear, mse
 from jtod.model.design import Design
 from jtod.model.task import Point
 from jtod.run import BestSoFar
 
-_BLEND = 0.3  # how far a start first moves towards the centre
-_GIVEN_BLEND = 0.01  # a feasible start may be nearly the best already
-_ROUGH, _FINE = 1e-4, 1e-8  # how far the logarithm of the goal may yet fall
-_DROP = 10  # times what a point may yet gain, by which it is too far behind
-_CRAWL, _FLAT = 40, 1e-6  # a descent this long is content with this gap
-_ITERATIONS, _RESTARTS = 3000, 10
-_LARGEST_WAVE = 1_000_000  # in array entries
-_FEASIBLE = 1e-9
+# The fraction by which a start first moves towards the centre. It also sets the first barrier.
+_CENTERING = 0.3  # far, so that the barrier can lead a poor start to a good minimum
+_GIVEN_CENTERING = 0.01  # little, since a feasible start that was given may be nearly optimal
+
+# The duality gaps at which a descent ends.
+_COARSE_GAP = 1e-4  # enough to rank the starts: less than the differences that `multistart` heeds
+_FINE_GAP = 1e-8  # for the design that is returned: about a conic solver's accuracy
+_MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to converge should meet
+
+# Ending a descent early.
+_PRUNING_SAFETY = 10  # the estimate of the decrease left is rough, so it is taken ten times
+_ITERATIONS_BEFORE_PRUNING = 5  # until then, a point's cost says little about where it will end
+# A descent longer than this is in a nearly flat valley, where more iterations gain little. It then
+# ends at the gap below, which grows in proportion to its iterations.
+_SLOW_ITERATIONS = 40
+_SLOW_GAP = 1e-6
+
+# Polishing. A gain well above the coarse gap shows that the barrier fell before the point reached
+# the end of a valley. The descent then restarts with a barrier above the coarse gap.
+_RESTART_GAIN = 5 * _COARSE_GAP
+_RESTART_CENTERING = 10 * _COARSE_GAP
+_MAX_POLISHING_DESCENTS = 10  # bounds the time spent in one long valley
+_ZERO_ENTRY = 1e-7  # a scaled entry of P below this is a zero that the final barrier kept positive
+
+# Checks. Violations are in units of a typical offset, and tolerances on the cost are relative.
+_MAX_VIOLATION = 1e-9  # iterates are feasible but for rounding, so more shows a numerical failure
+_MAX_START_VIOLATION = _MAX_VIOLATION / 10  # stricter, so that an accepted point passes the report
+_ZEROING_TOLERANCE = 1e-12  # setting entries to zero may add no more than rounding to the cost
+_SAME_COST_TOLERANCE = 1e-10  # the rounding between equivalent designs, such as reordered ones
+
+# Memory.
+_MAX_STACK_ENTRIES = 1_000_000  # keeps each array of a stack to 8 MB
+_BYTES_PER_ENTRY = 40  # a step holds about five float64 arrays of the largest size at once
+
+
+class StackEntry(NamedTuple):
+    """One point of a stack. It refers to the stack, so no array is copied."""
+
+    stack: Iterates
+    position: int
+
+    @property
+    def x(self) -> Array:
+        """The positive variables, (x_size,)."""
+        return self.stack.x[self.position]
+
+    @property
+    def y(self) -> Array:
+        """The free coordinates of the offset, (y_size,)."""
+        return self.stack.y[self.position]
+
+    @property
+    def log_cost(self) -> float:
+        """The point's log cost."""
+        return self.stack.log_cost[self.position]
 
 
 class FastPath:
-    """Interior-point steps on the goal itself. It raises `Unsuitable` if rounding defeats it."""
+    """Minimises a log cost by the interior-point method, and offers each iterate to `best_so_far`.
 
-    def __init__(self, cost: Cost, best_so_far: BestSoFar) -> None:
-        self.cost, self.task, self.space, self.best_so_far = (
-            cost,
-            cost.task,
-            cost.space,
-            best_so_far,
-        )
+    Its methods raise `FastPathUnsuitable` if rounding errors break the iteration.
+    """
+
+    def __init__(self, cost: LogCost, best_so_far: BestSoFar) -> None:
+        self.cost = cost
+        self.task = cost.task
+        self.space = cost.space
+        self.best_so_far = best_so_far
+
         goal = self.task.goal
-        self.newton = Newton(self.space, len(cost.counted) if goal.worst else 0)
-        limits.check_memory("the Newton step", 40 * self.newton.entries, "use fewer streams")
-        self.wave = max(1, _LARGEST_WAVE // self.newton.entries)
-        self.limit = best_so_far.run.max_iterations or _ITERATIONS
-        self._floor = -math.inf if goal.maximized else math.log(mse.perfect(self.task.scenario))
-        self._best = math.inf  # the lowest level so far
-        self._leader: tuple[Iterate, int, int] | None = None  # its stack, its place and its age
+        epigraph_size = len(cost.counted_streams) if goal.worst else 0
+        self._newton = NewtonSolver(self.space, epigraph_size)
+        entries = self._newton.entries_per_start
+        limits.check_memory("the Newton step", _BYTES_PER_ENTRY * entries, "use fewer streams")
+        self._stack_size = max(1, _MAX_STACK_ENTRIES // entries)
+        self._max_iterations = best_so_far.run.max_iterations or _MAX_ITERATIONS
+
+        # At this log cost the MSE is zero but for rounding, so the search is over.
+        perfect_mse = mse.perfect(self.task.scenario)
+        self._perfect_log_cost = -math.inf if goal.maximized else math.log(perfect_mse)
+        # The best iterate so far, and the iterations that it took.
+        self._best: StackEntry | None = None
+        self._best_log_cost = math.inf
+        self._best_iteration = 0
 
     def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
-        """Descend in waves, so that early results can cut later starts short."""
-        blend, costs = _BLEND, list[float]()
+        """Descend from each start to the coarse gap, and return the costs reached, (starts,).
+
+        The starts run in stacks of a limited size. Each stack's results help to prune the next.
+        """
+        centering = _CENTERING
         if given:
-            feasible = list(filter(self._contains, starts))
-            blend = _GIVEN_BLEND if len(feasible) == len(starts) else _BLEND
+            feasible = list(filter(self._is_feasible, starts))
             for start in feasible:
-                self.offer(start)
-        elif (factor := self.space.unit / self.task.scenario.mean_offset) != 1:
-            starts = [Point(factor * P, factor * b, own) for P, b, own in starts]
-        for first in range(0, len(starts), self.wave):
-            wave = starts[first : first + self.wave]
-            costs += map(self.cost.value, self.descend(wave, blend))
-            self.best_so_far.run.tick(len(wave))
+                self._offer_point(start)
+            if len(feasible) == len(starts):
+                centering = _GIVEN_CENTERING
+        else:
+            starts = self._rescaled(starts)
+        costs: list[float] = []
+        for first in range(0, len(starts), self._stack_size):
+            stack = starts[first : first + self._stack_size]
+            costs += map(self.cost.to_cost, self._descend(stack, centering))
+            self.best_so_far.run.tick(len(stack))
         return np.array(costs)
 
     def polish(self) -> str:
-        """Take the best point to full accuracy, and say why it stopped."""
-        best = self.best_so_far.best()
-        assert best is not None
-        assert self._leader is not None
-        stack, i, age = self._leader
-        now, before = stack.take([i]), self._best
-        if self.cost.value(self._best) > self.best_so_far.value + _ROUGH * abs(
-            self.best_so_far.value
-        ):
-            now = begin(self.cost, [Point.of(best)], _ROUGH)  # a start that no descent matched
-        for _ in range(_RESTARTS):
-            ((stack, i),), settled = self.race(now, _FINE, age, prune=False)
-            # A large gain shows a valley along which the barrier fell too soon.
-            if not settled or stack.level[i] > before - 5 * _ROUGH:
+        """Continue the best point to the fine gap, and return the design's status."""
+        iterates = self._polishing_start()
+        first_iteration = self._best_iteration
+        log_cost_before = self._best_log_cost
+        for _ in range(_MAX_POLISHING_DESCENTS):
+            (end,), converged = self._iterate(iterates, _FINE_GAP, first_iteration, prune=False)
+            if not converged or end.log_cost > log_cost_before - _RESTART_GAIN:
                 break
-            before, end = stack.level[i], self.space.point(stack.x[i], stack.y[i])
-            now = begin(self.cost, [end], 10 * _ROUGH)
-        self._leader = stack, i, age
-        # The barrier leaves traces of the entries that belong at zero.
-        clean = self.space.point(stack.x[i], stack.y[i], 1e-7).design(self.task.scenario)
-        if (cost := self.task.cost(clean)) <= self.best_so_far.value + 1e-12 * abs(
-            self.best_so_far.value
-        ):
-            self.best_so_far.offer(min(cost, self.best_so_far.value), lambda: clean)
-        return "converged" if settled else "iteration_limit"
+            log_cost_before = end.log_cost
+            restart = self.space.point(end.x, end.y)
+            iterates = initial_iterates(self.cost, [restart], _RESTART_CENTERING)
+        self._best = end  # its duals are the accurate ones, so the prices come from it
+        self._best_iteration = first_iteration
+        self._offer_with_exact_zeros(end)
+        return "converged" if converged else "iteration_limit"
 
     def accepts(self, design: Design, other: Design) -> bool:
         """Whether `other` is feasible and as good as `design`."""
-        old, new = self.task.cost(design), self.task.cost(other)
-        return new <= old + 1e-10 * abs(old) and self._contains(Point.of(other))
+        cost = self.task.cost(design)
+        is_as_good = self.task.cost(other) <= cost + _SAME_COST_TOLERANCE * abs(cost)
+        return is_as_good and self._is_feasible(Point.of(other))
 
     def report(self, design: Design) -> Design:
         """`design`, checked against the constraints, with their slacks and prices."""
-        residuals, slacks = self._report(Point.of(design))
-        if max(residuals.values()) > _FEASIBLE:
-            raise Unsuitable
+        residuals, slacks = self._residuals_and_slacks(Point.of(design))
+        if max(residuals.values()) > _MAX_VIOLATION:
+            raise FastPathUnsuitable
         prices = self._prices(design) if design.status == "converged" else {}
         return dataclasses.replace(design, residuals=residuals, slacks=slacks, prices=prices)
 
-    def descend(self, starts: Sequence[Point], blend: float) -> list[float]:
-        """The level that each start of one wave reaches."""
-        if self._best <= self._floor:
-            return [self._best] * len(starts)
-        ends = self.race(begin(self.cost, starts, blend), _ROUGH)[0]
-        return [stack.level[i] for stack, i in ends]
+    def _rescaled(self, starts: Sequence[Point]) -> Sequence[Point]:
+        """Starts that were made for the scenario's power, at the scale of the actual limits."""
+        factor = self.space.offset_unit / self.task.scenario.mean_offset
+        if factor == 1:
+            return starts
+        return [Point(factor * P, factor * b, variables) for P, b, variables in starts]
 
-    def race(
-        self, now: Iterate, tolerance: float, age: int = 0, prune: bool = True
-    ) -> tuple[list[tuple[Iterate, int]], bool]:
-        """Run until each point is settled or, with `prune`, cannot catch the best.
+    def _descend(self, starts: Sequence[Point], centering: float) -> list[float]:
+        """The log cost that each start of one stack reaches."""
+        if self._best_log_cost <= self._perfect_log_cost:
+            return [self._best_log_cost] * len(starts)
+        ends, _ = self._iterate(initial_iterates(self.cost, starts, centering), _COARSE_GAP)
+        return [end.log_cost for end in ends]
 
-        Returns each one's last stack and place, and whether all ended within the limit.
+    def _iterate(
+        self, iterates: Iterates, final_gap: float, first_iteration: int = 0, prune: bool = True
+    ) -> tuple[list[StackEntry], bool]:
+        """Iterate until each point has reached `final_gap` or, with `prune`, cannot be the best.
+
+        The iterations are counted from `first_iteration`, for a descent that is being continued.
+
+        Returns:
+            The last iterate of each start, and whether all ended within the iteration limit.
         """
-        ends, running, first = dict[int, tuple[Iterate, int]](), np.arange(len(now.x)), age
+        ends: dict[int, StackEntry] = {}
+        start_numbers = np.arange(len(iterates.x))  # of the points that are still in the stack
+        iteration = first_iteration
         while True:
-            level = now.level
-            leader = int(level.argmin())
-            if not np.isfinite(level).all():
-                raise Unsuitable
-            self.note(now, leader, age)
-            going = (now.gap > tolerance) & (level > self._floor)
-            if age > first + 5 and prune:
-                going &= level - _DROP * np.maximum(now.gap, now.left) < self._best
-            if age > first + _CRAWL:  # along a valley that is all but flat
-                going &= now.gap > _FLAT * (age - first) / _CRAWL
-            if age >= self.limit or not going.any():
-                ends |= {index: (now, i) for i, index in enumerate(running.tolist())}
-                return [ends[index] for index in sorted(ends)], not going.any()
-            # While others run, polishing the best costs next to nothing.
-            going[leader] |= prune and level[leader] <= self._best and now.gap[leader] > _FINE
-            if not going.all():
-                ends |= {running[i]: (now, i) for i in np.flatnonzero(~going)}
-                now, running = now.take(going), running[going]
+            log_cost = iterates.log_cost
+            if not np.isfinite(log_cost).all():
+                raise FastPathUnsuitable
+            lowest = int(log_cost.argmin())
+            self._record(StackEntry(iterates, lowest), iteration)
+
+            elapsed = iteration - first_iteration
+            continues = self._continues(iterates, log_cost, final_gap, elapsed, prune)
+            if iteration >= self._max_iterations or not continues.any():
+                for i, number in enumerate(start_numbers.tolist()):
+                    ends[number] = StackEntry(iterates, i)
+                return [ends[number] for number in sorted(ends)], not continues.any()
+            # While others are iterated, taking the best point to the fine gap costs almost nothing.
+            is_best = log_cost[lowest] <= self._best_log_cost
+            if prune and is_best and iterates.gap[lowest] > _FINE_GAP:
+                continues[lowest] = True
+            if not continues.all():
+                for i in np.flatnonzero(~continues).tolist():
+                    ends[start_numbers[i]] = StackEntry(iterates, i)
+                iterates = iterates.select(continues)
+                start_numbers = start_numbers[continues]
+
             try:
-                now, age = advance(self.cost, self.newton, now), age + 1
+                iterates = advance(self.cost, self._newton, iterates)
             except np.linalg.LinAlgError:
-                raise Unsuitable from None
+                raise FastPathUnsuitable from None
+            iteration += 1
 
-    def note(self, now: Iterate, i: int, age: int) -> None:
-        """Point `i` is the best of its stack."""
-        if (level := now.level[i]) <= self._best:
-            self._best, self._leader = level, (now, i, age)
-        self.best_so_far.offer(self.cost.value(level), partial(self._design, now.x[i], now.y[i]))
+    def _continues(
+        self, iterates: Iterates, log_cost: Array, final_gap: float, elapsed: int, prune: bool
+    ) -> np.ndarray:
+        """Whether each point needs another iteration after `elapsed` of them, (starts,)."""
+        continues = (iterates.gap > final_gap) & (log_cost > self._perfect_log_cost)
+        if prune and elapsed > _ITERATIONS_BEFORE_PRUNING:
+            decrease_left = np.maximum(iterates.gap, iterates.remaining_decrease)
+            continues &= log_cost - _PRUNING_SAFETY * decrease_left < self._best_log_cost
+        if elapsed > _SLOW_ITERATIONS:
+            continues &= iterates.gap > _SLOW_GAP * elapsed / _SLOW_ITERATIONS
+        return continues
 
-    def offer(self, point: Point) -> None:
-        """Offer a feasible point as the best so far, at its true cost.
+    def _record(self, entry: StackEntry, iteration: int) -> None:
+        """Record the point of a stack with the lowest cost, after each iteration."""
+        log_cost = entry.log_cost
+        if log_cost <= self._best_log_cost:
+            self._best = entry
+            self._best_log_cost = log_cost
+            self._best_iteration = iteration
+        self.best_so_far.offer(self.cost.to_cost(log_cost), partial(self._design, entry.x, entry.y))
 
-        A start may bring variables of the user's own from another problem. This one has none.
+    def _polishing_start(self) -> Iterates:
+        """The best iterate, or a given start if no descent came within the coarse gap of it."""
+        best_design = self.best_so_far.best()
+        assert best_design is not None
+        assert self._best is not None
+        best_cost = self.best_so_far.value
+        if self.cost.to_cost(self._best_log_cost) > best_cost + _COARSE_GAP * abs(best_cost):
+            return initial_iterates(self.cost, [Point.of(best_design)], centering=_COARSE_GAP)
+        return self._best.stack.select([self._best.position])
+
+    def _offer_with_exact_zeros(self, entry: StackEntry) -> None:
+        """Offer a point with its tiny entries set to zero, unless that raises its cost."""
+        design = self.space.point(entry.x, entry.y, _ZERO_ENTRY).design(self.task.scenario)
+        cost = self.task.cost(design)
+        best_cost = self.best_so_far.value
+        if cost <= best_cost + _ZEROING_TOLERANCE * abs(best_cost):
+            self.best_so_far.offer(min(cost, best_cost), lambda: design)
+
+    def _offer_point(self, point: Point) -> None:
+        """Offer a feasible point to `best_so_far`, at its true cost.
+
+        A start may bring the user's own variables from another task. This task has none.
         """
         design = point._replace(variables={}).design(self.task.scenario)
         self.best_so_far.offer(self.task.cost(design), lambda: design)
@@ -159,17 +271,27 @@ class FastPath:
     def _design(self, x: Array, y: Array) -> Design:
         return self.space.point(x, y).design(self.task.scenario)
 
-    def _report(self, point: Point) -> tuple[dict[str, float], dict[str, Array]]:
-        s, (P, b, _) = self.task.scenario, point
-        return linear.report(self.space.constraints, P, lighting.swing(s, P), b, self.space.unit)
+    def _residuals_and_slacks(self, point: Point) -> tuple[dict[str, float], dict[str, Array]]:
+        P, b, _ = point
+        swing = lighting.swing(self.task.scenario, P)
+        return linear.report(self.space.constraints, P, swing, b, self.space.offset_unit)
 
-    def _contains(self, point: Point) -> bool:
-        return max(self._report(point)[0].values()) <= _FEASIBLE / 10
+    def _is_feasible(self, point: Point) -> bool:
+        residuals, _ = self._residuals_and_slacks(point)
+        return max(residuals.values()) <= _MAX_START_VIOLATION
 
     def _prices(self, design: Design) -> dict[str, Array]:
-        assert self._leader is not None
-        (now, i, _), size = self._leader, abs(self.task.cost(design))
-        shares = np.ones(1) if now.leads is None else now.leads.share[i] / now.leads.share[i].sum()
-        slopes = np.tensordot(shares, now.at.by_precoder[i], 1), shares @ now.at.by_offset[i]
-        prices = self.space.prices(now.x[i], now.dual[i], design.offset, *slopes)
-        return {name: np.asarray(size * price) for name, price in prices.items()}
+        """The constraints' multipliers in the goal's units, from the polished point's duals."""
+        assert self._best is not None
+        stack, i = self._best
+        if stack.epigraph is None:
+            piece_weights = np.ones(1)
+        else:
+            piece_weights = stack.epigraph.multiplier[i] / stack.epigraph.multiplier[i].sum()
+        precoder_gradient = np.tensordot(piece_weights, stack.model.precoder_gradient[i], 1)
+        offset_gradient = piece_weights @ stack.model.offset_gradient[i]
+        log_prices = self.space.prices(
+            stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient
+        )
+        goal_value = abs(self.task.cost(design))  # d(goal) = goal · d(log goal)
+        return {name: np.asarray(goal_value * price) for name, price in log_prices.items()}

@@ -1,78 +1,144 @@
-"""The worst-case MSE with its kinks rounded off, for a stack of points at once.
+"""The log cost of a downlink under channel uncertainty, with the worst-case MSE smoothed.
 
-The dual in `model.worst_case` has a kink where ν meets the largest w, and optima tend to lie on it.
-Adding g² δ² Σ w_i² / (ν - w_i) keeps ν away, and raises the value by about 2δ of itself at most.
+`model.worst_case` gives one user's least worst-case MSE by Lagrangian duality, as a minimum over
+the user's equalizer gain g and a multiplier ν. That minimum is not differentiable in P where ν
+equals the largest w_i, and optimal designs tend to lie there. So a smoothing term in δ is added::
+
+    min over g and ν > max w of
+        MSE(ĥ, g) + g² ν + Σ_i (g α_i - β_i)² / (ν - w_i) + g² δ² Σ_i w_i² / (ν - w_i)
+
+The last term keeps ν above max w, and raises the value by a fraction of about 2δ at most. For user
+k with the nominal channel ĥ and the error radius ρ, and with r P Pᵀ = V diag(λ) Vᵀ::
+
+    w = ρ² λ        α = ρ Vᵀ (r P Pᵀ ĥ + σ²ς² b / 2)        β = ρ r Vᵀ p_k
+
+By Danskin's theorem, the gradient is that of this expression at the minimising g and ν.
+
+Each stream is one user here. Arrays are (starts, streams, emitters) unless a comment says
+otherwise. For w, α and β the last axis lists the eigenvectors, and a number for each user, such as
+g, has a last axis of length one. The names of the axes are defined in `jtod.fast`.
 """
 
 import numpy as np
 
-from jtod.fast.cost import Cost, Errors, Expansion
+from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.inputs.checks import Array
 from jtod.model import mse
 from jtod.model.worst_case import radii
 
-_NEWTON_STEPS = 8
+# Newton's method for ν, whose unknown is the margin ν - max w.
+_NEWTON_STEPS = 8  # a fixed number serves the whole stack, since the equation is nearly linear
+_MAX_MARGIN_FACTOR = 30  # a safeguard: the most by which one step multiplies or divides the margin
+_MIN_MARGIN = 1e-30  # keeps ν - w positive for a user with no uncertainty, whose w is zero
+_MAX_MARGIN = 1e6  # far above the received power of one, where g is as good as zero
 
 
-class SmoothedCost(Cost):
-    """A smooth goal of the users' worst cases. `smoothing` is δ."""
+class SmoothedLogCost(LogCost):
+    """The log cost of a smooth goal of the users' smoothed worst-case MSEs.
+
+    Attributes:
+        smoothing: δ. `FastRobust` lowers it in stages.
+    """
 
     smoothing = 0.1
 
-    def expand(self, x: Array, y: Array) -> Expansion:
-        s, delta, (P, b) = self.scenario, self.smoothing, self.space.matrices(x, y)
-        r, shot = s.symbol_variance, s.thermal_variance * s.shot_factor
-        # Each user's channel is scaled so that it receives a power of one.
+    def model(self, x: Array, y: Array) -> QuadraticModel:
+        """The model around the points `x`, (starts, x_size), and `y`, (starts, y_size)."""
+        s = self.scenario
+        delta = self.smoothing
+        r = s.symbol_variance
+        shot = s.thermal_variance * s.shot_factor
+        identity = np.eye(s.stream_count)
+        P, b = self.space.matrices(x, y)
+
+        # Each user's channel is scaled so that the user receives a power of one.
         power = r * ((s.channel @ P) ** 2).sum(-1) + mse.noise_variance(s, b)
         scale = np.where(power > 0, power, np.inf)[..., None] ** -0.5
-        H, rho = scale * s.channel, scale * radii(s)[:, None]
-        eigenvalues, V = np.linalg.eigh(r * P @ P.mT)
-        A, VP, w = H @ P, V.mT @ P, rho**2 * np.maximum(eigenvalues, 0)[:, None]
-        alpha = rho * (r * A @ VP.mT + shot / 2 * scale * (b[:, None] @ V))
-        beta = rho * r * VP.mT
-        g, distance = _minimise_dual(r * A.diagonal(0, 1, 2)[..., None], alpha, beta, w, delta)
+        H = scale * s.channel
+        rho = scale * radii(s)[:, None]
 
-        u, spread = (g * alpha - beta) / distance, delta * w / distance
+        # The coefficients of the dual, and its minimiser.
+        eigenvalues, V = np.linalg.eigh(r * P @ P.mT)  # V is (starts, emitters, emitters)
+        HP = H @ P  # (starts, streams, streams)
+        VtP = V.mT @ P  # (starts, emitters, streams)
+        w = rho**2 * np.maximum(eigenvalues, 0)[:, None]
+        alpha = rho * (r * HP @ VtP.mT + shot / 2 * scale * (b[:, None] @ V))
+        beta = rho * r * VtP.mT
+        signal = r * HP.diagonal(0, 1, 2)[..., None]
+        g, distance = _minimize_dual(signal, alpha, beta, w, delta)
+        nu = (distance + w)[..., -1:]
+
+        # The worst channel is ĥ + ρ V u / g. The dual's value is the MSE on that channel, plus
+        # ν (g² - ‖u‖²), plus the smoothing term.
+        u = (g * alpha - beta) / distance
+        v = delta * w / distance
         response = g * H + rho * (u @ V.mT)
-        leak, nu = response @ P - np.eye(len(s.channel)), (distance + w)[..., -1:]
-        light = shot * g * scale * response
-        errors = r * _dot(leak, leak) + s.thermal_variance * (g * scale) ** 2 + light @ b[..., None]
-        errors += nu * (g * g - _dot(u, u)) + g * g * delta * _dot(spread, w)
-        at, slope = self._expansion(Errors(errors[..., 0], response, leak, light))
+        residual = response @ P - identity
+        offset_gradient = shot * g * scale * response
+        thermal_noise = s.thermal_variance * (g * scale) ** 2
+        worst_mse = r * _dot(residual, residual) + thermal_noise + offset_gradient @ b[..., None]
+        worst_mse += nu * (g * g - _dot(u, u)) + g * g * delta * _dot(v, w)
+        terms = MseTerms(worst_mse[..., 0], response, residual, offset_gradient)
+        model, slope = self._model_and_slope(terms)
 
-        # The rounding has a slope of its own, and the worst channel's reply stiffens every leak.
-        slope, amplitude = 2 * r * slope[..., None], self.space.amplitude
-        rounding = (slope * (g * rho) ** 2 * spread * (2 * delta + spread)).sum(1)[..., None]
-        stiffness = slope * r * (rho**2 / distance) @ VP**2 * (1 - np.eye(len(s.channel)))
-        return at._replace(
-            by_precoder=at.by_precoder + amplitude * (V @ (rounding * VP)).mT[:, None],
-            weights=at.weights + amplitude**2 * stiffness.mT,
-            ridge=amplitude**2 * (slope * (g * rho) ** 2).sum((1, 2)),
+        # That model holds the worst channel fixed. Three terms are added to it:
+        # - the gradient of the smoothing term, which depends on P through w;
+        # - a curvature in the interference, because the worst channel moves to increase it;
+        # - a ridge for g² ν, because ν is at least max w, which is quadratic in P.
+        unit = self.space.precoder_unit
+        slope = 2 * r * slope[..., None]
+        ridge_by_user = slope * (g * rho) ** 2
+        eigenvalue_slope = (ridge_by_user * v * (2 * delta + v)).sum(1)[..., None]
+        smoothing_gradient = unit * (V @ (eigenvalue_slope * VtP)).mT[:, None]
+        interference_curvature = slope * r * (rho**2 / distance) @ VtP**2 * (1 - identity)
+        return model._replace(
+            precoder_gradient=model.precoder_gradient + smoothing_gradient,
+            curvature=model.curvature + unit**2 * interference_curvature.mT,
+            ridge=unit**2 * ridge_by_user.sum((1, 2)),
         )
 
 
-def _minimise_dual(
+def _minimize_dual(
     signal: Array, alpha: Array, beta: Array, w: Array, delta: float
 ) -> tuple[Array, Array]:
-    """The best g and ν - w. Newton's method sets the length of the worst error to one."""
-    top = w[..., -1:]
-    gaps, least = top - w, delta * top + 1e-30
-    x = least + np.sqrt(top)
+    """The minimising g, and the distances ν - w, for each start and user.
+
+    At a received power of one, MSE(ĥ, g) = g² - 2 g signal + r. So the dual is quadratic in g, and
+    each ν gives its best g in closed form. Stationarity in ν is the secular equation::
+
+        |g| / √(‖u‖² + g² ‖v‖²) = 1,   where u = (g α - β) / (ν - w) and v = δ w / (ν - w)
+
+    which says that the worst channel error lies on its sphere. As in a trust-region subproblem, the
+    left side is nearly linear in ν, and a safeguarded Newton's method solves it.
+    """
+    max_w = w[..., -1:]
+    below_max = max_w - w
+    min_margin = delta * max_w + _MIN_MARGIN  # any less would make ‖v‖ > 1
+    margin = min_margin + np.sqrt(max_w)
     for _ in range(_NEWTON_STEPS):
-        distance = x + gaps
-        pull, spread = alpha / distance, delta * w / distance
-        total = 1 + top + x + _dot(pull, alpha) + delta * _dot(spread, w)
-        g = (signal + _dot(pull, beta)) / total
-        y = (g * alpha - beta) / distance
-        parts, drift = y * y + (g * spread) ** 2, _dot(y, pull) + g * _dot(spread, spread)
-        square, dg = parts.sum(-1, keepdims=True), (drift - g) / total
-        # A user with no error, or no signal, has nothing to solve, and any x will do.
+        distance = margin + below_max
+        du_dg = alpha / distance
+        v = delta * w / distance
+        g_squared_coefficient = 1 + max_w + margin + _dot(du_dg, alpha) + delta * _dot(v, w)
+        g = (signal + _dot(du_dg, beta)) / g_squared_coefficient
+        u = (g * alpha - beta) / distance
+
+        squares = u * u + (g * v) ** 2
+        norm_squared = squares.sum(-1, keepdims=True)
+        half_slope_in_g = _dot(u, du_dg) + g * _dot(v, v)  # of norm_squared
+        dg_dnu = (half_slope_in_g - g) / g_squared_coefficient
+        # A user with no uncertainty or no signal gives 0 / 0. Any margin is right for that user,
+        # and `fmax` replaces the NaN.
         with np.errstate(all="ignore"):
-            slope = dg / g + (_dot(parts, 1 / distance) - dg * drift) / square
-            newton = x + (np.sqrt(square) / np.abs(g) - 1) / np.maximum(slope, 0)
-        x = np.fmin(np.fmax(newton, np.maximum(least, x / 30)), np.minimum(30 * x, 1e6))
+            half_fall_in_nu = _dot(squares, 1 / distance) - dg_dnu * half_slope_in_g
+            log_slope = dg_dnu / g + half_fall_in_nu / norm_squared  # of the equation's left side
+            proposal = margin + (np.sqrt(norm_squared) / np.abs(g) - 1) / np.maximum(log_slope, 0)
+        lowest = np.maximum(min_margin, margin / _MAX_MARGIN_FACTOR)
+        highest = np.minimum(_MAX_MARGIN_FACTOR * margin, _MAX_MARGIN)
+        margin = np.fmin(np.fmax(proposal, lowest), highest)
     return g, distance
 
 
-def _dot(x: Array, y: Array) -> Array:
-    return np.vecdot(x, y)[..., None]
+def _dot(first: Array, second: Array) -> Array:
+    """The inner product along the last axis, which is kept with length one."""
+    return np.vecdot(first, second)[..., None]

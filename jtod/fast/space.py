@@ -1,15 +1,28 @@
-"""Designs as the interior-point method sees them.
+"""The variables of the interior-point method, and their conversion to and from designs.
 
-With P = P⁺ - P⁻, the swing is a sum of entries, so every constraint is linear. A point is `x`,
-which holds P⁺, P⁻ and each row's slack and is all positive, and `y`, which gives the offset. The
-precoder's axes are start, column and emitter; an uplink keeps only the diagonal, as one column.
+The precoder is split into non-negative halves, p = p⁺ - p⁻. The sum of the halves over the columns
+k then bounds each emitter's swing, which makes every constraint linear::
+
+    u = Σ_k (p⁺_k + p⁻_k)          the swing
+    A (u, y) + s = limit           the rows of `polytope`, with their slacks s
+    E_k (p⁺_k - p⁻_k) = 0          the equalities of `subspaces`
+    x = (p⁺, p⁻, s) ≥ 0
+
+A point is the pair of vectors x and y, both of order one. In the user's units::
+
+    P = precoder_unit · pᵀ         (on an uplink, the diagonal matrix of the one column)
+    b = offset_unit · (base + basis y)
+
+x holds the halves, flattened from (halves, columns, emitters), and then the slacks, (rows,). The
+names of the axes are defined in `jtod.fast`.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from jtod.fast.polytope import Polytope, Unsuitable
+from jtod.fast.exceptions import FastPathUnsuitable
+from jtod.fast.polytope import Polytope
 from jtod.fast.subspaces import Subspaces
 from jtod.inputs.checks import Array
 from jtod.model import lighting
@@ -17,108 +30,217 @@ from jtod.model.linear import LightConstraints, Linear, PrecoderEqualities, join
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
-_OFF = 1e-4  # of a typical offset: more than the barrier leaves to an emitter that is off
+# If the brightest mean offset is in this range, the variables are of order one without rescaling.
+_MIN_UNSCALED_OFFSET, _MAX_UNSCALED_OFFSET = 0.3, 3
+# The lower limit on a rescaling, which keeps the unit positive if the constraints allow no light.
+_MIN_RESCALING = 1e-6
+# An emitter is off below this offset, which is more than the final barrier leaves on one.
+_OFF_OFFSET = 1e-4
+# A row is inactive if its dual is below this times its slack: that dual is due to the barrier.
+_INACTIVE_DUAL_PER_SLACK = 1e-3
+# The lower limit on the slack that a row has for the swings, so that it can be divided by.
+_MIN_SWING_SLACK = 1e-12
 
 
-class Space:
-    """The feasible set. `stock` says that `nonnegative` and the limit on the power are intact.
+class SearchSpace:
+    """The feasible set of a scenario under linear constraints, in the variables x and y.
+
+    Args:
+        scenario: The link to design.
+        constraints: The parts of each named constraint, in the user's units.
+        has_stock_limits: Whether the stock constraints "nonnegative" and "power" or "offset" are
+            unchanged. They imply b ≥ 0, and that the scenario's mean offset is a typical one.
 
     Attributes:
-        unit, amplitude: Those of the offset, and of the precoder's entries.
-        entries: How many of `x` are P⁺ and P⁻.
-        weights: Of each of `x` in a barrier.
-        count: The weights' sum, over all that can move.
+        polytope: The constraints on the swings and offsets.
+        subspaces: The equalities on the precoder's columns.
+        offset_unit: A typical offset, in the user's units.
+        precoder_unit: The entry of P that causes a swing of `offset_unit`.
+        is_free: Whether an entry of the precoder can be other than zero, (columns, emitters).
+            Both halves of any other entry stay at 1, where they add nothing to the barrier, and
+            are left out of the swing.
+        barrier_weights: The weight w of each log x_i in the barrier, (x_size,).
+        total_barrier_weight: The sum of w over the variables that can move.
+
+    Raises:
+        FastPathUnsuitable: If the set is empty, unbounded or too thin, or allows only P = 0.
     """
 
-    def __init__(self, scenario: Scenario, constraints: Linear, stock: bool = True) -> None:
-        self.scenario, self.constraints = scenario, constraints
-        N, K, unit = scenario.emitter_count, scenario.stream_count, scenario.mean_offset
+    def __init__(
+        self, scenario: Scenario, constraints: Linear, has_stock_limits: bool = True
+    ) -> None:
+        self.scenario = scenario
+        self.constraints = constraints
+        self._is_diagonal = scenario.link == "uplink"
         parts = [part for group in constraints.values() for part in group]
-        rows = [part for part in parts if isinstance(part, LightConstraints)]
-        rows += [] if stock else [LightConstraints(np.zeros((N, N)), -np.eye(N), np.zeros(N))]
-        even = lighting.even_offset(scenario) / unit
-        polytope = Polytope(rows, unit, even)
-        # Other limits than the stock ones may allow far more light, or far less.
-        if not stock and not 0.3 < (extent := polytope.extent()) < 3:
-            unit *= max(extent, 1e-6)
-            polytope = Polytope(rows, unit, even)
-        self.polytope, self.unit = polytope, unit
-        self._diagonal = scenario.link == "uplink"
-        places = self.columns(np.arange(N * K).reshape(N, K))
-        nulls = [part for part in parts if isinstance(part, PrecoderEqualities)]
-        self.subspaces = Subspaces(nulls, places, polytope.dark)
-        self.live = self.subspaces.live
-        if not self.live.any():
-            raise Unsuitable
-        self.amplitude, self.entries = unit / scenario.symbol_peak, 2 * self.live.size
-        self.weights = np.concatenate([np.ones(self.entries), polytope.weights])
-        self.count = 2 * self.live.sum() + polytope.weights.sum()
 
-    def columns(self, P: np.ndarray) -> np.ndarray:
-        """The free entries of matrices shaped like P, by column and emitter."""
-        return P.diagonal(0, -2, -1)[..., None, :] if self._diagonal else P.mT
+        light_parts = [part for part in parts if isinstance(part, LightConstraints)]
+        self.polytope, self.offset_unit = _scaled_polytope(scenario, light_parts, has_stock_limits)
+        self.precoder_unit = self.offset_unit / scenario.symbol_peak
+
+        N, K = scenario.emitter_count, scenario.stream_count
+        flat_indices = self.to_columns(np.arange(N * K).reshape(N, K))
+        equalities = [part for part in parts if isinstance(part, PrecoderEqualities)]
+        self.subspaces = Subspaces(equalities, flat_indices, self.polytope.no_swing)
+        self.is_free = self.subspaces.is_free
+        if not self.is_free.any():
+            raise FastPathUnsuitable
+
+        self._halves_size = 2 * self.is_free.size
+        row_weights = self.polytope.barrier_weights
+        self.barrier_weights = np.concatenate([np.ones(self._halves_size), row_weights])
+        self.total_barrier_weight = 2 * self.is_free.sum() + row_weights.sum()
+
+    def to_columns(self, P: np.ndarray) -> np.ndarray:
+        """A view of `P`, (..., emitters, streams), as (..., columns, emitters)."""
+        if self._is_diagonal:
+            return P.diagonal(0, -2, -1)[..., None, :]
+        return P.mT
 
     def halves(self, x: Array) -> Array:
-        """P⁺ and P⁻, along the second axis."""
-        return x[:, : self.entries].reshape(len(x), 2, *self.live.shape)
+        """The part of `x`, (starts, x_size), for p⁺ and p⁻: (starts, halves, columns, emitters)."""
+        return x[:, : self._halves_size].reshape(len(x), 2, *self.is_free.shape)
 
-    def enter(self, starts: Sequence[Point], blend: Array | float) -> tuple[Array, Array]:
-        """Go from the centre towards each start, to within `blend` of it or of the boundary."""
-        polytope, unit, N = self.polytope, self.unit, self.scenario.emitter_count
-        P, b = (np.array([start[i] for start in starts]) for i in (0, 1))
-        p = self.subspaces.project(self.columns(P) / self.amplitude)
-        lit = self.live.sum(0)
-        centre = polytope.centre * np.append(lit > 0, np.ones(polytope.basis.shape[1]))
-        way = np.hstack([np.abs(p).sum(1), (b / unit - polytope.base) @ polytope.basis]) - centre
-        slack, use = polytope.limit - polytope.matrix @ centre, way @ polytope.matrix.T
-        t = ((1 - blend) / (use / slack).max(1, initial=1))[:, None]
-        even = (1 - t[..., None]) * centre[:N] / np.maximum(2 * lit, 1)
-        z = np.stack([even + t[..., None] * np.maximum(sign * p, 0) for sign in (1, -1)], 1)
-        # An entry that cannot move is parked at 1 in both halves.
-        z = np.where(self.live, z, 1).reshape(len(p), -1)
-        return np.hstack([z, slack - t * use]), centre[N:] + t * way[:, N:]
+    def row_slacks(self, x: Array) -> Array:
+        """The part of `x`, (..., x_size), for the slacks s: (..., rows)."""
+        return x[..., self._halves_size :]
+
+    def interior_points(self, starts: Sequence[Point], centering: float) -> tuple[Array, Array]:
+        """Strictly feasible points near `starts`, which need not be feasible.
+
+        Each lies on the line from the centre to its start. It stops the fraction `centering` short
+        of the start, or of the boundary if that comes first.
+
+        Returns:
+            x, (starts, x_size), and y, (starts, y_size).
+        """
+        polytope = self.polytope
+        N = self.scenario.emitter_count
+        P = np.array([start.precoder for start in starts])
+        b = np.array([start.offset for start in starts])
+        p = self.subspaces.project(self.to_columns(P) / self.precoder_unit)
+        start_y = (b / self.offset_unit - polytope.base) @ polytope.basis
+
+        # The line in (u, y), and the fraction t of it to go, (starts, 1).
+        free_counts = self.is_free.sum(0)  # for each emitter
+        center = polytope.center * np.append(free_counts > 0, np.ones(polytope.y_size))
+        direction = np.hstack([np.abs(p).sum(1), start_y]) - center
+        center_slack = polytope.limit - polytope.matrix @ center
+        slack_used = direction @ polytope.matrix.T
+        t = ((1 - centering) / (slack_used / center_slack).max(1, initial=1))[:, None]
+
+        # The centre's swing is spread evenly over both halves of an emitter's free entries.
+        from_center = (1 - t[..., None]) * center[:N] / np.maximum(2 * free_counts, 1)
+        p_plus = from_center + t[..., None] * np.maximum(p, 0)
+        p_minus = from_center + t[..., None] * np.maximum(-p, 0)
+        halves = np.where(self.is_free, np.stack([p_plus, p_minus], 1), 1)
+        x = np.hstack([halves.reshape(len(p), -1), center_slack - t * slack_used])
+        y = center[N:] + t * direction[:, N:]
+        return x, y
 
     def matrices(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """The precoders and offsets of a stack of points."""
-        z = self.halves(x)
-        b = self.unit * (self.polytope.base + y @ self.polytope.basis.T)
-        return self._precoder(z[:, 0] - z[:, 1]), np.maximum(b, 0)
+        """P, (starts, emitters, streams), and b, (starts, emitters), in the user's units."""
+        halves = self.halves(x)
+        return self._precoder(halves[:, 0] - halves[:, 1]), self._offset(y)
 
     def point(self, x: Array, y: Array, cutoff: float = 0.0) -> Point:
-        """One point exactly in its subspaces, without the entries that are below `cutoff`."""
-        z = self.halves(x[None])[0]
-        p = self.subspaces.project(z[0] - z[1])
-        small = np.abs(p) < cutoff
-        p[small.all(1) if self.subspaces.normals.size else small] = 0
-        # Rounding, and the projection, may have added to the swing.
-        rows, N = self.polytope.matrix, p.shape[-1]
-        room, used = self.polytope.limit - rows[:, N:] @ y, rows[:, :N] @ np.abs(p).sum(0)
-        p /= (used / np.maximum(room, 1e-12)).max(initial=1)
-        return Point(self._precoder(p), self.matrices(x[None], y[None])[1][0], {})
+        """One point, `x` of (x_size,) and `y` of (y_size,), made feasible despite rounding.
+
+        Entries of p below `cutoff` become zero. If there are normals, only whole columns do, since
+        changing one entry would leave the subspace.
+        """
+        p_plus, p_minus = self.halves(x[None])[0]
+        p = self.subspaces.project(p_plus - p_minus)
+        is_small = np.abs(p) < cutoff
+        if self.subspaces.normals.size:
+            p[is_small.all(1)] = 0
+        else:
+            p[is_small] = 0
+
+        # Rounding and the projection may have added to the swing, so p is scaled back if need be.
+        A = self.polytope.matrix
+        N = self.scenario.emitter_count
+        available = self.polytope.limit - A[:, N:] @ y
+        used = A[:, :N] @ np.abs(p).sum(0)
+        p /= (used / np.maximum(available, _MIN_SWING_SLACK)).max(initial=1)
+        return Point(self._precoder(p), self._offset(y[None])[0], {})
 
     def prices(
-        self, x: Array, dual: Array, offset: Array, by_precoder: Array, by_offset: Array
+        self, x: Array, dual: Array, offset: Array, precoder_gradient: Array, offset_gradient: Array
     ) -> dict[str, Array]:
-        """The multipliers at one stationary point, for a cost with these slopes."""
-        n, unit = self.entries, self.unit
-        duals = dual[n:] * (dual[n:] > 1e-3 * x[n:])  # what the barrier leaves on a loose row
-        by_swing = -np.abs(by_precoder).max(0)
-        plus, minus = self.halves(dual[None])[0] * self.live
-        # How far the price of an emitter's swing can fall before some stream would use it.
-        surplus = np.minimum(plus, minus).min(0, where=self.live, initial=np.inf)
-        surplus[~self.live.any(0)] = 0
-        off = offset < _OFF * unit
-        of_rows = iter(self.polytope.multipliers(duals, by_swing, by_offset, off, surplus))
-        reach = dual[n:] @ self.polytope.matrix[:, : len(by_offset)]
-        of_nulls = iter(self.subspaces.multipliers((plus - minus) / 2 - by_precoder, reach))
+        """The Lagrange multipliers of the named constraints at one stationary point.
+
+        Args:
+            x: The point, (x_size,).
+            dual: The multipliers of x ≥ 0, (x_size,).
+            offset: b in the user's units, (emitters,).
+            precoder_gradient: That of the log cost, (columns, emitters).
+            offset_gradient: That of the log cost, (emitters,).
+
+        Returns:
+            For each constraint and in its shape, the decrease of the log cost for each of the
+            user's units by which it is relaxed.
+        """
+        N = self.scenario.emitter_count
+        row_duals = self.row_slacks(dual)
+        is_active = row_duals > _INACTIVE_DUAL_PER_SLACK * self.row_slacks(x)
+        # At a stationary point the halves' duals are ν + q and ν - q, in the terms of `newton`.
+        dual_plus, dual_minus = self.halves(dual[None])[0] * self.is_free
+        price_surplus = np.minimum(dual_plus, dual_minus).min(0, where=self.is_free, initial=np.inf)
+        price_surplus[~self.is_free.any(0)] = 0
+        light_multipliers = self.polytope.multipliers(
+            row_duals * is_active,
+            swing_gradient=-np.abs(precoder_gradient).max(
+                0
+            ),  # a first swing goes to the best column
+            offset_gradient=offset_gradient,
+            is_off=offset < _OFF_OFFSET * self.offset_unit,
+            price_surplus=price_surplus,
+        )
+        equality_multipliers = self.subspaces.multipliers(
+            imbalance=(dual_plus - dual_minus) / 2 - precoder_gradient,
+            swing_price=row_duals @ self.polytope.matrix[:, :N],
+        )
+        return self._by_name(light_multipliers, equality_multipliers)
+
+    def _by_name(self, of_light: list[Array], of_equalities: list[Array]) -> dict[str, Array]:
+        """Give the parts' multipliers the names, shapes and units of the user's constraints."""
+        light, equalities = iter(of_light), iter(of_equalities)
 
         def price(part: LightConstraints | PrecoderEqualities) -> Array:
             if isinstance(part, PrecoderEqualities):
-                return next(of_nulls).reshape(part.shape) / self.amplitude
-            values = next(of_rows).reshape(part.limit.shape) / unit
+                return next(equalities).reshape(part.shape) / self.precoder_unit
+            values = next(light).reshape(part.limit.shape) / self.offset_unit
             return values.sum(0) if part.is_maximum else values
 
         return {name: joined(list(map(price, parts))) for name, parts in self.constraints.items()}
 
     def _precoder(self, p: Array) -> Array:
-        return self.amplitude * (p * np.eye(p.shape[-1]) if self._diagonal else p.mT)
+        """P, (..., emitters, streams), from `p`, (..., columns, emitters)."""
+        if self._is_diagonal:
+            return self.precoder_unit * (p * np.eye(p.shape[-1]))
+        return self.precoder_unit * p.mT
+
+    def _offset(self, y: Array) -> Array:
+        """The offsets b, (starts, emitters), without any negative rounding error."""
+        return np.maximum(self.offset_unit * (self.polytope.base + y @ self.polytope.basis.T), 0)
+
+
+def _scaled_polytope(
+    scenario: Scenario, parts: list[LightConstraints], has_stock_limits: bool
+) -> tuple[Polytope, float]:
+    """The polytope, and the unit of offset in which its points are of order one."""
+    N = scenario.emitter_count
+    offset_unit = scenario.mean_offset
+    offset_guess = lighting.even_offset(scenario) / offset_unit
+    if has_stock_limits:
+        return Polytope(parts, offset_unit, offset_guess), offset_unit
+
+    # The user's limits may not imply b ≥ 0, and may allow far more light, or far less.
+    parts = [*parts, LightConstraints(np.zeros((N, N)), -np.eye(N), np.zeros(N))]
+    polytope = Polytope(parts, offset_unit, offset_guess)
+    brightest = polytope.brightest_mean_offset()
+    if _MIN_UNSCALED_OFFSET < brightest < _MAX_UNSCALED_OFFSET:
+        return polytope, offset_unit
+    offset_unit *= max(brightest, _MIN_RESCALING)
+    return Polytope(parts, offset_unit, offset_guess), offset_unit

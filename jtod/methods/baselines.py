@@ -1,4 +1,8 @@
-"""Scaled zero forcing and SVD, with the offset spread evenly within each colour."""
+"""The closed-form baselines: zero forcing and SVD.
+
+Both take the fixed offset, or spread the offset evenly within each colour. The precoder is then
+scaled by the largest μ at which every emitter's swing fits.
+"""
 
 import numpy as np
 
@@ -9,52 +13,69 @@ from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
-_RANK_CUTOFF = 1e-12
+# A singular value below this fraction of the largest is rounding error, and is not inverted.
+_RANK_TOLERANCE = 1e-12
 
 
-def lit_channel(scenario: Scenario) -> Array:
-    """The channel, with zeros for the emitters whose colour has no share of the light."""
+def usable_channel(scenario: Scenario) -> Array:
+    """H, (detectors, emitters), with zeros for the emitters that get no share of the light."""
     return scenario.channel * (lighting.even_offset(scenario) > 0)
 
 
 def zero_forcing(scenario: Scenario) -> Design:
-    """P = μ H⁺ and G = I / μ.
+    """The zero-forcing design, P = μ H⁺ and G = I / μ.
 
     Uplink users cannot cooperate, so there the receiver inverts: P = μ I and G = H⁺ / μ. With fewer
-    streams than detectors, either end may invert, and the receiver uses every detector.
+    streams than detectors, the receiver uses every detector, and the result is the better of
+    inverting at the transmitter and at the receiver.
+
+    Raises:
+        InfeasibleError: If the offset leaves no room for a swing.
     """
-    H, K = lit_channel(scenario), scenario.stream_count
+    H = usable_channel(scenario)
+    K = scenario.stream_count
     if scenario.link == "uplink":
-        return _scaled(scenario, np.eye(K), np.linalg.pinv(H, _RANK_CUTOFF))
-    P = np.linalg.pinv(independent_rows(H, K) @ H, _RANK_CUTOFF)
+        return _scaled_design(scenario, np.eye(K), np.linalg.pinv(H, _RANK_TOLERANCE))
+    inverting = np.linalg.pinv(independent_rows(H, K) @ H, _RANK_TOLERANCE)
     if len(H) == K:
-        return _scaled(scenario, P, np.eye(K))
-    # Weighting by the noise makes it the best of the receivers with G H P = I.
-    weight = (1 + scenario.shot_factor * H @ lighting.even_offset(scenario)) ** -0.5
-    designs = [
-        _scaled(scenario, one, np.linalg.pinv(weight[:, None] * H @ one, _RANK_CUTOFF) * weight)
-        for one in (P, independent_rows(H.T, K).T)
-    ]
+        return _scaled_design(scenario, inverting, np.eye(K))
+
+    one_emitter_per_stream = independent_rows(H.T, K).T
+    # After the noise is whitened, the pseudo-inverse is the best equalizer with G H P = I.
+    whitening = (1 + scenario.shot_factor * H @ lighting.even_offset(scenario)) ** -0.5
+    designs = []
+    for P in (inverting, one_emitter_per_stream):
+        G = np.linalg.pinv(whitening[:, None] * H @ P, _RANK_TOLERANCE) * whitening
+        designs.append(_scaled_design(scenario, P, G))
     return min(designs, key=lambda design: design.mse)
 
 
 def svd(scenario: Scenario) -> Design:
-    """P = μ V Σ⁻¹ and G = Uᵀ / μ, on the largest singular values."""
+    """The design P = μ V Σ⁻¹ and G = Uᵀ / μ, on the largest singular values of H = U Σ Vᵀ.
+
+    Raises:
+        InputError: If the link is not point to point.
+        InfeasibleError: If the offset leaves no room for a swing.
+    """
     if scenario.link != "p2p":
         raise InputError(f"method 'svd' needs a p2p link: {scenario.link} users cannot cooperate")
-    U, singular, Vt = np.linalg.svd(lit_channel(scenario), full_matrices=False)
+    U, singular, Vt = np.linalg.svd(usable_channel(scenario), full_matrices=False)
     K = scenario.stream_count
-    kept = singular[:K] > _RANK_CUTOFF * singular[0]
-    return _scaled(scenario, Vt[:K].T * kept / np.where(kept, singular[:K], 1), (U[:, :K] * kept).T)
+    is_kept = singular[:K] > _RANK_TOLERANCE * singular[0]
+    P = Vt[:K].T * is_kept / np.where(is_kept, singular[:K], 1)
+    G = (U[:, :K] * is_kept).T
+    return _scaled_design(scenario, P, G)
 
 
-def _scaled(scenario: Scenario, P: Array, G: Array) -> Design:
+def _scaled_design(scenario: Scenario, P: Array, G: Array) -> Design:
+    """The design (μ P, G / μ) at the even offset, with the largest feasible μ."""
     b = lighting.even_offset(scenario)
-    P, room = P * (b > 0)[:, None], lighting.headroom(scenario, b)
+    P = P * (b > 0)[:, None]
+    headroom = lighting.headroom(scenario, b)
     swing = lighting.swing(scenario, P)
-    used = swing > 0
-    mu = (room[used] / swing[used]).min() if used.any() else 1.0
-    if mu <= 0 or room.min() < 0:
+    is_used = swing > 0
+    mu = (headroom[is_used] / swing[is_used]).min() if is_used.any() else 1.0
+    if mu <= 0 or headroom.min() < 0:
         raise InfeasibleError("the baseline's offset leaves no room from led_floor to led_peak")
     return Design(scenario, mu * P, b, G / mu)
 

@@ -8,121 +8,190 @@ from typing import Any
 import numpy as np
 
 from jtod.errors import InfeasibleError
-from jtod.fast.polytope import Unsuitable
+from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.methods.baselines import BASELINES
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
-from jtod.run import BestSoFar, OutsideDomain, Run
+from jtod.run import BestSoFar, LocalMethod, OutsideDomain, Run
 from jtod.search import routes
 from jtod.search.canonical import canonical
-from jtod.search.multistart import Search
+from jtod.search.multistart import Multistart
+from jtod.search.routes import Method
+
+# The working set is the precoder's non-zero entries, so it saves time only from a sparse start.
+_MAX_START_DENSITY = 0.25
+# Factors on the thermal noise, for warm starts that serve other streams than the plain one does.
+_MORE_NOISE = 10  # favours the strong streams
+_LESS_NOISE = 0.01  # approaches zero forcing, which serves every stream
+# A SINR below this, and below this fraction of the best user's, is only rounding error.
+_NO_SIGNAL_SINR = 1e-14
 
 
-def is_baseline(method: Any) -> bool:
-    """Whether the method is a formula and not a search."""
+def is_baseline(method: Method) -> bool:
+    """Whether the method is a closed form and not a search."""
     return isinstance(method, str) and method in BASELINES
 
 
-def design(task: Task, method: Any, run: Run, given: list[Point], count: int | None) -> Design:
-    """The best design from the `given` starts and our own: `count` in all, if that is set."""
+def design(
+    task: Task, method: Method, run: Run, given: list[Point], start_count: int | None
+) -> Design:
+    """The best design that `method` finds for `task`, checked and with its prices.
+
+    Args:
+        task: What to design.
+        method: The local method or the baseline.
+        run: The limits and the records of this call of `solve`.
+        given: The caller's starts.
+        start_count: The number of starts, the given ones included. None means the given ones
+            alone, or if there are none, as many as it takes for their results to agree.
+    """
     if is_baseline(method):
-        return _baseline(task, method, run)
+        return _baseline(task, str(method), run)
     try:
-        found = _searched(task, method, run, given, count or len(given) or None)
-    except Unsuitable:  # rounding defeated the fast path
-        return design(task, "alternating", run, given, count)
-    except OutsideDomain:
-        from jtod.convex.domains import domain_task
+        best = _search(task, method, run, given, start_count or len(given) or None)
+    except FastPathUnsuitable:  # rounding errors broke the fast path
+        return design(task, "alternating", run, given, start_count)
+    except OutsideDomain:  # first find a point at which every formula is finite
+        from jtod.convex.domains import domain_task  # CVXPY is slow to import
 
-        inside = _searched(domain_task(task), "auto", run, [], count)
-        found = _searched(task, method, run, [Point(inside.precoder, inside.offset, {})], count)
-    if not given and not run.stopped and (cut_off := _unreachable(task, found)):
-        return design(dataclasses.replace(task, unreachable=cut_off), method, run, given, count)
-    return found
+        inside = _search(domain_task(task), "auto", run, [], start_count)
+        best = _search(task, method, run, [Point(inside.precoder, inside.offset, {})], start_count)
+    if given or run.stopped:
+        return best
+    unreachable = _unreachable_users(task, best)
+    if not unreachable:
+        return best
+    # With those users counted, every design was equally bad. Design again for the others.
+    task = dataclasses.replace(task, unreachable=unreachable)
+    return design(task, method, run, given, start_count)
 
 
-def _searched(task: Task, method: Any, run: Run, given: list[Point], count: int | None) -> Design:
-    best_so_far, status = BestSoFar(run), ""
-    name, local, effort = routes.local_method(task, method, best_so_far)
+def _search(
+    task: Task, method: Method, run: Run, given: list[Point], start_count: int | None
+) -> Design:
+    """Run one multistart search, and finish its best design."""
+    best_so_far = BestSoFar(run)
+    name, local_method, effort = routes.choose(task, method, best_so_far)
+    status = ""
     with run.stoppable():
-        guesses = _guesses(task, method, name, run, given, (count or effort.first) - len(given))
-        if name == "working-set":  # a dense start would make a dense working set
-            given = [one for one in given if np.count_nonzero(one.precoder) < one.precoder.size / 4]
-        status = Search(local, effort).run(given, guesses, count)
-    if (best := best_so_far.best()) is None:
+        free_count = (start_count or effort.initial_starts) - len(given)
+        warm_starts = _warm_starts(task, method, name, run, given, free_count)
+        if name == routes.WORKING_SET:
+            given = [start for start in given if _is_sparse(start)]
+        status = Multistart(local_method, effort).run(given, warm_starts, start_count)
+
+    best = best_so_far.best()
+    if best is None:
         if run.stopped == "interrupted":
             raise KeyboardInterrupt
         raise InfeasibleError("the time limit passed before any feasible design was found")
-    forms = (canonical(best, reorder=reorder) for reorder in (True, False))
-    best = next((form for form in forms if local.accepts(best, form)), best)
     seconds, costs = np.array(best_so_far.history).T
-    best, done = (
-        dataclasses.replace(best, method=name, status=status, history_seconds=seconds),
-        None,
-    )
+    best = _canonical_if_equivalent(best, local_method)
+    best = dataclasses.replace(best, method=name, status=status, history_seconds=seconds)
+    best = _report(best, local_method, run)
+    return dataclasses.replace(best, history=-costs if best.maximizes else costs)
+
+
+def _is_sparse(start: Point) -> bool:
+    return bool(np.count_nonzero(start.precoder) < _MAX_START_DENSITY * start.precoder.size)
+
+
+def _canonical_if_equivalent(best: Design, local_method: LocalMethod) -> Design:
+    """The canonical form of `best`, as far as it is feasible and as good."""
+    for reorder in (True, False):
+        candidate = canonical(best, reorder=reorder)
+        if local_method.accepts(best, candidate):
+            return candidate
+    return best
+
+
+def _report(best: Design, local_method: LocalMethod, run: Run) -> Design:
+    """`best` with its slacks and prices, and with the reason as its status if the run stopped."""
     if not run.stopped:
-        with run.stoppable():  # the report of a finished run may take one more solve
-            done = local.report(best)
-    done = done or local.report(dataclasses.replace(best, status=run.stopped or status))
-    return dataclasses.replace(done, history=-costs if done.maximizes else costs)
+        with run.stoppable():  # the prices may take one more solve, during which the run can stop
+            return local_method.report(best)
+    return local_method.report(dataclasses.replace(best, status=run.stopped or best.status))
 
 
 def _baseline(task: Task, method: str, run: Run) -> Design:
-    found = BASELINES[method](task.scenario)
+    """The closed-form design, checked against any constraints beyond the stock ones."""
+    baseline = BASELINES[method](task.scenario)
     if task.changes_constraints:
         from jtod.convex.region import Region  # CVXPY is slow to import
         from jtod.convex.scoring import described
 
         region = Region(task, run.solver, run.solves)
-        found = described(region.terms, found)
-        if not region.is_feasible(found):
-            name = max(found.residuals, key=found.residuals.__getitem__)
+        baseline = described(region.terms, baseline)
+        if not region.is_feasible(baseline):
+            name = max(baseline.residuals, key=baseline.residuals.__getitem__)
             raise InfeasibleError(f"method {method!r} is a fixed formula, and misses {name!r}")
     return dataclasses.replace(
-        found,
+        baseline,
         method=method,
         status="closed_form",
-        history=np.array([found.objective]),
+        history=np.array([baseline.objective]),
         history_seconds=np.array([run.seconds()]),
     )
 
 
-def _guesses(
-    task: Task, method: Any, name: str, run: Run, given: list[Point], spare: int
+def _warm_starts(
+    task: Task, method: Method, route_name: str, run: Run, given: list[Point], free_count: int
 ) -> Iterator[Point]:
-    """The optima of easier problems: one near each `given` start, and up to `spare` more."""
+    """The optima of easier problems: one near each `given` start, and up to `free_count` more.
+
+    They are computed only as they are asked for, so the caller can limit the time that they take.
+    """
     s = task.scenario
-    if s.robust and spare > 0:
-        spare -= 1
+    if s.robust and free_count > 0:  # the design for the nominal channel
+        free_count -= 1
         with suppress(InfeasibleError):
             yield Point.of(design(task.at(uncertainty=0), "auto", run, [], None))
-    if method != "auto" or name.startswith("fast-path"):
+    if method != "auto" or route_name in routes.FAST_ROUTES:
         return
-    plain = {"minimize": "sum_mse", "weights": None} if s.robust and task.goal.worst else {}
-    for start in given if task.objective is None or name == "working-set" else []:
-        yield from _relaxed(task, run, plain, [start])
-    noisier, quieter = (plain | {"thermal_variance": t * s.thermal_variance} for t in (10, 0.01))
-    # A start that abandons no user suits limits on the rates, and most objectives.
-    fair = quieter if s.robust or routes.is_large(s) else {"minimize": "max_mse", "weights": None}
-    others = (fair, noisier) if s.maximize or task.objective else (noisier, fair)
-    for changes in (plain, *others)[: max(spare, 0)]:
-        yield from _relaxed(task, run, changes, [])
+    # Under uncertainty the fast path takes only a smooth goal.
+    smooth = {"minimize": "sum_mse", "weights": None} if s.robust and task.goal.worst else {}
+    if task.objective is None or route_name == routes.WORKING_SET:
+        for start in given:
+            yield from _relaxed_optimum(task, run, smooth, [start])
+    for changes in _scenario_variants(task, smooth)[: max(free_count, 0)]:
+        yield from _relaxed_optimum(task, run, changes, [])
         if run.stopped:
             return
 
 
-def _relaxed(task: Task, run: Run, changes: dict[str, Any], given: list[Point]) -> Iterator[Point]:
-    """The fast path's design under the lighting keys alone, without the LEDs' range if need be."""
-    for more in ({}, {"led_peak": None, "led_floor": 0}):
-        easier = Task(task.scenario.replace(constraints=None, **changes, **more))
-        with suppress(Unsuitable):
-            yield Point.of(_searched(easier, routes.GUESS, run, given, len(given) or None))
+def _scenario_variants(task: Task, base: dict[str, Any]) -> list[dict[str, Any]]:
+    """Changes of the scenario whose optima are good starts, the most promising first."""
+    s = task.scenario
+    noisier = base | {"thermal_variance": _MORE_NOISE * s.thermal_variance}
+    fair: dict[str, Any] = {"minimize": "max_mse", "weights": None}
+    if s.robust or routes.is_large(s):  # a worst-stream goal is not available, or is too slow
+        fair = base | {"thermal_variance": _LESS_NOISE * s.thermal_variance}
+    # A start that serves every user suits limits on the rates, and most of the user's objectives.
+    if s.maximize or task.objective:
+        return [base, fair, noisier]
+    return [base, noisier, fair]
+
+
+def _relaxed_optimum(
+    task: Task, run: Run, changes: dict[str, Any], given: list[Point]
+) -> Iterator[Point]:
+    """Yield the fast path's design for the changed scenario under its lighting keys alone.
+
+    If the fast path cannot solve that, the LEDs' floor and peak are dropped too. If it still
+    cannot, nothing is yielded.
+    """
+    for range_changes in ({}, {"led_peak": None, "led_floor": 0}):
+        relaxed = Task(task.scenario.replace(constraints=None, **changes, **range_changes))
+        with suppress(FastPathUnsuitable):
+            yield Point.of(_search(relaxed, routes.NUMPY_ONLY, run, given, len(given) or None))
             return
 
 
-def _unreachable(task: Task, best: Design) -> tuple[int, ...]:
-    """The users who got nothing although the goal hangs on them: the constraints cut them off."""
-    if not task.goal.fair or task.objective is not None or task.unreachable:
+def _unreachable_users(task: Task, best: Design) -> tuple[int, ...]:
+    """The users with no signal although the goal needs each one, so the constraints block them."""
+    needs_every_user = task.goal.fair and task.objective is None
+    if not needs_every_user or task.unreachable or not task.changes_constraints:
         return ()
-    dead = (best.sinr < 1e-14 * min(best.sinr.max(), 1)) & (task.goal_parameters.weights > 0)
-    return tuple(np.flatnonzero(dead).tolist()) if task.changes_constraints else ()
+    has_no_signal = best.sinr < _NO_SIGNAL_SINR * min(best.sinr.max(), 1)
+    is_counted = task.goal_parameters.weights > 0
+    return tuple(np.flatnonzero(has_no_signal & is_counted).tolist())

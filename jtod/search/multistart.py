@@ -1,6 +1,16 @@
-"""The search over starts, shared by every local method. It stops when they agree."""
+"""Multistart local search, shared by every local method.
 
-from collections.abc import Iterable, Iterator
+1. The first round descends from the given starts, warm starts, and structured and random starts.
+2. Further rounds add random starts and neighbours of the best design, until enough independent
+   starts agree on the best cost, or some rounds in a row find nothing better.
+3. Closed-form designs are continued from, if they beat the best.
+4. The best design is polished to full accuracy.
+
+A sum over users has a local optimum for each set of users that is served, so the rounds also try
+other such sets. A *user set* is a boolean array of the shape (streams,).
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -17,139 +27,234 @@ from jtod.model.task import Point
 from jtod.run import LocalMethod
 from jtod.search import starts
 
-# Relative differences: a gain worth another round, the same optimum roughly found, and a rival.
-_BETTER, _SAME, _RIVAL = 2e-4, 6e-4, 0.02
-_MOST_ROUNDS = 20
-_CHEAP = 2000
-_GUESS_SHARE = 0.5  # of the time left: the rest is for making a guess feasible and improving it
+# Relative differences of the cost. The descents that rank the starts are accurate to about 1e-4.
+_IMPROVEMENT = 2e-4  # a larger gain is a better optimum, and not the same one found more exactly
+_AGREEMENT = 6e-4  # a start that ends this near the best has found the same optimum
+_COMPETITIVE = 0.02  # if a smaller user set ends this near, the sets next to the best may beat it
+
+_MIN_AGREEING_SHARE = 0.25  # of all independent starts: if the best is rare, a better one may be
+_MIN_CONFIRMING_STARTS = 2  # until this many have found the best, the patience is doubled
+_MAX_ROUNDS = 20  # bounds the time of a search in which every round gains a little
+_NEIGHBORS_PER_START = 2  # a round takes this many times `round_starts` of exchanges, and of sets
+_SERVED_SINR = 1e-4  # a user below this, and below this fraction of the best, has no usable signal
+_WARM_START_TIME_SHARE = 0.5  # of the time left: the rest is for descending from the warm starts
+_BYTES_PER_ENTRY = 32  # about four float64 copies of the starts' precoders exist at once
+
+# The effort on larger problems.
+_FULL_EFFORT_SIZE = 2000  # up to this streams² · emitters, a start costs little more than overhead
+_EFFORT_EXPONENT = 0.25  # the effort falls slowly: by half for 16 times the size
+_MIN_COUNT = 2  # agreement takes two starts
 
 
 class Effort(NamedTuple):
-    """By default `first` starts run, and then rounds of `batch` more.
+    """How hard the search tries, when the user gives no number of starts.
 
-    The search ends once `quorum` independent starts have found the best value, or after `patience`
-    rounds in a row that find nothing better: twice as many, while no two have found it.
+    Attributes:
+        initial_starts: The starts in the first round.
+        round_starts: The random and perturbed starts in each further round.
+        agreeing_starts: The search ends once this many independent starts have found the best cost.
+        patience: It also ends after this many rounds in a row that find nothing better. With 0,
+            there are no further rounds.
     """
 
-    first: int
-    batch: int
-    quorum: int
+    initial_starts: int
+    round_starts: int
+    agreeing_starts: int
     patience: int
 
-    def at(self, size: float) -> "Effort":
-        """Less of it where each start is dear. `size` is K² N, or what costs as much."""
-        share = min(1, (_CHEAP / size) ** 0.25)
-        first, batch, quorum = (max(2, round(share * count)) for count in self[:3])
-        return Effort(first, batch, quorum, min(self.patience, max(1, int(share * self.patience))))
+    def for_size(self, size: float) -> "Effort":
+        """The effort, reduced if a start is expensive. `size` is streams² · emitters."""
+        factor = min(1, (_FULL_EFFORT_SIZE / size) ** _EFFORT_EXPONENT)
+        return Effort(
+            initial_starts=max(_MIN_COUNT, round(factor * self.initial_starts)),
+            round_starts=max(_MIN_COUNT, round(factor * self.round_starts)),
+            agreeing_starts=max(_MIN_COUNT, round(factor * self.agreeing_starts)),
+            patience=min(self.patience, max(1, int(factor * self.patience))),
+        )
 
 
-class Search:
-    """Feeds one local method its starts."""
+class Multistart:
+    """One search with one local method. The result is left in that method's `best_so_far`."""
 
     def __init__(self, method: LocalMethod, effort: Effort) -> None:
-        self.method, self.effort, self.best_so_far = method, effort, method.best_so_far
-        self.scenario, self.rng = (
-            method.task.scenario,
-            np.random.default_rng(self.best_so_far.run.seed),
-        )
-        self._votes: list[float] = []  # the costs that independent starts reached
-        self._best_set = np.inf  # the lowest cost from a start that left users out
-        self._tried: set[bytes] = set()  # the sets of users that a start has served
+        self._method = method
+        self._effort = effort
+        self._scenario = method.task.scenario
+        self._best_so_far = method.best_so_far
+        self._run = method.best_so_far.run
+        self._rng = np.random.default_rng(self._run.seed)
+        self._independent_costs: list[float] = []  # from the structured and the random starts
+        self._best_user_set_cost = np.inf  # the lowest from a start that was made for a user set
+        self._tried_user_sets: set[bytes] = set()
 
-    def run(self, given: list[Point], guesses: Iterable[Point], count: int | None) -> str:
-        """Run the `given` starts, the `guesses` and our own, `count` in all; then neighbours."""
-        s, own = self.scenario, count or self.effort.first
-        size = 32 * own * s.emitter_count * s.stream_count
-        limits.check_memory(f"starts = {own}", size, "use fewer starts")
-        if count is not None:
-            self.effort = self.effort._replace(batch=(count + 1) // 2)
+    def run(self, given: list[Point], warm_starts: Iterable[Point], start_count: int | None) -> str:
+        """Search, and return the status of the best design.
+
+        Args:
+            given: The caller's starts.
+            warm_starts: The optima of easier problems, which are computed as they are iterated.
+            start_count: The starts of the first round, those two kinds included. If it is set,
+                further rounds add no random starts. None leaves the number to the effort.
+        """
+        s = self._scenario
+        first_count = start_count or self._effort.initial_starts
+        memory = _BYTES_PER_ENTRY * first_count * s.emitter_count * s.stream_count
+        limits.check_memory(f"starts = {first_count}", memory, "use fewer starts")
+        if start_count is not None:  # further rounds are in proportion to what the user asked for
+            self._effort = self._effort._replace(round_starts=(start_count + 1) // 2)
+
         if given:
-            self.best_so_far.run.expect(len(given))
-            self.method.explore(given, given=True)
-        with self.best_so_far.run.share_of_time(_GUESS_SHARE):
-            guessed = list(guesses)
-        P = starts.initial(s, max(own - len(given) - len(guessed), 0), self.rng)
-        some = s.stream_count if s.stream_count <= own // 2 + 1 else own // 3 + 1
-        sets = self._untried(starts.without_one(s), 0 if count else some)
-        self._round(P, [], sets, guessed)
-        # A neighbour continues an earlier descent, which would sidestep a limit on iterations.
-        if count != 1 and self.best_so_far.run.max_iterations is None:
-            self._widen(fresh=count is None)
-            self._match_closed_forms()
-        return self.method.polish()
+            self._run.add_starts(len(given))
+            self._method.explore(given, given=True)
+        with self._run.share_of_time(_WARM_START_TIME_SHARE):
+            warm = list(warm_starts)
+        independent = starts.initial(s, max(first_count - len(given) - len(warm), 0), self._rng)
+        set_count = 0 if start_count else _first_user_set_count(s.stream_count, first_count)
+        user_sets = self._new_user_sets(starts.sets_without_one_user(s), set_count)
+        self._run_round(warm, independent, [], user_sets)
 
-    def _match_closed_forms(self) -> None:
-        """Continue from any design that a formula gives, if it is feasible and beats the best."""
-        s, accepts = self.scenario, self.method.accepts
-        if (best := self.best_so_far.best()) is None:
-            return
-        matrices = []
-        if starts.has_unequal_streams(s):
-            matrices.append((starts.best_order(best), best.offset))
-        if self.method.task.changes_constraints:  # such as to zero forcing
-            with suppress(InfeasibleError):
-                plain = zero_forcing(s)
-                matrices.append((plain.precoder, plain.offset))
-        for P, b in matrices:
-            other = Point(P, b, best.variables).design(s)
-            if accepts(best, other) and not accepts(other, best):
-                self.best_so_far.run.expect(1)
-                self.method.explore([Point.of(other)], given=True)
+        # A neighbour continues an earlier descent, which would exceed a limit on the iterations.
+        if start_count != 1 and self._run.max_iterations is None:
+            self._run_further_rounds(add_random=start_count is None)
+            self._continue_from_closed_forms()
+        return self._method.polish()
 
-    def _widen(self, fresh: bool) -> None:
-        """Try neighbours of the best, other sets of users and, if `fresh`, more random starts.
+    def _run_further_rounds(self, add_random: bool) -> None:
+        """Try exchanges, other user sets, perturbations and, with `add_random`, random starts.
 
         Starts can agree on the wrong roles for the streams, so exchanges are tried even then.
         """
-        s, (_, batch, quorum, patience), idle = self.scenario, self.effort, 0
+        effort = self._effort
+        idle_rounds = 0  # those in a row that found nothing better
         exchanges: Iterator[Array] = iter(())
-        for _ in range(_MOST_ROUNDS):
-            before, best = self.best_so_far.value, self.best_so_far.best()
-            if best is not None and self.method.task.is_perfect(best):
+        for _ in range(_MAX_ROUNDS):
+            best = self._best_so_far.best()
+            cost_before = self._best_so_far.value
+            if best is not None and self._method.task.is_perfect(best):
                 return
-            if best is not None and not idle:  # the best is new
-                exchanges = starts.exchanges(best)
-            exchanged = list(islice(exchanges, 2 * batch if idle < patience else 0))
-            votes = sum(cost <= before + _SAME * abs(before) < np.inf for cost in self._votes)
-            agreed = votes >= max(quorum, len(self._votes) / 4)
-            tired = idle >= patience * (2 if votes < 2 and fresh else 1)
-            size, sets = 0 if agreed or tired else batch, []
-            # A user who is abandoned, or nearly worth abandoning, might as well be another.
-            rival = self._best_set < before + _RIVAL * abs(before)
-            if best is not None and patience and (rival or not agreed or not _served(best).all()):
-                sets = self._untried(starts.nearby_sets(_served(best)), 2 * batch)
-            if not size and not sets and not exchanged:
-                return
-            near = 0 if best is None else size - size // 2 * fresh
-            P = starts.random(s, size - near, self.rng)
-            moved = starts.perturbed(s, best.precoder, near, self.rng) if best else P[:0]
-            self._round(P, [*moved, *exchanged], sets, [])
-            idle = (
-                0
-                if self.best_so_far.value < before - _BETTER * abs(self.best_so_far.value)
-                else idle + 1
-            )
 
-    def _untried(self, sets: Iterable[np.ndarray], most: int) -> list[np.ndarray]:
-        """The first new sets of users. A sum has a local optimum for each set that is served."""
-        task = self.method.task
-        if self.scenario.link == "p2p" or (task.goal.fair and task.objective is None):
+            if best is not None and idle_rounds == 0:  # the best design is new
+                exchanges = starts.exchanges(best)
+            exchanged = []
+            if idle_rounds < effort.patience:
+                exchanged = list(islice(exchanges, _NEIGHBORS_PER_START * effort.round_starts))
+
+            agreeing = self._count_agreeing_starts()
+            required = max(
+                effort.agreeing_starts, _MIN_AGREEING_SHARE * len(self._independent_costs)
+            )
+            has_agreement = agreeing >= required
+            patience = effort.patience
+            if add_random and agreeing < _MIN_CONFIRMING_STARTS:
+                patience *= 2
+            count = 0 if has_agreement or idle_rounds >= patience else effort.round_starts
+            user_sets = self._user_sets_near(best, has_agreement)
+            if not count and not user_sets and not exchanged:
+                return
+
+            random, perturbed = self._random_and_perturbed(best, count, add_random)
+            self._run_round([], random, [*perturbed, *exchanged], user_sets)
+            cost = self._best_so_far.value
+            has_improved = cost < cost_before - _IMPROVEMENT * abs(cost)
+            idle_rounds = 0 if has_improved else idle_rounds + 1
+
+    def _count_agreeing_starts(self) -> int:
+        """How many independent starts have found the best cost."""
+        best_cost = self._best_so_far.value
+        highest = best_cost + _AGREEMENT * abs(best_cost)
+        return sum(cost <= highest < np.inf for cost in self._independent_costs)
+
+    def _user_sets_near(self, best: Design | None, has_agreement: bool) -> list[np.ndarray]:
+        """New user sets next to that of `best`, if there is reason to doubt that it is the best.
+
+        The reasons are that the starts disagree, that a user is left out who could be exchanged
+        for another, or that leaving a user out was nearly as good.
+        """
+        if best is None or not self._effort.patience:
             return []
-        new = list(islice((one for one in sets if one.tobytes() not in self._tried), most))
-        self._tried.update(one.tobytes() for one in new)
+        is_served = best.sinr > _SERVED_SINR * min(best.sinr.max(), 1)
+        best_cost = self._best_so_far.value
+        has_competitor = self._best_user_set_cost < best_cost + _COMPETITIVE * abs(best_cost)
+        if has_agreement and is_served.all() and not has_competitor:
+            return []
+        count = _NEIGHBORS_PER_START * self._effort.round_starts
+        return self._new_user_sets(starts.neighboring_sets(is_served), count)
+
+    def _random_and_perturbed(
+        self, best: Design | None, count: int, add_random: bool
+    ) -> tuple[Array, Array]:
+        """Two stacks of precoders, `count` in all: random ones, and perturbations of `best`."""
+        if best is None:
+            random = starts.random(self._scenario, count, self._rng)
+            return random, random[:0]
+        random_count = count // 2 if add_random else 0
+        random = starts.random(self._scenario, random_count, self._rng)
+        perturbed = starts.perturbed(self._scenario, best.precoder, count - random_count, self._rng)
+        return random, perturbed
+
+    def _new_user_sets(self, user_sets: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
+        """The first `count` of `user_sets` that were not tried yet, which now count as tried."""
+        task = self._method.task
+        needs_every_user = task.goal.fair and task.objective is None
+        if self._scenario.link == "p2p" or needs_every_user:
+            return []
+        untried = (users for users in user_sets if users.tobytes() not in self._tried_user_sets)
+        new = list(islice(untried, count))
+        self._tried_user_sets.update(users.tobytes() for users in new)
         return new
 
-    def _round(self, P: Array, near: list[Array], sets: list, guesses: list[Point]) -> None:
-        """Only the precoders `P` are independent, so only they vote."""
-        s = self.scenario
-        stack = np.array([*P, *near, *(starts.serving(s, np.array(sets)) if sets else [])])
-        pairs = zip(*lighting.scale_to_power(s, stack), strict=True) if len(stack) else ()
-        if points := guesses + [Point(*pair, {}) for pair in pairs]:
-            self.best_so_far.run.expect(len(points))
-            costs = self.method.explore(points)
-            self._votes += list(costs[len(guesses) :][: len(P)])
-            self._best_set = costs[len(points) - len(sets) :].min(initial=self._best_set)
+    def _run_round(
+        self,
+        warm_starts: list[Point],
+        independent: Array,
+        neighbors: Sequence[Array],
+        user_sets: list[np.ndarray],
+    ) -> None:
+        """Descend from all four kinds of start. Only `independent` ones count towards agreement.
+
+        `independent` and `neighbors` are precoders, each (emitters, streams).
+        """
+        precoders = [*independent, *neighbors]
+        if user_sets:
+            precoders.extend(starts.for_user_sets(self._scenario, np.array(user_sets)))
+        points = list(warm_starts)
+        if precoders:
+            scaled, offsets = lighting.scale_to_power(self._scenario, np.array(precoders))
+            points += [Point(P, b, {}) for P, b in zip(scaled, offsets, strict=True)]
+        if not points:
+            return
+        self._run.add_starts(len(points))
+        costs = self._method.explore(points)
+        self._independent_costs.extend(costs[len(warm_starts) :][: len(independent)])
+        user_set_costs = costs[len(points) - len(user_sets) :]
+        self._best_user_set_cost = user_set_costs.min(initial=self._best_user_set_cost)
+
+    def _continue_from_closed_forms(self) -> None:
+        """Descend from any closed-form design that is feasible and strictly beats the best."""
+        s = self._scenario
+        best = self._best_so_far.best()
+        if best is None:
+            return
+        candidates = []
+        if starts.has_unequal_streams(s):
+            candidates.append((starts.best_order(best), best.offset))
+        if self._method.task.changes_constraints:  # they may demand zero forcing, for example
+            with suppress(InfeasibleError):
+                baseline = zero_forcing(s)
+                candidates.append((baseline.precoder, baseline.offset))
+        for P, b in candidates:
+            candidate = Point(P, b, best.variables).design(s)
+            if self._method.accepts(best, candidate) and not self._method.accepts(candidate, best):
+                self._run.add_starts(1)
+                self._method.explore([Point.of(candidate)], given=True)
 
 
-def _served(design: Design) -> np.ndarray:
-    return design.sinr > 1e-4 * min(design.sinr.max(), 1)
+def _first_user_set_count(user_count: int, start_count: int) -> int:
+    """How many users the first round leaves out, one at a time.
+
+    All are tried if that adds only about half to the round. Otherwise about a third is added, for
+    the users who are the most likely to be left out.
+    """
+    if user_count <= start_count // 2 + 1:
+        return user_count
+    return start_count // 3 + 1

@@ -1,24 +1,27 @@
-"""Which local method takes a task, and how hard it searches."""
+"""Which local method solves a task, and with how much search effort."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from jtod.fast.cost import Cost
+from jtod.fast.cost import LogCost
+from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.fast.path import FastPath
-from jtod.fast.polytope import Unsuitable
 from jtod.fast.robust import FastRobust
-from jtod.fast.smoothed import SmoothedCost
-from jtod.fast.space import Space
+from jtod.fast.smoothed import SmoothedLogCost
+from jtod.fast.space import SearchSpace
 from jtod.methods.baselines import BASELINES
 from jtod.model import lighting
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 from jtod.run import BestSoFar, LocalMethod
 from jtod.search.multistart import Effort
-from jtod.search.starts import has_unequal_streams, is_crowded
+from jtod.search.starts import has_unequal_streams, is_overloaded
 
-# The factories that each method gives to the driver.
+Factory = Callable[..., Any]  # builds a convex step
+Method = str | list[Factory]  # a name in `METHODS`, `NUMPY_ONLY`, or the user's own factories
+
+# The factories in `jtod.formulations` that each method gives to the CVXPY driver.
 STEPS = {
     "alternating": ["accelerated_step"],
     "alternating-joint": ["joint_step"],
@@ -27,15 +30,42 @@ STEPS = {
     "paper-sdp": ["paper_sdp_step"],
 }
 METHODS = ("auto", *STEPS, *BASELINES)
-FAST_ROBUST = "fast-path+alternating"
-GUESS = "guess"  # `auto` in NumPy alone, for a start
+NUMPY_ONLY = "numpy-only"  # an internal method for warm starts: `auto` with no convex solves
 
-_LARGE = 60_000  # K² N, from which the full accelerated step is dear
-_SDP = 32_000  # the K² N that costs as much as a robust step
+# The names of the routes, which become `Design.method`.
+FAST = "fast-path"
+FAST_ROBUST = "fast-path+alternating"
+WORKING_SET = "working-set"
+FAST_ROUTES = (FAST, FAST_ROBUST)
+
+# A problem's size is streams² · emitters, the number of coefficients of G H P in a convex step.
+_LARGE_SIZE = 60_000  # above this, about 40 x 40, a step on every entry of P is too slow to repeat
+_SDP_SIZE = 32_000  # even a small robust step, an SDP, takes about as long as a step of this size
+_MANY_OPTIMA_FACTOR = 2  # on the first starts and on the agreement, where local optima are many
+
+# The efforts trade time against the risk of missing the best optimum. They are empirical, and
+# benchmarks/seeds.py measures that risk.
+# The fast path iterates a round as one stack, so further starts cost little. Its barrier leads most
+# starts to the best optimum, so a small first round usually agrees and ends the search.
+_FAST_EFFORT = Effort(initial_starts=8, round_starts=16, agreeing_starts=4, patience=3)
+# A robust start takes several stages, so the search ends sooner. A round fills the first stage.
+_FAST_ROBUST_EFFORT = Effort(initial_starts=8, round_starts=12, agreeing_starts=3, patience=2)
+# At this size `Effort.for_size` leaves at most 4 starts, mostly warm ones, and no further round.
+_WORKING_SET_EFFORT = Effort(initial_starts=10, round_starts=0, agreeing_starts=0, patience=0)
+# The driver has no barrier to guide it, so it needs more starts and more agreement. Each start
+# takes many convex solves, so its further rounds are small and few.
+_DRIVER_EFFORT = Effort(initial_starts=12, round_starts=8, agreeing_starts=5, patience=1)
 
 
 class Traits(NamedTuple):
-    """What decides a route. `linear` says that the fast path takes the constraints."""
+    """The properties of a task that decide its route.
+
+    Attributes:
+        linear: The fast path takes the constraints, and there is no penalty or own objective.
+        robust: The channel is uncertain.
+        smooth: The goal is a shipped one, and not a worst-stream goal.
+        large: See `is_large`.
+    """
 
     linear: bool
     robust: bool
@@ -44,83 +74,121 @@ class Traits(NamedTuple):
 
 
 class Route(NamedTuple):
-    """`name` is the design's `method`."""
+    """A local method by name, the tasks that it takes, and its effort on a small problem."""
 
     name: str
     applies: Callable[[Traits], bool]
     effort: Effort
 
 
-# `auto` takes the first that applies, and any other method the last. docs/methods.md mirrors this.
+# `auto` takes the first that applies. docs/methods.md has the same table.
 ROUTES = (
-    Route("fast-path", lambda t: t.linear and not t.robust, Effort(8, 16, 4, 3)),
-    Route(FAST_ROBUST, lambda t: t.linear and t.smooth, Effort(8, 12, 3, 2)),
-    Route("working-set", lambda t: t.large and t.smooth and not t.robust, Effort(10, 0, 0, 0)),
-    Route("alternating", lambda t: True, Effort(12, 8, 5, 1)),
+    Route(FAST, lambda task: task.linear and not task.robust, _FAST_EFFORT),
+    Route(FAST_ROBUST, lambda task: task.linear and task.smooth, _FAST_ROBUST_EFFORT),
+    Route(
+        WORKING_SET,
+        lambda task: task.large and task.smooth and not task.robust,
+        _WORKING_SET_EFFORT,
+    ),
+    Route("alternating", lambda task: True, _DRIVER_EFFORT),
 )
 
 
-def local_method(
-    task: Task, method: Any, best_so_far: BestSoFar
-) -> tuple[str, LocalMethod, Effort]:
-    """What runs for `method`: a name in `METHODS`, `GUESS`, or a list of factories."""
-    s, auto = task.scenario, method in ("auto", GUESS)
-    space = _space(task, method == GUESS) if auto else None
+def choose(task: Task, method: Method, best_so_far: BestSoFar) -> tuple[str, LocalMethod, Effort]:
+    """The name, the local method and the search effort for `method`, which is not a baseline.
+
+    Raises:
+        FastPathUnsuitable: If `method` is `NUMPY_ONLY`, and the fast path cannot take the task.
+    """
+    s = task.scenario
+    if not isinstance(method, str):
+        return "custom", _driver(task, method, best_so_far), _driver_effort(s, _DRIVER_EFFORT)
+    if method in STEPS:
+        return method, _driver(task, STEPS[method], best_so_far), _driver_effort(s, _DRIVER_EFFORT)
+
+    numpy_only = method == NUMPY_ONLY
+    space = _search_space(task, numpy_only)
     smooth = not task.goal.worst and task.objective is None
-    traits = Traits(space is not None, s.robust, smooth, is_large(s))
-    route = next(route for route in ROUTES if route.applies(traits)) if auto else ROUTES[-1]
-    name = route.name if auto else method if isinstance(method, str) else "custom"
-    if space is None or not name.startswith("fast-path"):
-        if method == GUESS:
-            raise Unsuitable
-        steps = STEPS.get(name) if isinstance(method, str) else method
-        return (
-            name,
-            _driver(task, steps, best_so_far),
-            route.effort.at(max(_size(s), _SDP * s.robust)),
-        )
-    effort = route.effort.at(_size(s))
-    if is_crowded(s) or has_unequal_streams(s):  # these have many local optima
-        effort = effort._replace(first=2 * effort.first, quorum=2 * effort.quorum)
-    if name != FAST_ROBUST:
-        return name, FastPath(Cost(task, space), best_so_far), effort
-    exact = None if method == GUESS else _driver(task, STEPS["alternating"], best_so_far)
-    return name, FastRobust(SmoothedCost(task, space), best_so_far, exact), effort
+    traits = Traits(linear=space is not None, robust=s.robust, smooth=smooth, large=is_large(s))
+    name, _, effort = next(route for route in ROUTES if route.applies(traits))
+    if space is not None and name in FAST_ROUTES:
+        return name, _fast_path(task, space, best_so_far, numpy_only), _fast_effort(s, effort)
+    if numpy_only:
+        raise FastPathUnsuitable
+    steps = _working_set_steps() if name == WORKING_SET else STEPS[name]
+    return name, _driver(task, steps, best_so_far), _driver_effort(s, effort)
 
 
 def is_large(scenario: Scenario) -> bool:
-    """Whether a step's K x K matrix G H P is dear."""
-    return _size(scenario) > _LARGE
+    """Whether a convex step on every entry of the precoder is slow."""
+    return _size(scenario) > _LARGE_SIZE
 
 
 def _size(scenario: Scenario) -> int:
-    return scenario.stream_count**2 * (1 if scenario.link == "uplink" else scenario.emitter_count)
+    """The number of coefficients of G H P as a function of P, which is diagonal on an uplink."""
+    entries_per_column = 1 if scenario.link == "uplink" else scenario.emitter_count
+    return scenario.stream_count**2 * entries_per_column
 
 
-def _space(task: Task, guess: bool) -> Space | None:
-    """The fast path's feasible set, unless it must step aside."""
+def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
+    """A fast route's `effort`, adapted to the scenario's size and its number of local optima."""
+    effort = effort.for_size(_size(scenario))
+    if is_overloaded(scenario) or has_unequal_streams(scenario):
+        return effort._replace(
+            initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts,
+            agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts,
+        )
+    return effort
+
+
+def _driver_effort(scenario: Scenario, effort: Effort) -> Effort:
+    """A driver route's `effort`, adapted to the time that a convex step takes."""
+    size = _size(scenario)
+    return effort.for_size(max(size, _SDP_SIZE) if scenario.robust else size)
+
+
+def _search_space(task: Task, numpy_only: bool) -> SearchSpace | None:
+    """The fast path's feasible set, or None if the fast path cannot take the task."""
     s = task.scenario
     if task.objective is not None or task.penalty is not None:
         return None
-    with suppress(Unsuitable):
-        # A guess makes do with the nominal shares for a colour's cone.
-        if not (task.constraints or s.constraints) and (guess or not task.changes_constraints):
-            return Space(s, {name: [rows] for name, rows in lighting.stock_constraints(s).items()})
-        # CVXPY takes a second to import, and a scenario's own keys have no need of it.
+    has_only_lighting_keys = not task.constraints and not s.constraints
+    with suppress(FastPathUnsuitable):
+        # A colour tolerance is a cone. A warm start may use the nominal colour shares instead.
+        if has_only_lighting_keys and (numpy_only or not task.changes_constraints):
+            stock = lighting.stock_constraints(s)
+            return SearchSpace(s, {name: [part] for name, part in stock.items()})
+        # CVXPY takes a second to import, and the lighting keys alone have no need of it.
         from jtod.convex.constraints_in_force import may_be_unbounded
         from jtod.convex.linear_constraints import linear_constraints
 
-        if constraints := linear_constraints(task):
-            return Space(s, constraints, stock=not may_be_unbounded(task))
+        constraints = linear_constraints(task)
+        if constraints:
+            return SearchSpace(s, constraints, has_stock_limits=not may_be_unbounded(task))
     return None
 
 
-def _driver(task: Task, steps: Any, best_so_far: BestSoFar) -> LocalMethod:
-    """`steps` are factories or their names. None stands for the working set."""
-    from jtod import formulations
-    from jtod.methods.driver import Driver
-    from jtod.methods.working_set import working_set_step
+def _fast_path(
+    task: Task, space: SearchSpace, best_so_far: BestSoFar, numpy_only: bool
+) -> LocalMethod:
+    """The fast path. Under uncertainty the driver takes its last steps, unless `numpy_only`."""
+    if not task.scenario.robust:
+        return FastPath(LogCost(task, space), best_so_far)
+    exact_method = None if numpy_only else _driver(task, STEPS["alternating"], best_so_far)
+    return FastRobust(SmoothedLogCost(task, space), best_so_far, exact_method)
 
-    steps = steps or [working_set_step, "gradient_step"]
-    factories = [getattr(formulations, one) if isinstance(one, str) else one for one in steps]
+
+def _working_set_steps() -> list[Factory | str]:
+    """A step on the non-zero entries of P, and a gradient step that can make others non-zero."""
+    from jtod.methods.working_set import working_set_step  # CVXPY is slow to import
+
+    return [working_set_step, "gradient_step"]
+
+
+def _driver(task: Task, steps: Sequence[Factory | str], best_so_far: BestSoFar) -> LocalMethod:
+    """The CVXPY driver. `steps` are factories, or their names in `jtod.formulations`."""
+    from jtod import formulations  # CVXPY is slow to import
+    from jtod.methods.driver import Driver
+
+    factories = [getattr(formulations, step) if isinstance(step, str) else step for step in steps]
     return Driver(task, best_so_far, factories, large=is_large(task.scenario))

@@ -1,4 +1,8 @@
-"""Starting precoders. They set only a direction: each method makes them feasible."""
+"""Starting precoders. Only their direction matters: each local method makes them feasible.
+
+A precoder has the shape (emitters, streams), and a stack of them (count, emitters, streams). A
+*user set* says which users are served, as a boolean array of the shape (streams,).
+"""
 
 from collections.abc import Iterator
 from itertools import chain, combinations, islice
@@ -7,54 +11,77 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 from jtod.linalg import independent_rows
-from jtod.methods.baselines import lit_channel
+from jtod.methods.baselines import usable_channel
 from jtod.model import lighting, mse
 from jtod.model.design import Design
 from jtod.model.goals import GOALS
 from jtod.model.scenario import Scenario
 
-_FAINT = 0.05  # of the largest amplitude: a user who hardly interferes, but still has a slope
+# An uplink user's amplitude, as a fraction of the largest.
+_WEAK_AMPLITUDE = 0.05  # such a user hardly interferes, but unlike one at zero has a gradient
+_STRONG_AMPLITUDE = 0.5  # users tend to end fully on or nearly off, so the middle separates them
+
+# Random downlink starts.
+_USER_WEIGHT_EXPONENTS = (-2, 0)  # weights from 0.01 to 1: a user is all but ignored, or nulled
+_COLUMN_WEIGHT_POWER = 0.25  # a column's amplitude follows its weight weakly, so none is near zero
+_MAX_INVERSE_NOISE = 0.3  # relative to a column: varies the start, and keeps most of the nulling
+
+# Perturbations of the best precoder.
+_NOISE_EXPONENTS = (-2, 0.5)  # noise from 0.01 to 3 times the mean entry, for near and far optima
+_REDRAWN_STREAMS = 1.5  # the expected number of columns replaced: one or two change their roles
+_MAX_REDRAW_CHANCE = 0.5  # so that, of few streams, about half are kept
+_REDRAWN_AMPLITUDE = 2  # times the mean entry, so that a new column can compete with the old ones
+_DROPPED_STREAMS = 0.5  # the expected number of streams turned down: one in every other start
+_DROPPED_AMPLITUDE = 1e-2  # not zero, so that the descent can bring such a stream back
+_DEAD_AMPLITUDE = 1e-6  # of the largest entry: a column below this is zero to solver accuracy
+
+_RANK_TOLERANCE = 1e-12  # relative: smaller singular values are rounding, and are not inverted
 
 
 def initial(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
-    """A stack of `count` precoders: the structured ones first, then random ones."""
+    """A stack of `count` precoders: the structured ones first, and then random ones."""
     chosen = list(islice(structured(scenario), count))
     rest = random(scenario, count - len(chosen), rng)
     return np.concatenate([np.reshape(chosen, (-1, *rest.shape[1:])), rest])
 
 
 def structured(scenario: Scenario) -> Iterator[Array]:
-    """Guesses from the shape of the channel, the most promising first."""
-    H, K = lit_channel(scenario), scenario.stream_count
+    """Precoders that follow from the channel, the most promising first."""
+    H = usable_channel(scenario)
+    K = scenario.stream_count
     if scenario.link == "uplink":
+        yield np.eye(K)  # equal amplitudes
         strength = np.linalg.norm(H, axis=0)
-        yield np.eye(K)
-        yield np.diag(np.divide(1, strength, out=np.zeros(K), where=strength > 0))
+        yield np.diag(np.divide(1, strength, out=np.zeros(K), where=strength > 0))  # equal signals
         return
     if scenario.link == "p2p":
-        yield independent_rows(H.T, K).T
-    heard = independent_rows(H, K) @ H
-    yield _regularized_inverse(scenario, heard)
-    # Every LED serves the detector that depends on it most.
-    share = heard / np.maximum(heard.max(1, keepdims=True), 1e-300)
-    yield (share * ((share == share.max(0)) | (share == 1))).T
+        yield independent_rows(H.T, K).T  # one emitter for each stream
+    stream_channel = independent_rows(H, K) @ H  # one detector for each stream
+    yield _regularized_inverse(scenario, stream_channel)
+    # Each emitter serves the detector that depends on it most, and each detector gets its best one.
+    relative_gain = stream_channel / np.maximum(stream_channel.max(1, keepdims=True), 1e-300)
+    is_assigned = (relative_gain == relative_gain.max(0)) | (relative_gain == 1)
+    yield (relative_gain * is_assigned).T
     if scenario.link == "p2p":
-        yield np.linalg.svd(H, full_matrices=False)[2][:K].T
+        yield np.linalg.svd(H, full_matrices=False)[2][:K].T  # the right singular vectors
 
 
-def serving(scenario: Scenario, served: np.ndarray) -> Array:
-    """A precoder for each row of `served`, with nothing for the other users.
+def for_user_sets(scenario: Scenario, user_sets: np.ndarray) -> Array:
+    """A precoder for each row of `user_sets`, (count, streams), with zeros for the other users.
 
-    A zero column has no slope, so each descent stays with its set of users.
+    A zero column has a zero gradient, so each descent keeps to its user set.
     """
     if scenario.link == "uplink":
-        return served[:, None, :] * np.eye(scenario.stream_count)
-    H = lit_channel(scenario)
-    return _regularized_inverse(scenario, served[:, :, None] * H) * served[:, None, :]
+        return user_sets[:, None, :] * np.eye(scenario.stream_count)
+    served_channels = user_sets[:, :, None] * usable_channel(scenario)
+    return _regularized_inverse(scenario, served_channels) * user_sets[:, None, :]
 
 
-def is_crowded(scenario: Scenario) -> bool:
-    """Whether there are too many users to cancel interference, which makes many optima."""
+def is_overloaded(scenario: Scenario) -> bool:
+    """Whether there are more users than emitters or detectors, so that interference must remain.
+
+    Such a link has many local optima.
+    """
     return scenario.stream_count > min(scenario.channel.shape)
 
 
@@ -65,111 +92,144 @@ def has_unequal_streams(scenario: Scenario) -> bool:
 
 
 def best_order(design: Design) -> Array:
-    """A weighted point-to-point precoder, with its columns in the best order.
+    """The precoder of a weighted point-to-point design, with its columns in the best order.
 
-    The larger a weight, the lower the MSE that it gets; but a weight multiplies a rate, so for
-    the least weighted rate it is the reverse.
+    The stream with the largest weight gets the column with the lowest MSE. For the least weighted
+    rate it is the reverse, since there the stream with the smallest weight needs the highest rate.
     """
-    s, goal = design.scenario, GOALS[design.scenario.goal]
-    by_need = np.argsort(np.asarray(s.weights) * (1 if goal.worst and goal.maximized else -1))
+    goal = GOALS[design.scenario.goal]
+    weights = np.asarray(design.scenario.weights)
+    streams_by_need = np.argsort(weights if goal.worst and goal.maximized else -weights)
     P = np.empty_like(design.precoder)
-    P[:, by_need] = design.precoder[:, np.argsort(design.stream_mse)]
+    P[:, streams_by_need] = design.precoder[:, np.argsort(design.stream_mse)]
     return P
 
 
 def exchanges(design: Design) -> Iterator[Array]:
-    """Precoders in which the streams trade places, which no descent can make them do.
-
-    On a weighted point-to-point link two columns are swapped. On a crowded uplink one user is
-    turned fully up or nearly off, or two users swap their amplitudes.
-    """
-    s, P = design.scenario, design.precoder
+    """Precoders in which streams of `design` exchange their roles, which no descent achieves."""
+    s = design.scenario
     if has_unequal_streams(s):
-        weights = np.asarray(s.weights)
-        for order in _swaps(np.argsort(design.stream_mse)):
-            if (weights[order] != weights).any():
-                yield P[:, order]
-    elif s.link == "uplink" and is_crowded(s):
-        amplitudes = np.abs(P.diagonal())
-        top = amplitudes.max()
-        amplitudes = np.maximum(amplitudes, _FAINT * top)
-        loud = amplitudes > top / 2
-        opposite = np.where(loud, _FAINT * top, top)
-        for user in np.eye(len(P), dtype=bool):
-            yield np.diag(np.where(user, opposite, amplitudes))
-        for order in _swaps(np.argsort(amplitudes)):
-            if (loud[order] != loud).any():
-                yield np.diag(amplitudes[order])
+        yield from _column_exchanges(design)
+    elif s.link == "uplink" and is_overloaded(s):
+        yield from _amplitude_exchanges(design)
 
 
-def without_one(scenario: Scenario) -> Iterator[np.ndarray]:
-    """The sets of all users but one, leaving out first those who are hardest to tell apart."""
-    H = lit_channel(scenario)
+def _column_exchanges(design: Design) -> Iterator[Array]:
+    """Swap the columns of two streams with different weights, those of similar MSE first."""
+    weights = np.asarray(design.scenario.weights)
+    for order in _swaps(np.argsort(design.stream_mse)):
+        if (weights[order] != weights).any():
+            yield design.precoder[:, order]
+
+
+def _amplitude_exchanges(design: Design) -> Iterator[Array]:
+    """Turn one uplink user fully on or nearly off; then swap a strong user and a weak one."""
+    amplitudes = np.abs(design.precoder.diagonal())
+    largest = amplitudes.max()
+    amplitudes = np.maximum(amplitudes, _WEAK_AMPLITUDE * largest)
+    is_strong = amplitudes > _STRONG_AMPLITUDE * largest
+    opposite = np.where(is_strong, _WEAK_AMPLITUDE * largest, largest)
+    for is_changed in np.eye(len(amplitudes), dtype=bool):
+        yield np.diag(np.where(is_changed, opposite, amplitudes))
+    for order in _swaps(np.argsort(amplitudes)):
+        if (is_strong[order] != is_strong).any():
+            yield np.diag(amplitudes[order])
+
+
+def sets_without_one_user(scenario: Scenario) -> Iterator[np.ndarray]:
+    """The user sets of all users but one, leaving out first those whose zero forcing costs most."""
+    if scenario.stream_count == 1:
+        return
+    H = usable_channel(scenario)
     inverse = np.linalg.pinv(H.T if scenario.link == "uplink" else H)
-    for k in np.argsort(-np.abs(inverse).sum(0)) if scenario.stream_count > 1 else ():
+    for k in np.argsort(-np.abs(inverse).sum(0)):
         yield np.arange(scenario.stream_count) != k
 
 
-def nearby_sets(served: np.ndarray) -> Iterator[np.ndarray]:
-    """The sets with one user more or fewer, and then those with one in place of another."""
-    flips = np.eye(len(served), dtype=bool)
-    swaps = (out | new for out in flips[served] for new in flips[~served])
-    return filter(np.any, (served ^ change for change in chain(flips, swaps)))
+def neighboring_sets(is_served: np.ndarray) -> Iterator[np.ndarray]:
+    """The non-empty user sets with one user more or fewer, and then with one user replaced."""
+    single_users = np.eye(len(is_served), dtype=bool)
+    pairs = (old | new for old in single_users[is_served] for new in single_users[~is_served])
+    return filter(np.any, (is_served ^ toggled for toggled in chain(single_users, pairs)))
 
 
 def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
-    """A stack of random precoders with the link's structure.
-
-    On a downlink a Gaussian one is mostly interference, so two in three invert the channel, with
-    the users weighted at random. If it is crowded, only one in three does. On a crowded uplink, no
-    more users are loud than there are detectors.
-    """
-    P = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
+    """A stack of `count` random precoders with the link's structure."""
+    gaussian = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
     if scenario.link == "downlink" and count:
-        weights = 10 ** rng.uniform(-2, 0, (count, scenario.stream_count, 1))
-        inverses = _regularized_inverse(scenario, weights * lit_channel(scenario))
-        inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
-        inverses += 0.3 * P / scenario.emitter_count * rng.random((count, 1, 1))
-        P = np.where(
-            (np.arange(count) % 3 < (1 if is_crowded(scenario) else 2))[:, None, None],
-            inverses * weights.mT**0.25,
-            P,
-        )
-    if scenario.link != "uplink":
-        return P
-    if is_crowded(scenario):
-        loud_count = rng.integers(1, len(scenario.channel) + 1, (count, 1, 1))
-        random_rank = P[:, :1].argsort()
-        P = np.where(random_rank < loud_count, 1, _FAINT * np.abs(P))
-    return P * np.eye(scenario.stream_count)
+        return _random_downlink(scenario, gaussian, rng)
+    if scenario.link == "uplink":
+        return _random_uplink(scenario, gaussian, rng)
+    return gaussian
+
+
+def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generator) -> Array:
+    """Replace some of the `gaussian` precoders by channel inverses with random user weights.
+
+    A Gaussian precoder causes mostly interference, so two of every three are replaced. On an
+    overloaded link the channel has no inverse, and only one of every three is.
+    """
+    count = len(gaussian)
+    weights = 10 ** rng.uniform(*_USER_WEIGHT_EXPONENTS, (count, scenario.stream_count, 1))
+    inverses = _regularized_inverse(scenario, weights * usable_channel(scenario))
+    inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
+    inverses += _MAX_INVERSE_NOISE * gaussian / scenario.emitter_count * rng.random((count, 1, 1))
+    inverses *= weights.mT**_COLUMN_WEIGHT_POWER
+    inverses_in_three = 1 if is_overloaded(scenario) else 2
+    is_replaced = np.arange(count) % 3 < inverses_in_three
+    return np.where(is_replaced[:, None, None], inverses, gaussian)
+
+
+def _random_uplink(scenario: Scenario, gaussian: Array, rng: np.random.Generator) -> Array:
+    """Diagonal precoders. On an overloaded link, no more users are strong than it has detectors."""
+    amplitudes = gaussian
+    if is_overloaded(scenario):
+        strong_count = rng.integers(1, len(scenario.channel) + 1, (len(gaussian), 1, 1))
+        random_rank = gaussian[:, :1].argsort()
+        amplitudes = np.where(random_rank < strong_count, 1, _WEAK_AMPLITUDE * np.abs(gaussian))
+    return amplitudes * np.eye(scenario.stream_count)
 
 
 def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator) -> Array:
-    """Neighbours of `P` in other basins: with noise, streams redrawn and streams given up."""
+    """A stack of `count` neighbours of `P` that may lead to other local optima.
+
+    Each has noise added, and some of its columns replaced by random ones or turned down.
+    """
     K = scenario.stream_count
-    fresh = random(scenario, count, rng) * (np.abs(P).sum() / P.size or 1.0)
-    if scenario.link == "uplink":
-        fresh *= K
-    noise = 10 ** rng.uniform(-2, 0.5, (count, 1, 1))
-    dead = np.abs(P).sum(0) < 1e-6 * np.abs(P).max()
-    chance = np.where(dead, 1 / max(dead.sum(), 2), min(0.5, 1.5 / K))
-    redrawn = rng.random((count, 1, K)) < chance
-    given_up = (rng.random((count, 1, K)) < 0.5 / K) | dead
-    return np.where(redrawn, 2 * fresh, (P + noise * fresh) * np.where(given_up, 1e-2, 1))
+    mean_entry = np.abs(P).sum() / P.size or 1.0
+    random_precoders = random(scenario, count, rng) * mean_entry
+    if scenario.link == "uplink":  # the mean counted the zeros off the diagonal
+        random_precoders *= K
+    noise_level = 10 ** rng.uniform(*_NOISE_EXPONENTS, (count, 1, 1))
+
+    # About one of the dead streams is redrawn in each start, and the other dead ones stay down.
+    is_dead = np.abs(P).sum(0) < _DEAD_AMPLITUDE * np.abs(P).max()
+    dead_chance = min(_MAX_REDRAW_CHANCE, 1 / max(is_dead.sum(), 1))
+    live_chance = min(_MAX_REDRAW_CHANCE, _REDRAWN_STREAMS / K)
+    is_redrawn = rng.random((count, 1, K)) < np.where(is_dead, dead_chance, live_chance)
+    is_dropped = (rng.random((count, 1, K)) < _DROPPED_STREAMS / K) | is_dead
+
+    kept = (P + noise_level * random_precoders) * np.where(is_dropped, _DROPPED_AMPLITUDE, 1)
+    return np.where(is_redrawn, _REDRAWN_AMPLITUDE * random_precoders, kept)
 
 
-def _swaps(ranked: np.ndarray) -> Iterator[np.ndarray]:
-    """The permutations that swap two streams, those nearest in `ranked` first."""
-    for i, j in sorted(combinations(range(len(ranked)), 2), key=lambda pair: pair[1] - pair[0]):
-        order = np.arange(len(ranked))
-        order[ranked[[i, j]]] = ranked[[j, i]]
+def _swaps(ranking: np.ndarray) -> Iterator[np.ndarray]:
+    """The permutations that swap two streams, those nearest in `ranking` first."""
+    for i, j in sorted(combinations(range(len(ranking)), 2), key=lambda pair: pair[1] - pair[0]):
+        order = np.arange(len(ranking))
+        order[ranking[[i, j]]] = ranking[[j, i]]
         yield order
 
 
 def _regularized_inverse(scenario: Scenario, H: Array) -> Array:
+    """Regularised zero forcing, Hᵀ (H Hᵀ + ridge I)⁻¹, for `H` of (..., streams, emitters).
+
+    The ridge is the noise of all the streams over the signal power of all the emitters.
+    """
+    stream_count, emitter_count = H.shape[-2:]
     noise = mse.noise_variance(scenario, lighting.even_offset(scenario)).mean()
     amplitude = scenario.mean_offset / scenario.symbol_peak
-    ridge = noise * H.shape[-2] / (scenario.symbol_variance * amplitude**2 * H.shape[-1])
+    ridge = noise * stream_count / (scenario.symbol_variance * amplitude**2 * emitter_count)
     U, singular, Vt = np.linalg.svd(H, full_matrices=False)
-    floor = (1e-12 * singular.max()) ** 2 or 1.0
-    return (Vt.mT * (singular / (singular**2 + ridge + floor))[..., None, :]) @ U.mT
+    rounding = (_RANK_TOLERANCE * singular.max()) ** 2 or 1.0  # any number will do for H = 0
+    return (Vt.mT * (singular / (singular**2 + ridge + rounding))[..., None, :]) @ U.mT

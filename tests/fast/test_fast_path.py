@@ -81,7 +81,7 @@ def test_it_steps_aside_for_whatever_it_is_not_sure_of(options):
 @pytest.mark.parametrize(
     "rule", [c.offset_bounds([4, 0, 0], [4, 9, 9]), c.peak([9, 9, 1e-300]), c.floor([6, 5, 0])]
 )
-def test_a_set_without_an_interior_is_flattened(rule):
+def test_a_set_without_an_interior_is_reduced_to_its_face(rule):
     s = truth.random_scenario(1, "downlink", (2, 3))
     fast, driver = (
         jtod.solve(s, method, constraints={"c": rule}) for method in ("auto", "alternating")
@@ -94,7 +94,7 @@ def test_a_set_without_an_interior_is_flattened(rule):
 def test_the_diagonal_curvature_of_large_links_reaches_the_same_design(case5, goal, monkeypatch):
     s = case5.replace(led_peak=9.5, **goal)
     whole = jtod.solve(s)
-    monkeypatch.setattr(newton, "_WELL_CONDITIONED", 0)
+    monkeypatch.setattr(newton, "_MAX_DIAGONAL_CONDITION", 0)
     assert jtod.solve(s).objective == pytest.approx(whole.objective, rel=1e-6)
 
 

@@ -7,8 +7,8 @@ from scipy.optimize import minimize_scalar
 
 import jtod
 from jtod import Design, InputError, formulations
-from jtod.fast.smoothed import SmoothedCost
-from jtod.fast.space import Space
+from jtod.fast.smoothed import SmoothedLogCost
+from jtod.fast.space import SearchSpace
 from jtod.model import lighting
 from jtod.model.task import Point, Task
 from jtod.run import Run
@@ -94,7 +94,7 @@ def test_the_robust_design_is_never_worse_than_the_regular(robust, method, solve
 @pytest.mark.parametrize("uncertainty", [0.02, [0.2, 0, 0.05]])
 def test_the_numpy_search_agrees_with_the_sdp(uncertainty):
     s = truth.random_scenario(4, "downlink", (3, 4), uncertainty=uncertainty)
-    alone = fixed_dimming.design(Task(s), routes.GUESS, Run("CLARABEL", None, 0), [], 6)
+    alone = fixed_dimming.design(Task(s), routes.NUMPY_ONLY, Run("CLARABEL", None, 0), [], 6)
     sdp, d = jtod.solve(s, "alternating", starts=2), jtod.solve(s, starts=6)
     assert alone.worst_case_mse == pytest.approx(sdp.worst_case_mse, rel=1e-3)
     assert d.worst_case_mse == pytest.approx(sdp.worst_case_mse, rel=1e-4)
@@ -104,19 +104,20 @@ def test_the_numpy_search_agrees_with_the_sdp(uncertainty):
 
 def test_the_smoothed_worst_case_is_a_close_bound_with_the_right_gradient(rng):
     s = truth.random_scenario(4, "downlink", (3, 4), uncertainty=[0.2, 0, 0.05])
-    space = Space(s, {name: [rows] for name, rows in lighting.stock_constraints(s).items()})
+    space = SearchSpace(s, {name: [rows] for name, rows in lighting.stock_constraints(s).items()})
     precoders = np.linalg.pinv(s.channel) + 0.1 * rng.random((5, 4, 3))
-    x, y = space.enter([Point(P, np.full(4, 5.0), {}) for P in precoders], 0.01)
-    cost = SmoothedCost(Task(s), space)
+    x, y = space.interior_points([Point(P, np.full(4, 5.0), {}) for P in precoders], 0.01)
+    cost = SmoothedLogCost(Task(s), space)
     cost.smoothing = 0.01
-    at, dx, dy = cost.expand(x, y), *(1e-6 * rng.standard_normal(a.shape) for a in (x, y))
+    model = cost.model(x, y)
+    dx, dy = (1e-6 * rng.standard_normal(a.shape) for a in (x, y))
     worst = [space.point(*pair).design(s).worst_case_mse for pair in zip(x, y, strict=True)]
-    excess = at.levels[:, 0] - np.log(worst)
+    excess = model.pieces[:, 0] - np.log(worst)
     assert ((excess > 0) & (excess < 0.02)).all()
-    difference = (cost.expand(x + dx, y + dy).levels - cost.expand(x - dx, y - dy).levels)[:, 0] / 2
+    difference = (cost.model(x + dx, y + dy).pieces - cost.model(x - dx, y - dy).pieces)[:, 0] / 2
     plus, minus = space.halves(dx).swapaxes(0, 1)
-    slope = (at.by_precoder[:, 0] * (plus - minus)).sum((1, 2))
-    slope += np.vecdot(at.by_offset[:, 0], dy @ space.polytope.basis.T)
+    slope = (model.precoder_gradient[:, 0] * (plus - minus)).sum((1, 2))
+    slope += np.vecdot(model.offset_gradient[:, 0], dy @ space.polytope.basis.T)
     np.testing.assert_allclose(slope, difference, rtol=1e-4)
 
 

@@ -181,7 +181,7 @@ def test_the_working_set_agrees_with_the_full_step(monkeypatch):
     s = truth.random_scenario(8, shape=(5, 5), led_peak=9)
     budget = {"budget": jtod.constraints.electrical_power(1e3)}
     full = jtod.solve(s, "alternating", starts=3, constraints=budget)
-    monkeypatch.setattr(routes, "_LARGE", 0)
+    monkeypatch.setattr(routes, "_LARGE_SIZE", 0)
     d = jtod.solve(s, constraints=budget)
     truth.check(d)
     assert (d.method, d.status) == ("working-set", "converged")

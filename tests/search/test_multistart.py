@@ -88,7 +88,7 @@ def test_best_order_is_the_best_of_all_orders(name):
 
 
 @pytest.fixture
-def crowded_uplink():
+def overloaded_uplink():
     gains = [
         [0.57, 1.16, 5.79, 1.57, 2.35, 1.53],
         [2.68, 0.42, 1.58, 5.02, 2.55, 6.38],
@@ -100,18 +100,18 @@ def crowded_uplink():
     )
 
 
-def test_a_crowded_uplink_finds_which_users_should_be_loud(crowded_uplink):
-    s = crowded_uplink.replace(maximize="geometric_rate")
+def test_an_overloaded_uplink_finds_which_users_should_be_strong(overloaded_uplink):
+    s = overloaded_uplink.replace(maximize="geometric_rate")
     for seed in range(3):
         assert jtod.solve(s, seed=seed).objective == pytest.approx(1.061105, rel=1e-4)
 
 
 @pytest.mark.parametrize("variance", [1e-13, 1e-15, 1e-17])
-def test_the_determinant_of_a_crowded_uplink_wants_every_user_at_full_swing(
-    crowded_uplink, variance
+def test_the_determinant_of_an_overloaded_uplink_wants_every_user_at_full_swing(
+    overloaded_uplink, variance
 ):
     """det(I + H P² Hᵀ r / σ²) rises with every amplitude."""
-    s = crowded_uplink.replace(minimize="determinant", thermal_variance=variance)
+    s = overloaded_uplink.replace(minimize="determinant", thermal_variance=variance)
     swings = s.symbol_peak * np.abs(jtod.solve(s, starts=1).precoder.diagonal())
     np.testing.assert_allclose(swings, 5, rtol=1e-4)
 

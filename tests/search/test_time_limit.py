@@ -23,7 +23,7 @@ def curved():
     return truth.random_scenario(0, "downlink", constraints={"electrical_power": 90})
 
 
-def test_slow_guesses_leave_half_of_the_time(curved, clock, monkeypatch):
+def test_slow_warm_starts_leave_half_of_the_time(curved, clock, monkeypatch):
     advance = path.advance
 
     def slow(*arguments):
@@ -36,7 +36,7 @@ def test_slow_guesses_leave_half_of_the_time(curved, clock, monkeypatch):
     truth.check(design)
 
 
-def test_a_solve_that_runs_out_of_time_is_no_failure_and_has_no_stand_in(
+def test_a_solve_that_runs_out_of_time_is_no_failure_and_has_no_fallback_solver(
     curved, clock, monkeypatch
 ):
     attempt, allowed = solver.attempt, []

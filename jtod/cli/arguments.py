@@ -1,4 +1,4 @@
-"""The command line's grammar. It imports nothing heavy."""
+"""The commands and their flags. It imports no large package, so that `--help` is quick."""
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from typing import Any, NoReturn
@@ -14,6 +14,8 @@ _METHODS = (
 
 
 class _Parser(ArgumentParser):
+    """A parser that raises an `InputError` instead of exiting."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
@@ -23,6 +25,8 @@ class _Parser(ArgumentParser):
 
 
 class _ProgressFlag(BooleanOptionalAction):
+    """An explicit `--progress` shows a bar even without a terminal."""
+
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         setattr(namespace, self.dest, ALWAYS if option_string == "--progress" else False)
 
@@ -33,18 +37,18 @@ def parser() -> ArgumentParser:
     top.add_argument("--version", action="version", version=f"jtod {jtod.__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, problems: str | None = None) -> ArgumentParser:
+    def command(name: str, summary: str, problem_count: str | None = None) -> ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
-        about = "a problem file, or the name of a shipped problem"
-        sub.add_argument("problem", metavar="PROBLEM", nargs=problems, help=about)
-        if problems != "?":
+        help_text = "a problem file, or the name of a shipped problem"
+        sub.add_argument("problem", metavar="PROBLEM", nargs=problem_count, help=help_text)
+        if problem_count != "?":
             change = "change a key of the problem, such as room.leds.semi_angle=30. Repeatable"
             sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=change)
         return sub
 
     solve = command("solve", "design a link")
     _add_design(solve)
-    _add_proof(solve, "prove how near the optimum a downlink design is")
+    _add_certify(solve, "prove how near the optimum a downlink design is")
     solve.add_argument("--out", metavar="FILE", help="save the design as .json, .npz or .mat")
     solve.add_argument("--plot", metavar="FILE", help="draw the design to .png, .pdf or .svg")
 
@@ -55,7 +59,7 @@ def parser() -> ArgumentParser:
 
     sweep = command("sweep", "design over a grid of values, channels or placements of the users")
     _add_sweep(sweep)
-    _add_proof(sweep, "add the proved bound on each downlink, and the gap, as columns")
+    _add_certify(sweep, "add the proved bound on each downlink, and the gap, as columns")
     _add_sweep_plot(sweep.add_argument_group("plot"))
 
     compare = command("compare", "compare methods and solvers", "+")
@@ -80,23 +84,25 @@ def _add_design(sub: ArgumentParser) -> None:
     sub.add_argument("--json", action="store_true", help="print one JSON object")
 
 
-def _add_proof(sub: ArgumentParser, about: str) -> None:
+def _add_certify(sub: ArgumentParser, help_text: str) -> None:
     limit = "each proof stops at --time-limit, or after 60 s"
-    sub.add_argument("--certify", action="store_true", help=f"{about}; {limit}")
+    sub.add_argument("--certify", action="store_true", help=f"{help_text}; {limit}")
     sub.add_argument("--gap", type=float, metavar="FRACTION", help="to prove (default: 0.001)")
 
 
 def _add_sweep(sub: ArgumentParser) -> None:
-    many: dict[str, Any] = {"action": "append", "default": []}
+    repeatable: dict[str, Any] = {"action": "append", "default": []}
     grid = "a,b,c or lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT; for gains, files. Repeatable"
-    sub.add_argument("--vary", **many, metavar="KEY=VALUES", help=grid)
+    sub.add_argument("--vary", **repeatable, metavar="KEY=VALUES", help=grid)
     sub.add_argument("--placements", type=_count, metavar="N", help="place the users N times")
     sub.add_argument("--users", type=_count, metavar="N", help="default: as many as the room has")
     sub.add_argument("--methods", type=_names, metavar="M,M", help=f"{_METHODS} (default: auto)")
     scheme = "a name, then its own method, keys of the problem and options. Repeatable"
-    sub.add_argument("--scheme", **many, nargs="+", metavar=("NAME", "KEY=VALUE"), help=scheme)
+    sub.add_argument(
+        "--scheme", **repeatable, nargs="+", metavar=("NAME", "KEY=VALUE"), help=scheme
+    )
     metric = "add a column, from a function of the design. Repeatable"
-    sub.add_argument("--metric", **many, metavar="FILE.py:FUNCTION", help=metric)
+    sub.add_argument("--metric", **repeatable, metavar="FILE.py:FUNCTION", help=metric)
     _add_search(sub)
     sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
     sub.add_argument("--symbols", type=_count, metavar="N", help="also simulate N vectors")
@@ -132,8 +138,10 @@ def _add_search(sub: ArgumentParser) -> None:
 def _count(text: str) -> int:
     """A whole number, which may be written 1e6."""
     try:
-        if text.isdecimal() or float(text).is_integer():
-            return int(text) if text.isdecimal() else int(float(text))
+        if text.isdecimal():
+            return int(text)
+        if float(text).is_integer():
+            return int(float(text))
     except ValueError:
         pass
     raise ArgumentTypeError(f"{text!r} is not a whole number")

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from jtod.cli import values
+from jtod.cli import key_values
 
 
 def channel(arguments: Namespace) -> None:
@@ -14,15 +14,16 @@ def channel(arguments: Namespace) -> None:
 
     Standard error says how the files of gains and of spectra were read.
     """
-    log, handler = logging.getLogger("jtod.files"), logging.StreamHandler(sys.stderr)
-    level = log.level
+    log = logging.getLogger("jtod.files")
+    previous_level = log.level
+    handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("jtod: %(message)s"))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        gains = values.scenario(arguments.problem, arguments.set).gains
+        gains = key_values.scenario(arguments.problem, arguments.set).gains
     finally:
         log.removeHandler(handler)
-        log.setLevel(level)
+        log.setLevel(previous_level)
     for row in np.asarray(gains).tolist():
         print(*row, sep=",")

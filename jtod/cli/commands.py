@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import jtod
-from jtod.cli import pictures, proofs, values
+from jtod.cli import certification, key_values, plotting
 from jtod.cli.channel import channel
-from jtod.cli.running import options, printed_warnings
+from jtod.cli.library_calls import printed_warnings, search_options
 from jtod.cli.sweep import sweep
 from jtod.errors import InputError
 from jtod.files import designs, disk
@@ -24,25 +24,29 @@ __all__ = ["channel", "compare", "problems", "ser", "solve", "sweep"]
 
 def solve(arguments: Namespace) -> None:
     """Design a link, print it, save it and draw it."""
-    picture = pictures.checked(arguments.plot)
+    plot_path = plotting.checked_path(arguments.plot)
     out = arguments.out and disk.check_writable(arguments.out, designs.SUFFIXES)
     if out and out.exists() and out.stat().st_size:
         try:
             jtod.load_design(out)
-        except InputError:  # it may well be the user's channel
+        except InputError:  # it may be the user's channel file, which must not be overwritten
             raise InputError(
                 f"{out} exists and is not a saved design; choose another name"
             ) from None
     scenario = _scenario(arguments)
-    proofs.check(scenario, arguments)
-    design, keys, text = proofs.certified(_design(scenario, arguments), arguments)
+    certification.check(scenario, arguments)
+    design = _design(scenario, arguments)
+    design, certificate_keys, certificate_text = certification.certified(design, arguments)
     try:
         if out:
             design.save(out)
-    finally:
-        print(json.dumps(designs.document(design) | keys) if arguments.json else f"{design}{text}")
-    if picture:
-        pictures.save_design(picture, design)
+    finally:  # the result is printed even if it cannot be saved
+        if arguments.json:
+            print(json.dumps(designs.document(design) | certificate_keys))
+        else:
+            print(f"{design}{certificate_text}")
+    if plot_path:
+        plotting.save_design(plot_path, design)
 
 
 def ser(arguments: Namespace) -> None:
@@ -60,29 +64,31 @@ def ser(arguments: Namespace) -> None:
         print(json.dumps(plain(dataclasses.asdict(rates) | extra)))
         return
     print(f"{design.method}: {rates.errors} symbol errors in {rates.symbols} vectors")
-    print(f"SER  {_rate(rates.ser, rates.ser_interval)}; semi-analytic {analytic:.3g}")
+    print(f"SER  {_error_rate_text(rates.ser, rates.ser_interval)}; semi-analytic {analytic:.3g}")
     if rates.ber is not None:
-        print(f"BER  {_rate(rates.ber, rates.ber_interval)}")
+        print(f"BER  {_error_rate_text(rates.ber, rates.ber_interval)}")
     print(f"\nstream  SINR (dB)  SER ({rates.confidence:.0%} interval)")
     with np.errstate(divide="ignore"):
         for k, decibels in enumerate(10 * np.log10(rates.sinr)):
-            text = _rate(rates.stream_ser[k], rates.stream_ser_interval[k])
+            text = _error_rate_text(rates.stream_ser[k], rates.stream_ser_interval[k])
             print(f"{k + 1:6}  {decibels:9.2f}  {text}")
 
 
 def compare(arguments: Namespace) -> None:
     """Compare methods and solvers, and print the table."""
-    picture = pictures.checked(arguments.plot)
+    plot_path = plotting.checked_path(arguments.plot)
     out = arguments.out and disk.check_writable(arguments.out, [".csv"])
-    scenarios = {name: values.scenario(name, arguments.set) for name in arguments.problem}
-    result = jtod.compare(scenarios, arguments.methods, arguments.solvers, **options(arguments))
+    scenarios = {name: key_values.scenario(name, arguments.set) for name in arguments.problem}
+    result = jtod.compare(
+        scenarios, arguments.methods, arguments.solvers, **search_options(arguments)
+    )
     print(result)
     if out:
         result.save(out)
-    if picture:
+    if plot_path:
         several = len(scenarios) > 1
         draw = jtod.plots.time_against_size if several else jtod.plots.objective_against_time
-        pictures.save(picture, [lambda ax: draw(result, ax)], pictures.PAGE)
+        plotting.save(plot_path, [lambda ax: draw(result, ax)], plotting.PAGE_WIDTH)
 
 
 def problems(arguments: Namespace) -> None:
@@ -97,14 +103,14 @@ def problems(arguments: Namespace) -> None:
 
 def _scenario(arguments: Namespace) -> jtod.Scenario:
     with printed_warnings():
-        return values.scenario(arguments.problem, arguments.set)
+        return key_values.scenario(arguments.problem, arguments.set)
 
 
 def _design(scenario: jtod.Scenario, arguments: Namespace) -> jtod.Design:
     with printed_warnings():
-        return jtod.solve(scenario, **options(arguments, "method", "solver"))
+        return jtod.solve(scenario, **search_options(arguments, "method", "solver"))
 
 
-def _rate(rate: float, interval: Any) -> str:
+def _error_rate_text(rate: float, interval: Any) -> str:
     low, high = interval
     return f"{rate:.3g} ({low:.3g} to {high:.3g})" if rate else f"below {high:.3g} (no errors)"

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 import jtod
-from jtod.cli import pictures, proofs, values
-from jtod.cli.running import options, printed_warnings, warn
+from jtod.cli import certification, key_values, plotting
+from jtod.cli.library_calls import printed_warnings, search_options, warn
 from jtod.errors import InfeasibleError, InputError
 from jtod.inputs import checks
 from jtod.model.report import STOPPED_SHORT
+
+_WIDTH_RANGE = (1, 50)  # inches; a number outside this is probably in another unit
 
 
 def sweep(arguments: Namespace) -> None:
@@ -19,52 +21,70 @@ def sweep(arguments: Namespace) -> None:
     from jtod.plots.tables import default_column
     from jtod.studies.sweeps import result_columns
 
-    problem, picture = arguments.problem, pictures.checked(arguments.plot)
+    problem = arguments.problem
+    plot_path = plotting.checked_path(arguments.plot)
     if not (arguments.vary or arguments.placements is not None or arguments.scheme):
         raise InputError("a sweep needs --vary, --placements or --scheme (see jtod sweep --help)")
-    scenario, vary = values.scenario(problem, arguments.set), values.vary(arguments.vary, problem)
-    methods = values.methods(arguments.methods, arguments.scheme, problem)
-    metrics = values.metrics(arguments.metric)
+    scenario = key_values.scenario(problem, arguments.set)
+    vary = key_values.vary(arguments.vary, problem)
+    methods = key_values.methods(arguments.methods, arguments.scheme, problem)
+    metrics = key_values.metrics(arguments.metric)
     y = arguments.y or default_column(scenario.maximize, arguments.certify)
-    y = "rate" if y == "sum_rate" and y not in metrics else y
+    if y == "sum_rate" and y not in metrics:
+        y = "rate"  # the table's name for it
     results = result_columns(bool(arguments.symbols), arguments.certify)
     checks.choice("column", y, [*results, *metrics])
-    draw = _drawing(arguments, list(vary), y)
+    draw = _plot_function(arguments, list(vary), y)
     keys = ("solver", "placements", "users", "out", "symbols", "workers", "scheduler")
-    columns: dict[str, Any] = {"metrics": metrics, "certify": proofs.asked(arguments)}
+    columns: dict[str, Any] = {
+        "metrics": metrics,
+        "certify": certification.certify_options(arguments),
+    }
     with printed_warnings():
-        table = jtod.sweep(scenario, vary, methods, **columns, **options(arguments, *keys))
+        table = jtod.sweep(scenario, vary, methods, **columns, **search_options(arguments, *keys))
     shown = table.drop(columns=[] if table.error.any() else ["error"])
     if arguments.placements:
         print(f"Means over {arguments.placements} placements; blank where any has no value")
         shown = _means(table, [*vary, "method"])
     print(shown.to_string(index=False, float_format="{:.6g}".format, na_rep=""))
-    if (failed := table.status == "failed").all():
+    _report_failures(table, arguments.certify)
+    if plot_path:
+        plotting.save(plot_path, [lambda ax: draw(table, ax)], arguments.width)
+
+
+def _report_failures(table: Any, certified: bool) -> None:
+    """Warn of points that failed, are incomplete or stopped early. It is an error if all failed."""
+    failed = table.status == "failed"
+    if failed.all():
         raise InfeasibleError(f"every point failed; the first with: {table.error[0]}")
-    lacking = "lack a metric or a bound" if arguments.certify else "lack a metric"
-    for rows, what in ((failed, "failed"), (~failed & (table.error != ""), lacking)):
+    incomplete = ~failed & (table.error != "")
+    lacking = "lack a metric or a bound" if certified else "lack a metric"
+    for rows, what in ((failed, "failed"), (incomplete, lacking)):
         if rows.any():
             first = table.error[rows].iloc[0]
             warn(f"{rows.sum()} of {len(table)} points {what}; the first with: {first}")
-    if short := table.status.isin(list(STOPPED_SHORT)).sum():
-        warn(f"{short} of {len(table)} designs stopped short, and may not be the best")
-    if picture:
-        pictures.save(picture, [lambda ax: draw(table, ax)], arguments.width)
+    stopped_count = table.status.isin(list(STOPPED_SHORT)).sum()
+    if stopped_count:
+        warn(f"{stopped_count} of {len(table)} designs stopped short, and may not be the best")
 
 
 def _means(table: Any, keys: list[str]) -> Any:
+    """Each column's mean over the placements, and how many of them failed."""
     numbers = list(table.drop(columns=[*keys, "placement", "status", "error"]).columns)
     groups = table.assign(failed=table.status == "failed").groupby(keys, sort=False, dropna=False)
     means = dict.fromkeys(numbers, lambda column: np.mean(column.to_numpy(float)))
     return groups.agg({"failed": "sum", **means}).reset_index()
 
 
-def _drawing(arguments: Namespace, varied: list[str], y: str) -> Callable[[Any, Any], object]:
+def _plot_function(arguments: Namespace, varied: list[str], y: str) -> Callable[[Any, Any], object]:
     """The plot that the flags ask for. They are checked now, before the long run."""
-    over, below, above = arguments.average, arguments.below, arguments.above
-    checks.number("width", arguments.width, 1, 50)
+    over = arguments.average
+    below = arguments.below
+    above = arguments.above
+    checks.number("width", arguments.width, *_WIDTH_RANGE)
     if over is not None:
-        checks.choice("varied key", over, [*varied, *(["placement"] * bool(arguments.placements))])
+        keys = [*varied, "placement"] if arguments.placements else varied
+        checks.choice("varied key", over, keys)
     thresholds = [
         checks.number("the threshold", v, -np.inf) for v in (below, above) if v is not None
     ]

@@ -18,7 +18,7 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.files import disk
 
-_MATLAB_SECONDS = 60
+_MATLAB_SECONDS = 60  # far more than a file within the size limit takes, so the reader has hung
 
 
 @contextmanager
@@ -38,9 +38,10 @@ def npy(data: bytes) -> np.ndarray | None:
     """The array in a .npy file, or None if it holds Python objects."""
     with parsing(".npy"):
         file = io.BytesIO(data)
-        old = np.lib.format.read_magic(file) == (1, 0)
-        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, _, dtype = header(file)
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
         if dtype.hasobject:
             return None
         disk.check_size(math.prod(shape) * max(dtype.itemsize, 1), "once unpacked")
@@ -73,21 +74,25 @@ def mats(files: Sequence[bytes]) -> Iterator[dict[str, np.ndarray | None]]:
     command += map(str, (limits.FILE_BYTES, limits.PROBLEM_BYTES))
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
     while files:
+        # Each file, and each answer, follows its length in eight bytes.
         framed = b"".join(len(data).to_bytes(8) + data for data in files)
         with parsing("MATLAB"):
             child = subprocess.run(
                 command, input=framed, capture_output=True, timeout=_MATLAB_SECONDS, env=environment
             )
-        answers, done = io.BytesIO(child.stdout), 0
+        # The child may stop after some of the files, and is then started again on the rest.
+        answers = io.BytesIO(child.stdout)
+        done = 0
         while size := answers.read(8):
             yield npz(answers.read(int.from_bytes(size)))
             done += 1
         files = files[done:]
         if files and (child.returncode or not done):
-            if b"\x89HDF" in (files[0][:4], files[0][512:516]) and not find_spec("h5py"):
+            is_hdf5 = b"\x89HDF" in (files[0][:4], files[0][512:516])
+            if is_hdf5 and not find_spec("h5py"):
                 raise InputError(
                     "an HDF5 or MATLAB 7.3 file needs h5py: install jtod's 'hdf5' extra"
                 )
-            said = child.stderr.decode(errors="replace").strip().splitlines()
+            messages = child.stderr.decode(errors="replace").strip().splitlines()
             with parsing("MATLAB"):
-                raise ValueError(said[-1] if said else "it is damaged")
+                raise ValueError(messages[-1] if messages else "it is damaged")

@@ -17,45 +17,48 @@ from jtod.optics.color import Color
 from jtod.optics.room import Room
 
 SUFFIXES = (".json", ".npz", ".mat")
-FORMAT, VERSION = "jtod-design", 2
+FORMAT = "jtod-design"
+VERSION = 2
 
 _MATRICES = ("precoder", "offset", "equalizer")
-_FIGURES = ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate")
-_TEXT = "jtod_design"  # in .npz and .mat, the JSON of all but the matrices
+_METRICS = ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate")
+_JSON_KEY = "jtod_design"  # in .npz and .mat, the JSON of all but the matrices
 
 
 def document(design: Design) -> dict[str, Any]:
     """Everything about a design, as plain Python."""
-    names = [*_MATRICES, *_FIGURES, "warnings", *(f.name for f in dataclasses.fields(design))]
+    names = [*_MATRICES, *_METRICS, "warnings", *(f.name for f in dataclasses.fields(design))]
     if design.scenario.robust:
         names += ["worst_case_mse", "worst_stream_mse"]
     values = {name: plain(getattr(design, name)) for name in names}
     if design.scenario.color is not None:
-        values["color"] = _color_figures(design.scenario.color, design.offset)
+        values["color"] = _color_metrics(design.scenario.color, design.offset)
     return {"format": FORMAT, "format_version": VERSION, **values}
 
 
-def _color_figures(color: Color, offset: checks.Array) -> dict[str, Any]:
-    """What follows from the spectra, and the design's own colour."""
+def _color_metrics(color: Color, offset: checks.Array) -> dict[str, Any]:
+    """What follows from the spectra, and the design's own colour, with None for NaN."""
     names = ("crosstalk", "efficacy", "tristimulus", "target")
-    figures = {name: getattr(color, name) for name in names}
-    powers, point = offset.reshape(len(color.efficacy), -1).sum(1), color.chromaticity(offset)
-    lit = np.isfinite(point).all()  # JSON has no NaN
-    figures["shares"] = powers / (powers.sum() or 1)
-    figures["chromaticity"] = point if lit else None
-    aimed = lit and color.target is not None
-    figures["distance"] = np.linalg.norm(point - figures["target"]) if aimed else None
-    return plain(figures)
+    metrics = {name: getattr(color, name) for name in names}
+    powers = offset.reshape(len(color.efficacy), -1).sum(1)
+    chromaticity = color.chromaticity(offset)
+    has_light = np.isfinite(chromaticity).all()
+    has_distance = has_light and color.target is not None
+    metrics["shares"] = powers / (powers.sum() or 1)
+    metrics["chromaticity"] = chromaticity if has_light else None
+    metrics["distance"] = np.linalg.norm(chromaticity - metrics["target"]) if has_distance else None
+    return plain(metrics)
 
 
 def save_design(design: Design, path: disk.PathLike) -> None:
     """Write the design atomically, in the format that the suffix names."""
-    target, content = disk.check_writable(path, SUFFIXES), document(design)
+    target = disk.check_writable(path, SUFFIXES)
+    content = document(design)
     if target.suffix.lower() == ".json":
         return disk.write_bytes(target, (json.dumps(content) + "\n").encode())
     text = json.dumps({key: value for key, value in content.items() if key not in _MATRICES})
-    arrays = {name: getattr(design, name) for name in (*_MATRICES, *_FIGURES)}
-    arrays |= {"channel": design.scenario.channel, "format_version": VERSION, _TEXT: text}
+    arrays = {name: getattr(design, name) for name in (*_MATRICES, *_METRICS)}
+    arrays |= {"channel": design.scenario.channel, "format_version": VERSION, _JSON_KEY: text}
     packed = io.BytesIO()
     if target.suffix.lower() == ".npz":
         np.savez_compressed(packed, **arrays)
@@ -67,7 +70,27 @@ def save_design(design: Design, path: disk.PathLike) -> None:
 
 
 def load_design(path: disk.PathLike) -> Design:
-    """A design that `Design.save` or `jtod solve` wrote. Its figures are computed afresh."""
+    """Read a design that `Design.save` or `jtod solve` wrote, with this release or an earlier one.
+
+    Args:
+        path: A .json, .npz or .mat file. The format is recognised from its content.
+
+    Returns:
+        The `Design` with its scenario. Its MSE, SINR and rates are recomputed from its matrices.
+
+    Raises:
+        InputError: If the file cannot be read, is not a complete design, or has a newer format.
+
+    Example:
+        >>> import jtod, pathlib, tempfile
+        >>> design = jtod.solve(jtod.load("case1"), "zf")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "design.json")
+        ...     design.save(path)
+        ...     loaded = jtod.load_design(path)
+        >>> loaded.precoder.tolist() == design.precoder.tolist()
+        True
+    """
     source = disk.as_path(path)
     with disk.naming(source):
         data = disk.read_bytes(source)
@@ -81,19 +104,22 @@ def load_design(path: disk.PathLike) -> Design:
 
 
 def _content(data: bytes) -> Any:
+    """The `document` in a file of any of the three formats. A .npz is a zip, which begins PK."""
     if not data.startswith((b"PK", b"MATLAB")):
         return json.loads(disk.decode(data))
     arrays: dict[str, Any] = archives.npz(data) if data.startswith(b"PK") else archives.mat(data)
     matrices = {name: arrays[name] for name in _MATRICES}
-    return {**json.loads(arrays[_TEXT].item()), **matrices, "offset": arrays["offset"].ravel()}
+    return {**json.loads(arrays[_JSON_KEY].item()), **matrices, "offset": arrays["offset"].ravel()}
 
 
 def _design(content: dict[str, Any]) -> Design:
     if content["format"] != FORMAT:
         raise InputError("this is not a jtod design")
-    if (version := checks.integer("format_version", content["format_version"], 1)) > VERSION:
+    version = checks.integer("format_version", content["format_version"], 1)
+    if version > VERSION:
         raise InputError(f"format version {version} is newer than this jtod reads; upgrade jtod")
-    content = {"own_objective": {}, "variables": {}, **content} if version < 2 else content
+    if version < 2:
+        content = {"own_objective": {}, "variables": {}, **content}
     values = {field.name: content[field.name] for field in dataclasses.fields(Design)}
     values["scenario"] = _scenario(content["scenario"], content.get("color"))
     for name in ("history", "history_seconds"):
@@ -103,18 +129,18 @@ def _design(content: dict[str, Any]) -> Design:
     return Design(**values)
 
 
-def _color(values: dict[str, Any], figures: Any) -> Color:
-    """It takes from the file all that needs the CIE's tables."""
+def _color(values: dict[str, Any], metrics: Any) -> Color:
+    """The saved colour. Values that need the CIE's tables are taken from the file."""
     color = Color(**values)
     shapes = {"tristimulus": (3, color.crosstalk.shape[1]), "target": (2,)}
     for name in shapes if color.temperature else ["tristimulus"]:
-        vars(color)[name] = checks.array(name, figures[name]).reshape(shapes[name])
+        vars(color)[name] = checks.array(name, metrics[name]).reshape(shapes[name])
     return color
 
 
-def _scenario(values: dict[str, Any], color_figures: Any) -> Scenario:
+def _scenario(values: dict[str, Any], color_metrics: Any) -> Scenario:
     if values.get("color") is not None:
-        values = {**values, "color": _color(values["color"], color_figures)}
+        values = {**values, "color": _color(values["color"], color_metrics)}
     if values["room"] is None:
         return Scenario(**values)
     room = Room(**values["room"])

@@ -14,13 +14,15 @@ from jtod.errors import InputError
 PathLike = str | os.PathLike[str]
 
 _NOT_TEXT = "this is not a text file, nor any other kind that jtod reads"
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-_MARKS = {
+# UTF-32's little-endian byte order mark begins with UTF-16's, so it goes first.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SAMPLE_BYTES = 4096  # enough of the start of a file to recognise UTF-16 or binary data
+_UTF16_ZEROS = 1 / 8  # ASCII text in UTF-16 has a surplus of 1/2; this allows for other characters
 
 
 def as_path(path: object) -> Path:
@@ -42,7 +44,7 @@ def naming(path: PathLike) -> Iterator[None]:
 
 
 def check_size(size: int, state: str = "") -> None:
-    """Refuse a file, or its unpacked content, past the limit."""
+    """Refuse a file, or its unpacked content, above the size limit."""
     if size > limits.FILE_BYTES:
         raise InputError(
             f"the file is over the limit of {limits.FILE_BYTES / 1e6:g} MB {state}".strip()
@@ -59,15 +61,17 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text in any usual encoding, with \\n line endings."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    head = data[:4096].rstrip(b"\0")
+    """Text in any usual encoding, with every line ending as a line feed."""
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None
+    )
+    head = data[:_SAMPLE_BYTES].rstrip(b"\0")
     if encoding is None and b"\0" in head:
         # In UTF-16 every other byte of a digit is zero. An instrument's padding has zeros in a run.
         surplus = head[1::2].count(0) - head[::2].count(0)
-        if 8 * abs(surplus) > len(head):
+        if abs(surplus) > _UTF16_ZEROS * len(head):
             encoding = "utf-16-le" if surplus > 0 else "utf-16-be"
-        elif re.search(rb"[\1-\10\16-\31]", head):
+        elif re.search(rb"[\1-\10\16-\31]", head):  # control characters
             raise InputError(_NOT_TEXT)
     try:
         text = data.decode(encoding or "utf-8")
@@ -83,7 +87,7 @@ def decode(data: bytes) -> str:
 
 
 def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:
-    """Raise now what writing this file would raise later."""
+    """Check before a long run that the file can be written, and return its path."""
     target = as_path(path)
     with naming(target):
         if target.suffix.lower() not in suffixes:
@@ -92,28 +96,28 @@ def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:
             raise InputError("this is a folder")
         if not target.parent.is_dir():
             raise InputError(f"there is no folder {target.parent}")
-        draft = _draft(target.resolve())
-        draft.touch()
-        draft.unlink()
+        temporary = _temporary_beside(target.resolve())
+        temporary.touch()
+        temporary.unlink()
     return target
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    """Write `path` whole or not at all."""
+    """Write `path` atomically, by renaming a temporary file."""
     target = path.resolve()
-    draft = _draft(target)
+    temporary = _temporary_beside(target)
     with naming(path):
         try:
-            with draft.open("xb") as file:
+            with temporary.open("xb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
             if target.exists():
-                draft.chmod(target.stat().st_mode)
-            draft.replace(target)
+                temporary.chmod(target.stat().st_mode)
+            temporary.replace(target)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
 
-def _draft(target: Path) -> Path:
+def _temporary_beside(target: Path) -> Path:
     return target.with_name(f".{secrets.token_hex(8)}.tmp")

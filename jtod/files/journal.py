@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from jtod.errors import InputError
 from jtod.files import disk
 
-FORMAT, VERSION = "jtod-sweep", 3
+FORMAT = "jtod-sweep"
+VERSION = 3
 
 
 class Entry(NamedTuple):
@@ -19,12 +20,12 @@ class Entry(NamedTuple):
 
 
 class Journal:
-    """The journal beside the table `out`. If there is none, it is begun with the other arguments.
+    """The journal beside the table `out`. If there is none, it is created from the other arguments.
 
     Attributes:
         format: The version of its format.
         settings: The digest of each setting, as the first line has it.
-        versions: Those of the packages that began it.
+        versions: The versions of the packages that created it.
         entries: The last entry of each point.
         aliases: For some fingerprints, an earlier one that stands for the same request.
     """
@@ -38,8 +39,8 @@ class Journal:
                 raise InputError(
                     f"{out} exists and has no journal to resume; remove it or rename it"
                 )
-            head = {"format": FORMAT, "format_version": VERSION, "settings": settings}
-            disk.write_bytes(self.path, _line({**head, "versions": versions}))
+            header = {"format": FORMAT, "format_version": VERSION, "settings": settings}
+            disk.write_bytes(self.path, _line({**header, "versions": versions}))
         with disk.naming(self.path):
             self._read()
 
@@ -60,22 +61,23 @@ class Journal:
 
     def _read(self) -> None:
         data = self.path.read_bytes()
-        whole = data[: data.rfind(b"\n") + 1]  # a kill can cut the last line short
+        complete_lines = data[: data.rfind(b"\n") + 1]  # a killed process may leave half a line
         try:
-            head, *lines = map(json.loads, whole.splitlines())
-            self.format = int(head["format_version"])
+            header, *lines = map(json.loads, complete_lines.splitlines())
+            self.format = int(header["format_version"])
             if self.format <= VERSION:
-                self.settings, self.versions = dict(head["settings"]), head.get("versions")
+                self.settings = dict(header["settings"])
+                self.versions = header.get("versions")
                 for line in lines:
-                    self._take(line)
+                    self._read_line(line)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError("this is not a sweep's journal, or it is damaged") from error
         if self.format > VERSION:
             raise InputError("its format is newer than this jtod reads; upgrade jtod")
-        if len(whole) < len(data):
-            os.truncate(self.path, len(whole))
+        if len(complete_lines) < len(data):
+            os.truncate(self.path, len(complete_lines))
 
-    def _take(self, line: dict[str, Any]) -> None:
+    def _read_line(self, line: dict[str, Any]) -> None:
         if "alias" in line:
             self.aliases[line["alias"]] = line["same_as"]
             return

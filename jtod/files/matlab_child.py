@@ -18,15 +18,20 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-Named = Iterator[tuple[str, np.ndarray]]
+NamedArrays = Iterator[tuple[str, np.ndarray]]
 
-_COMPRESSED = 15
+_COMPRESSED = 15  # the type miCOMPRESSED of a data element in a MAT-file
+_HEADER_BYTES = 128
+_PIECE_BYTES = 1 << 20  # unpacked at a time, so that measuring a file takes little memory
 _NOT_NUMBERS = {b"char", b"function_handle"}
 
 
-class _Allowance:
+class _ByteBudget:
+    """Counts unpacked bytes, and ends the process when they pass the limit."""
+
     def __init__(self, size: int) -> None:
-        self.size = self.left = size
+        self.size = size
+        self.left = size
 
     def spend(self, size: int) -> None:
         self.left -= size
@@ -34,29 +39,33 @@ class _Allowance:
             sys.exit(f"its content is over the limit of {self.size / 1e6:g} MB")
 
 
-def _classic(data: bytes, allowance: _Allowance) -> Named:
-    if data[126:128] in (b"IM", b"MI"):
-        _measure(data, _Allowance(allowance.size))
+def _mat_file(data: bytes, budget: _ByteBudget) -> NamedArrays:
+    """The arrays in a MAT-file before version 7.3."""
+    if data[126:128] in (b"IM", b"MI"):  # the byte order mark of versions 5 to 7
+        _check_unpacked_size(data, _ByteBudget(budget.size))
     for name, value in scipy.io.loadmat(io.BytesIO(data)).items():
         if not name.startswith("__"):
-            yield from _flatten(name, value, allowance)
+            yield from _flatten(name, value, budget)
 
 
-def _measure(data: bytes, allowance: _Allowance) -> None:
+def _check_unpacked_size(data: bytes, budget: _ByteBudget) -> None:
     """Count what the compressed variables unpack to, without holding it."""
-    at, tag = 128, "<II" if data[126:128] == b"IM" else ">II"
-    while at + 8 <= len(data):
-        kind, size = struct.unpack_from(tag, data, at)
-        pending, stream = data[at + 8 : at + 8 + size], zlib.decompressobj()
+    tag = "<II" if data[126:128] == b"IM" else ">II"  # each element begins with its type and size
+    position = _HEADER_BYTES
+    while position + 8 <= len(data):
+        kind, size = struct.unpack_from(tag, data, position)
+        pending = data[position + 8 : position + 8 + size]
+        stream = zlib.decompressobj()
         while kind == _COMPRESSED and pending and not stream.eof:
-            allowance.spend(len(stream.decompress(pending, 1 << 20)))
+            budget.spend(len(stream.decompress(pending, _PIECE_BYTES)))
             pending = stream.unconsumed_tail
-        at += 8 + size
+        position += 8 + size
 
 
-def _flatten(name: str, value: Any, allowance: _Allowance) -> Named:
+def _flatten(name: str, value: Any, budget: _ByteBudget) -> NamedArrays:
+    """The dense arrays in a value, with those in structs and cells named as in MATLAB."""
     if scipy.sparse.issparse(value):
-        allowance.spend(8 * math.prod(value.shape))
+        budget.spend(8 * math.prod(value.shape))
         value.tocsc().check_format()
         yield name, value.toarray()
     elif type(value) is not np.ndarray:
@@ -65,20 +74,21 @@ def _flatten(name: str, value: Any, allowance: _Allowance) -> Named:
         for i, item in enumerate(value.ravel("F"), 1):
             for field in value.dtype.names:
                 stem = f"{name}({i})" if value.size > 1 else name
-                yield from _flatten(f"{stem}.{field}", item[field], allowance)
+                yield from _flatten(f"{stem}.{field}", item[field], budget)
     elif value.dtype.hasobject:
         for i, item in enumerate(value.ravel("F"), 1):
-            yield from _flatten(f"{name}{{{i}}}", item, allowance)
+            yield from _flatten(f"{name}{{{i}}}", item, budget)
     else:
         yield name, value
 
 
-def _hdf5(name: str, node: Any, allowance: _Allowance, columns_first: bool) -> Named:
+def _hdf5(name: str, node: Any, budget: _ByteBudget, column_major: bool) -> NamedArrays:
+    """The numeric arrays under a node of an HDF5 file, which includes MATLAB 7.3."""
     import h5py
 
     attributes = node.attrs
     # MATLAB and Octave store columns first, and mark what they write. Other writers do neither.
-    columns_first |= any(key.startswith(("MATLAB_", "OCTAVE_")) for key in attributes)
+    column_major |= any(key.startswith(("MATLAB_", "OCTAVE_")) for key in attributes)
     if attributes.get("MATLAB_class") in _NOT_NUMBERS or "MATLAB_object_decode" in attributes:
         return
     if "MATLAB_sparse" in attributes:
@@ -86,18 +96,18 @@ def _hdf5(name: str, node: Any, allowance: _Allowance, columns_first: bool) -> N
         parts: tuple[Any, ...] = tuple(
             node[key][()] if key in node else [] for key in ("data", "ir", "jc")
         )
-        yield from _flatten(name, scipy.sparse.csc_array(parts, shape), allowance)
+        yield from _flatten(name, scipy.sparse.csc_array(parts, shape), budget)
     elif isinstance(node, h5py.Group):
         for key in node:
             # Any other kind of link can lead to another file.
             if not key.startswith("#") and isinstance(node.get(key, getlink=True), h5py.HardLink):
-                yield from _hdf5(f"{name}.{key}".lstrip("."), node[key], allowance, columns_first)
+                yield from _hdf5(f"{name}.{key}".lstrip("."), node[key], budget, column_major)
     elif not (node.external or node.is_virtual or "MATLAB_empty" in attributes):
-        allowance.spend(node.nbytes)
-        value = np.asarray(node[()]).T if columns_first else np.asarray(node[()])
+        budget.spend(node.nbytes)
+        value = np.asarray(node[()]).T if column_major else np.asarray(node[()])
         if h5py.check_ref_dtype(value.dtype):
             for i, reference in enumerate(value.ravel("F"), 1):
-                yield from _hdf5(f"{name}{{{i}}}", node.file[reference], allowance, columns_first)
+                yield from _hdf5(f"{name}{{{i}}}", node.file[reference], budget, column_major)
         elif value.dtype.names == ("real", "imag"):
             yield name, value["real"] + 1j * value["imag"]
         elif value.dtype.kind in "biuf":
@@ -110,22 +120,24 @@ def main(content_bytes: int, memory_bytes: int) -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_AS, (memory_bytes, memory_bytes))
-    source, sink, written = sys.stdin.buffer, sys.stdout.buffer, 0
+    source = sys.stdin.buffer
+    sink = sys.stdout.buffer
+    written = 0
     # Past the limit it stops early, and is started again on the rest.
     while written <= content_bytes and (size := source.read(8)):
-        packed = _packed(source.read(int.from_bytes(size)), _Allowance(content_bytes))
+        packed = _to_npz(source.read(int.from_bytes(size)), _ByteBudget(content_bytes))
         written += sink.write(len(packed).to_bytes(8) + packed)
         sink.flush()
 
 
-def _packed(data: bytes, allowance: _Allowance) -> bytes:
+def _to_npz(data: bytes, budget: _ByteBudget) -> bytes:
     packed = io.BytesIO()
     if b"\x89HDF" in (data[:4], data[512:516]):
         import h5py
 
-        arrays = _hdf5("", h5py.File(io.BytesIO(data)), allowance, data.startswith(b"MATLAB"))
+        arrays = _hdf5("", h5py.File(io.BytesIO(data)), budget, data.startswith(b"MATLAB"))
     else:
-        arrays = _classic(data, allowance)
+        arrays = _mat_file(data, budget)
     with zipfile.ZipFile(packed, "w") as archive:
         for name, value in arrays:
             with archive.open(f"{name}.npy", "w") as member:

@@ -38,41 +38,58 @@ _SECTIONS = {
     "lighting": ("total_power", "dimming", "color_ratio", "led_peak", "offset", "led_floor"),
     "goal": ("minimize", "maximize", "weights", "mse_target"),
 }
-_HOME = {key: section for section, keys in _SECTIONS.items() for key in keys}
+_SECTION_OF = {key: section for section, keys in _SECTIONS.items() for key in keys}
 
 
 def shipped() -> dict[str, Path]:
     """The problem files that come with jtod, by name."""
     package = Path(__file__).parents[1]
     # A wheel has them inside the package, and a checkout beside it.
-    folder = (
-        package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
-    )
+    folder = package / "problems"
+    if not folder.is_dir():
+        folder = package.parent / "problems"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def load(problem: disk.PathLike) -> Scenario:
-    """The scenario in a problem file, given its path or the name of a shipped problem.
+    """Read the scenario in a TOML problem file.
 
-    >>> load("case5").channel.shape
-    (6, 6)
+    Args:
+        problem: The path of a problem file, or the name of a shipped problem, such as "case5".
+            `jtod problems` lists those. Files of gains or spectra that it names are relative to
+            its own folder.
+
+    Returns:
+        The checked `Scenario`.
+
+    Raises:
+        InputError: If a file cannot be read, or a key or value is wrong. The message names it.
+
+    Warns:
+        InputWarning: If a file of gains or spectra was read, but may not be what was meant.
+
+    Example:
+        >>> import jtod
+        >>> jtod.load("case5").channel.shape
+        (6, 6)
     """
     return load_with(problem, {})
 
 
 def load_with(problem: disk.PathLike, tables: Mapping[str, Any]) -> Scenario:
     """As `load`, with `tables` in place of the files that the same keys name."""
-    values, settings = _read(problem)[1], file_settings(problem)
+    _, values = _read(problem)
+    settings = file_settings(problem)
     with disk.naming(problem):
         for key, options in FILE_KEYS.items():
             given = [option for option in options if option in settings]
             if key in settings:
-                section, name = _place(values, key)
+                section, name = _table_and_name(values, key)
                 section[name] = tables[key] if key in tables else read_file(key, settings)
             elif given:
                 what = key.removeprefix("color.")
                 raise InputError(f"{given[0]} is for {what} that are read from a file or text")
-            for section, name in (_place(values, option) for option in given):
+            for section, name in (_table_and_name(values, option) for option in given):
                 del section[name]
         return Scenario(**values)
 
@@ -87,6 +104,7 @@ def file_settings(problem: disk.PathLike) -> dict[str, Any]:
         return windows_paths.located(name, path.parent)
 
     def dark_source(dark: Any) -> Any:
+        """A path if such a file exists, and otherwise a column's name or a level as it is."""
         if isinstance(dark, list):
             return list(map(dark_source, dark))
         return located(dark) if isinstance(dark, str) and os.path.isfile(located(dark)) else dark
@@ -94,7 +112,7 @@ def file_settings(problem: disk.PathLike) -> dict[str, Any]:
     settings = {}
     with disk.naming(problem):
         for key, options in FILE_KEYS.items():
-            section, name = _place(values, key)
+            section, name = _table_and_name(values, key)
             source = section.get(name)
             if names_files(key, source):
                 settings[key] = source if key == "gains" and is_pasted(source) else located(source)
@@ -120,7 +138,7 @@ def read_file(key: str, settings: Mapping[str, Any]) -> Any:
     return reader(settings[key], **options)
 
 
-def _place(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
+def _table_and_name(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
     """The table that holds a key such as "color.dark", and the key's name in it."""
     section, _, name = key.rpartition(".")
     table = values.get(section) if section else values
@@ -128,12 +146,14 @@ def _place(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
 
 
 def _read(problem: disk.PathLike) -> tuple[Path, dict[str, Any]]:
-    path, names = disk.as_path(problem), shipped()
+    """The path of a problem file, and its keys without their sections."""
+    path = disk.as_path(problem)
+    names = shipped()
     if not os.path.isfile(path) and re.fullmatch(r"[\w-]+", str(problem)):
         path = names[checks.choice("problem or file", str(problem), names)]
     with disk.naming(problem):
         text = disk.decode(disk.read_bytes(path))
-        return path, _flat(_parse(windows_paths.escaped(text, path.parent)))
+        return path, _without_sections(_parse(windows_paths.escaped(text, path.parent)))
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -145,7 +165,8 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}{hint}") from None
 
 
-def _flat(document: dict[str, Any]) -> dict[str, Any]:
+def _without_sections(document: dict[str, Any]) -> dict[str, Any]:
+    """The keys of all sections in one table, after checking that each is in its own section."""
     tables = {"": {key: v for key, v in document.items() if not key or key not in _SECTIONS}}
     for section in filter(None, _SECTIONS):
         tables[section] = document.get(section, {})
@@ -153,9 +174,11 @@ def _flat(document: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"{section} must be a section, written [{section}]")
     for section, table in tables.items():
         for key in table:
-            if _HOME.get(key, section) != section:
-                home = f"under [{_HOME[key]}]" if _HOME[key] else "above the first section"
-                raise InputError(f"{key} belongs {home}")
+            if _SECTION_OF.get(key, section) != section:
+                place = (
+                    f"under [{_SECTION_OF[key]}]" if _SECTION_OF[key] else "above the first section"
+                )
+                raise InputError(f"{key} belongs {place}")
             known = _SECTIONS[section] if section else [*_SECTIONS[""], *filter(None, _SECTIONS)]
             checks.choice(f"[{section}] key" if section else "key or section", key, known)
     return {key: value for table in tables.values() for key, value in table.items()}

@@ -17,7 +17,7 @@ _NOT_PLAIN_TEXT = re.compile(
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write atomically. Text that a spreadsheet would convert or run gets a leading apostrophe."""
     text = table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
-    # Without the mark, Excel reads UTF-8 in the local code page.
+    # Without a byte order mark, Excel reads UTF-8 in the local code page.
     disk.write_bytes(path, text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
 
 

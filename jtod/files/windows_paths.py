@@ -11,34 +11,35 @@ from jtod.files import disk
 _STRING = re.compile(
     r'''"""(?:[^\\]|\\.)*?"{3,5}|'{3}.*?'{3,5}|'[^'\n]*'|#[^\n]*|"((?:[^"\\\n]|\\[^\n])*)"''', re.S
 )
-_MEANT_ESCAPE = re.compile(r'\\[\\"]|\\u[0-9a-fA-F]{4}|\\U000[0-9a-fA-F]{5}')
+_INTENDED_ESCAPE = re.compile(r'\\[\\"]|\\u[0-9a-fA-F]{4}|\\U000[0-9a-fA-F]{5}')
 
 
 def escaped(toml: str, folder: Path) -> str:
     """`toml` with the backslashes of its paths doubled, whichever key holds them."""
 
-    def mend(match: re.Match[str]) -> str:
+    def escape(match: re.Match[str]) -> str:
         text = match[1] or ""
-        pasted = "[" in text and not re.search(r"\.[A-Za-z]\w*$", text)
-        if "\\" not in text or pasted:
+        is_matrix = "[" in text and not re.search(r"\.[A-Za-z]\w*$", text)
+        if "\\" not in text or is_matrix:
             return match[0]
         as_typed = re.sub(r'\\(?!")', r"\\\\", text)
-        with_escapes = re.sub(rf"({_MEANT_ESCAPE.pattern})|\\", lambda m: m[1] or r"\\", text)
-        # In data\ua123.csv, \ua123 may be a name or one letter, so the disk decides.
+        with_escapes = re.sub(rf"({_INTENDED_ESCAPE.pattern})|\\", lambda m: m[1] or r"\\", text)
+        # In data\ua123.csv, \ua123 may be a name or one letter, so the file that exists decides.
+        # The first reading is the default, for a file that does not exist.
         readings = [text, as_typed] if with_escapes == text else [as_typed, with_escapes]
         found = [reading for reading in readings if _exists(reading, folder)]
         return f'"{(found or readings)[0]}"'
 
-    return _STRING.sub(mend, toml)
+    return _STRING.sub(escape, toml)
 
 
 def located(text: str, folder: Path) -> Path:
     """The file that a problem file in `folder` means by `text`."""
     path = folder / disk.as_path(text.replace("\\", "/"))
-    foreign = os.name != "nt" and PureWindowsPath(text).drive
-    if foreign and not os.path.exists(os.path.dirname(str(path).partition("{")[0])):
+    drive = "" if os.name == "nt" else PureWindowsPath(text).drive
+    if drive and not os.path.exists(os.path.dirname(str(path).partition("{")[0])):
         raise InputError(
-            f"{text} is on the Windows drive or share {foreign}, which this system does not have;"
+            f"{text} is on the Windows drive or share {drive}, which this system does not have;"
             " give the path from the problem file's folder"
         )
     return path

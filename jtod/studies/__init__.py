@@ -1,1 +1,1 @@
-"""What is done with designs: error rates, worst cases, duality, sweeps and comparisons."""
+"""Studies of designs: error rates, worst cases, duality, sweeps and comparisons."""

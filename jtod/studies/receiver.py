@@ -1,20 +1,25 @@
-"""What the slicer sees, shared by the simulated and the semi-analytic error rates."""
+"""The signal at the input of the slicer, for the simulated and the semi-analytic error rates."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
+from jtod.model.sinr import sinr_of_response
+
+_LEAST_GAIN = 1e-100  # a stream with less gain is dead, and dividing by its gain could overflow
+_ROUNDING = 1e-9  # a swing may exceed its offset by this fraction without counting as clipped
 
 
 def as_design(design: object) -> Design:
-    """`design`, if it is one."""
+    """Return `design`, or raise an `InputError` if it is not a `Design`."""
     if not isinstance(design, Design):
         raise InputError(f"expected a jtod.Design (see jtod.solve), not {type(design).__name__}")
     return design
@@ -22,20 +27,24 @@ def as_design(design: object) -> Design:
 
 @dataclass(frozen=True)
 class Receiver:
-    """A design on a true channel. The unbiased output is `output(s) + unbiased noise`.
+    """A design on a true channel, which may differ from the estimate that it was designed for.
 
-    An emitter that is driven below zero stays dark: it sends x = max(P s + b, 0).
-    The receiver removes the true offset, as AC coupling does, but knows only the estimate: its
-    equalizer and the gain that it divides by are the designer's.
+    An emitter that is driven below zero is clipped: it sends x = max(P s + b, 0). The receiver
+    removes the true offset, as AC coupling does, but equalizes with the estimate Ĥ.
+
+    Attributes:
+        design: The precoder P, the offset b and the equalizer G.
+        channel: The true H.
+        unbiased_equalizer: G with row k divided by (G Ĥ P)_kk, which removes the Wiener bias.
     """
 
     design: Design
     channel: Array
-    unbiased: Array
+    unbiased_equalizer: Array
 
     @classmethod
-    def of(cls, design: Design, channel: Any = None) -> Self:
-        """`channel` is the true H, or a scenario that has it. By default the estimate is true."""
+    def of(cls, design: Design, channel: ArrayLike | Scenario | None = None) -> Self:
+        """The receiver on `channel`: the true H, or a scenario that has it, or else Ĥ."""
         estimate = as_design(design).scenario.channel
         if isinstance(channel, Scenario):
             channel = channel.channel
@@ -46,44 +55,44 @@ class Receiver:
                 f"channel must be {estimate.shape}, like scenario.channel, not {H.shape}"
             )
         gain = np.diag(design.equalizer @ estimate @ design.precoder)
-        return cls(design, H, design.equalizer / np.where(abs(gain) > 1e-100, gain, 1)[:, None])
+        divisor = np.where(abs(gain) > _LEAST_GAIN, gain, 1)
+        return cls(design, H, design.equalizer / divisor[:, None])
 
     @property
     def levels(self) -> Array:
-        """The PAM levels, rising."""
+        """The PAM levels, in ascending order. They are 2 apart."""
         peak = self.design.scenario.symbol_peak
         return np.arange(-peak, peak + 1, 2)
 
     @cached_property
     def response(self) -> Array:
-        """From symbols to the slicer's inputs, without noise or clipping."""
-        return self.unbiased @ self.channel @ self.design.precoder
+        """The matrix from the symbols to the slicer's inputs, without noise or clipping."""
+        return self.unbiased_equalizer @ self.channel @ self.design.precoder
 
     @cached_property
-    def clipping(self) -> np.ndarray:
+    def clipped_emitters(self) -> np.ndarray:
         """The emitters that some symbols drive below zero, by more than rounding."""
-        return np.flatnonzero(self.design.swing > self.design.offset * (1 + 1e-9))
+        return np.flatnonzero(self.design.swing > self.design.offset * (1 + _ROUNDING))
 
     def signals(self, symbols: Array) -> Array:
-        """x - b, for each row of `symbols`."""
+        """The emitted signals x - b, for each row of `symbols`."""
         return np.maximum(symbols @ self.design.precoder.T, -self.design.offset)
 
     def output(self, symbols: Array) -> Array:
         """The slicer's inputs without noise, for each row of `symbols`."""
-        if not self.clipping.size:
+        if not self.clipped_emitters.size:
             return symbols @ self.response.T
-        return self.signals(symbols) @ self.channel.T @ self.unbiased.T
+        return self.signals(symbols) @ self.channel.T @ self.unbiased_equalizer.T
 
     def detector_variance(self, symbols: Array) -> Array:
-        """σ²(1 + ς² H x), for each row of `symbols`."""
-        s, H = self.design.scenario, self.channel
-        light = (self.signals(symbols) + self.design.offset) @ H.T
-        return s.thermal_variance * (1 + s.shot_factor * np.maximum(light, 0))
+        """The noise variances σ²(1 + ς² H x), for each row of `symbols`."""
+        scenario = self.design.scenario
+        light = (self.signals(symbols) + self.design.offset) @ self.channel.T
+        return scenario.thermal_variance * (1 + scenario.shot_factor * np.maximum(light, 0))
 
     def sinr(self) -> Array:
         """Each stream's signal power over its interference and mean noise."""
-        power = self.design.scenario.symbol_variance * self.response**2
-        signal = power.diagonal()
-        noise = self.unbiased**2 @ self.detector_variance(np.zeros(len(signal)))
-        rest = (power - np.diag(signal)).sum(1) + noise
-        return np.divide(signal, rest, out=np.where(signal > 0, np.inf, 0), where=rest > 0)
+        scenario = self.design.scenario
+        mean_variance = self.detector_variance(np.zeros(scenario.stream_count))
+        noise = self.unbiased_equalizer**2 @ mean_variance
+        return sinr_of_response(scenario.symbol_variance, self.response, noise)

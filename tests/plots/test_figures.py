@@ -10,7 +10,7 @@ from scipy import stats
 
 import jtod
 from jtod import plots
-from jtod.cli import pictures
+from jtod.cli import plotting
 
 
 def table_of(rates, key="dimming", values=(1.0,), methods=("zf",)):
@@ -108,7 +108,7 @@ def test_a_legend_stays_on_the_page_and_off_the_axis_label(style, count, name):
 def test_a_designs_figure_has_no_empty_panel(name, monkeypatch, tmp_path):
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
-    pictures.save_design(tmp_path / "d.png", jtod.solve(jtod.load(name), "zf"))
+    plotting.save_design(tmp_path / "d.png", jtod.solve(jtod.load(name), "zf"))
     panels = [ax for ax in figures[0].axes if ax.get_label() != "<colorbar>"]
     assert len(panels) == np.prod(panels[0].get_subplotspec().get_geometry()[:2])
     assert all(ax.has_data() and ax.get_xlabel() and ax.get_ylabel() for ax in panels)

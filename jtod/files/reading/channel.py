@@ -33,7 +33,7 @@ def read_channel(
     lines: Sequence[int] | None = None,
     columns: Sequence[int] | None = None,
 ) -> Array:
-    """Gains, with a row per detector, from a file or from a matrix in MATLAB syntax.
+    """Read channel gains, with a row per detector, from a file or from a matrix in MATLAB syntax.
 
     It reads CSV, TSV and whitespace text, .npy, .npz, .mat, HDF5 and .xlsx.
 
@@ -54,12 +54,16 @@ def read_channel(
         The gains, of shape (detectors, LEDs).
 
     Raises:
-        InputError: The file cannot be read, or clearly holds more than gains. If that is only
-            suspected, the numbers are read as they are, with an `InputWarning`. Either message
-            names the argument that settles it.
+        InputError: If the file cannot be read, or clearly holds more than gains.
 
-    >>> read_channel("H = 1e-2 * [1 2; 3 4]'").tolist()
-    [[0.01, 0.03], [0.02, 0.04]]
+    Warns:
+        InputWarning: If that is only suspected. The numbers are then read as they are. Like the
+            error, the warning names the argument that settles it.
+
+    Example:
+        >>> import jtod
+        >>> jtod.read_channel("H = 1e-2 * [1 2; 3 4]'").tolist()
+        [[0.01, 0.03], [0.02, 0.04]]
     """
     for name, flag in (("transpose", transpose), ("header", header), ("row_labels", row_labels)):
         if not isinstance(flag, bool | None):

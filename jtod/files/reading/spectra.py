@@ -44,7 +44,7 @@ def read_spectra(
     columns: Sequence[int] | None = None,
     dark: Dark | Sequence[Dark] = None,
 ) -> Array:
-    """Read the spectra of LEDs, for the `spectra` of a scenario's `color`.
+    r"""Read the spectra of LEDs, for the `spectra` of a scenario's `color`.
 
     Args:
         source: A file in any format of `read_channel`, or a list of files, each with its own
@@ -63,15 +63,18 @@ def read_spectra(
         colour's power per nm in the scale of its file.
 
     Raises:
-        InputError: A file cannot be read, or clearly holds something else, such as decibels. If
-            that is only suspected, the numbers are read as they are, with an `InputWarning`.
+        InputError: If a file cannot be read, or clearly holds something else, such as decibels.
 
-    >>> import pathlib, tempfile
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "green.csv")
-    ...     _ = path.write_text("nm,Sample,Dark\\n500,9,9\\n520,58,8\\n540,9,9\\n")
-    ...     read_spectra(path, dark="Dark").tolist()
-    [[500.0, 0.0], [520.0, 50.0], [540.0, 0.0]]
+    Warns:
+        InputWarning: If that is only suspected. The numbers are then read as they are.
+
+    Example:
+        >>> import jtod, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "green.csv")
+        ...     _ = path.write_text("nm,Sample,Dark\n500,9,9\n520,58,8\n540,9,9\n")
+        ...     jtod.read_spectra(path, dark="Dark").tolist()
+        [[500.0, 0.0], [520.0, 50.0], [540.0, 0.0]]
     """
     sources = source if isinstance(source, list | tuple) and source else [source]
     darks = dark if isinstance(dark, list | tuple) else [dark] * len(sources)

@@ -1,4 +1,6 @@
-"""The node problem: a convex relaxation of the downlink on one box. With h_k as row k of H::
+"""The node problem: a convex relaxation of the downlink on one box.
+
+With h_k as row k of H::
 
     minimise over P, b, t, y, f    the goal, as a function of the users' costs f
     subject to                     t_k ≤ ± h_kᵀp_k

@@ -1,6 +1,6 @@
 """`sweep`: check the request, run the points that are not finished, and build the table."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -28,7 +28,7 @@ _WORKER_DIED = {"status": "failed", "error": "the worker died, perhaps for lack 
 def sweep(
     scenario: Scenario,
     vary: Mapping[str, Any] | None = None,
-    methods: Any = "auto",
+    methods: str | Callable[..., Any] | Sequence[Any] | Mapping[str, Any] = "auto",
     *,
     placements: int | None = None,
     users: int | None = None,
@@ -61,8 +61,9 @@ def sweep(
         symbols: Also simulate this many symbol vectors at each point.
         workers: How many processes to use; by default one per core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
-        progress: Show a bar during a long run, if standard error is a terminal.
-        **options: Passed to `solve`.
+        progress: Show a bar during a long run. A bar needs a terminal on standard error.
+        **options: Further arguments of `solve`: `solver`, `starts`, `seed`, `start`, `constraints`,
+            `penalty`, `objective`, `convexify`, `max_iterations` and `time_limit`.
 
     Returns:
         A row for each point and method. Its columns are the varied keys, `placement` if there are
@@ -80,8 +81,9 @@ def sweep(
             computed again, or kept if an earlier release wrote them.
 
     Example:
-        >>> scenario = Scenario(gains=[[1]], thermal_variance=1, total_power=3)
-        >>> table = sweep(scenario, {"thermal_variance": [1, 5]}, workers=1)
+        >>> import jtod
+        >>> scenario = jtod.Scenario(gains=[[1]], thermal_variance=1, total_power=3)
+        >>> table = jtod.sweep(scenario, {"thermal_variance": [1, 5]}, workers=1)
         >>> table[["thermal_variance", "method", "mse"]].round(3)  # P = 1, so 5 σ² / (5 + σ²)
            thermal_variance method    mse
         0                 1   auto  0.833
@@ -100,7 +102,8 @@ def sweep(
     path = None if out is None else disk.check_writable(out, [".csv"])
     formulas = [Formulas(scheme.options, grid.scenarios(i)) for i, scheme in enumerate(schemes)]
 
-    checkpoint, rows = None, {}
+    checkpoint = None
+    rows = {}
     if path is not None:
         others = {"symbols": symbols, "certify": certify_options, "metrics": metrics or None}
         settings = settings_of(grid, isinstance(methods, Mapping), others)

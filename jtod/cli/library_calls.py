@@ -1,4 +1,4 @@
-"""What the commands share when they call the library."""
+"""For calling the library from a command: flags as keywords, and warnings as plain lines."""
 
 import sys
 import warnings
@@ -10,10 +10,11 @@ from typing import Any
 from jtod.errors import DesignWarning
 
 
-def options(arguments: Namespace, *more: str) -> dict[str, Any]:
+def search_options(arguments: Namespace, *more: str) -> dict[str, Any]:
     """The flags of the search that were given, and `more`, as keywords."""
     keys = ("starts", "seed", "max_iterations", "time_limit", "progress", *more)
-    return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+    flags = {key: getattr(arguments, key) for key in keys}
+    return {key: value for key, value in flags.items() if value is not None}
 
 
 def warn(message: object, *_: object) -> None:

@@ -5,11 +5,11 @@ from argparse import Namespace
 from typing import Any
 
 import jtod
-from jtod.cli.running import printed_warnings, warn
+from jtod.cli.library_calls import printed_warnings, warn
 from jtod.errors import InputError
 
 
-def asked(arguments: Namespace) -> dict[str, Any] | None:
+def certify_options(arguments: Namespace) -> dict[str, Any] | None:
     """The flags' arguments for `jtod.certify`; None without `--certify`."""
     if not arguments.certify:
         if arguments.gap is not None:
@@ -21,7 +21,8 @@ def asked(arguments: Namespace) -> dict[str, Any] | None:
 
 def check(scenario: jtod.Scenario, arguments: Namespace) -> None:
     """Refuse what cannot be certified, before it is designed."""
-    if (settings := asked(arguments)) is not None:
+    settings = certify_options(arguments)
+    if settings is not None:
         from jtod.certificates import proof, scope
 
         proof.checked_options(**settings)
@@ -30,18 +31,20 @@ def check(scenario: jtod.Scenario, arguments: Namespace) -> None:
 
 def certified(design: jtod.Design, arguments: Namespace) -> tuple[jtod.Design, dict[str, Any], str]:
     """The design to report, with what is added to its JSON object and to its text."""
-    if (settings := asked(arguments)) is None:
+    settings = certify_options(arguments)
+    if settings is None:
         return design, {}, ""
     if design.status == "interrupted":
         return design, {"bound": None, "gap": None, "proof": design.status}, ""
     with printed_warnings():
-        proof = jtod.certify(design, **settings, progress=arguments.progress)
-    if proof.design is not design:
+        certificate = jtod.certify(design, **settings, progress=arguments.progress)
+    if certificate.design is not design:
         better = f"the proof found a better design than {design.objective:.6g}, and reports that"
-        for message in (better, *proof.design.warnings):
+        for message in (better, *certificate.design.warnings):
             warn(message)
-    if proof.status != "proved":
-        warn(f"the proof stopped short ({proof.status}), with a gap of {100 * proof.gap:.3g} %")
-    figures = {"bound": proof.bound, "gap": proof.gap}
-    keys = {key: value if math.isfinite(value) else None for key, value in figures.items()}
-    return proof.design, keys | {"proof": proof.status}, f"\n\n{proof}"
+    if certificate.status != "proved":
+        percent = 100 * certificate.gap
+        warn(f"the proof stopped short ({certificate.status}), with a gap of {percent:.3g} %")
+    numbers = {"bound": certificate.bound, "gap": certificate.gap}
+    keys = {key: value if math.isfinite(value) else None for key, value in numbers.items()}
+    return certificate.design, keys | {"proof": certificate.status}, f"\n\n{certificate}"

@@ -1,22 +1,22 @@
-"""What the flags that hold keys and values mean: --set, --vary, --scheme and --metric."""
+"""Parsing of the flags that hold keys and values: --set, --vary, --scheme and --metric."""
 
 import runpy
 import tomllib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_type_hints
 
 import numpy as np
 
 from jtod import limits
-from jtod.cli.running import printed_warnings
+from jtod.cli.library_calls import printed_warnings
 from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.problem import FILE_KEYS, file_settings, load_with, names_files, read_file
 from jtod.inputs import checks
 from jtod.inputs.values import Values
 from jtod.model.scenario import Scenario
-from jtod.studies.nested_keys import changed, checked_key
+from jtod.studies.nested_keys import changed, checked_key, record_types
 
 
 def scenario(problem: str, settings: list[str]) -> Scenario:
@@ -42,7 +42,9 @@ def vary(specs: list[str], problem: str) -> dict[str, Any]:
         elif text.startswith(("lin:", "log:")):
             found[key] = _range(text)
         else:
-            values = list(map(_value, items := _items(text)))
+            items = _items(text)
+            values = list(map(_value, items))
+            # A list or a table is labelled by its text, since it does not fit in a cell.
             compound = any(isinstance(value, list | dict) for value in values)
             found[key] = dict(zip(items, values, strict=True)) if compound else values
     return found
@@ -100,7 +102,8 @@ def _pairs(flag: str, specs: list[str], problem: str) -> dict[str, Any]:
 def _read(key: str, given: dict[str, Any], problem: str) -> Any:
     """Read a file with the problem's options, except where others are `given`."""
     settings = file_settings(problem)
-    old, new = (np.ravel(source.get(key, ""))[0] for source in (settings, settings | given))
+    old = np.ravel(settings.get(key, ""))[0]  # of a list of files, the first
+    new = np.ravel((settings | given).get(key, ""))[0]
     if Path(old).suffix != Path(new).suffix:  # a CSV file has none of a workbook's sheets
         settings.pop("color.variable", None)
     with printed_warnings():
@@ -119,12 +122,12 @@ def _key(key: str) -> str:
 
 
 def _nested_keys(record: type[Values]) -> Iterator[str]:
+    """Every key of a record and of the records in it, joined by dots."""
     hints = get_type_hints(record)
     for name in record.__dataclass_fields__:
         yield name
-        for kind in (hints[name], *get_args(hints[name])):
-            if isinstance(kind, type) and issubclass(kind, Values):
-                yield from (f"{name}.{inner}" for inner in _nested_keys(kind))
+        for kind in record_types(hints[name]):
+            yield from (f"{name}.{inner}" for inner in _nested_keys(kind))
 
 
 def _items(text: str) -> list[str]:
@@ -138,13 +141,14 @@ def _items(text: str) -> list[str]:
 
 
 def _range(text: str) -> list[float]:
+    """The values of lin:FIRST:LAST:COUNT or log:FIRST:LAST:COUNT."""
     kind, *parts = text.split(":")
     if len(parts) != 3:
         raise InputError(f"a range is {kind}:FIRST:LAST:COUNT, not {text!r}")
     ends = [checks.number(f"each end of {text}", _value(p), above=kind == "log") for p in parts[:2]]
     count = checks.integer(f"the count of {text}", _value(parts[2]), 1, limits.SWEEP_POINTS)
     values = (np.geomspace if kind == "log" else np.linspace)(ends[0], ends[1], count)
-    return [float(f"{value:.12g}") for value in values]
+    return [float(f"{value:.12g}") for value in values]  # 0.3, not 0.30000000000000004
 
 
 def _value(text: str) -> Any:

@@ -53,6 +53,10 @@ class BaseStep(ProblemBuilder):
     A factory makes a step, declares its parameters, and ends with `minimize` or `minimize_goal`.
     The driver then calls `update` with each new design, and solves `problem`.
 
+    Each scalar constraint (a *row*) and each variable is divided by its *size*, which is its
+    typical magnitude at a design. A constraint that is not convex is modelled, and its violation is
+    charged by an *exact penalty*. That is not `penalty`, which is the user's own regulariser.
+
     Args:
         scenario: The link to design.
         constraints: Functions of `x` by name, merged over the stock ones, as for `jtod.solve`.
@@ -74,7 +78,8 @@ class BaseStep(ProblemBuilder):
         unit: The size of the objective at the design last given to `update`.
         damping: A factor on the step's curvature. The driver raises it after a step overshoots.
         is_exact: Whether the problem's objective equals the true one at the design, so that its
-            minimum predicts the decrease. `exact` is another name for it.
+            minimum predicts the decrease. It has no bearing on the exact penalty. `exact` is
+            another name for it.
         is_proximal: Whether `minimize` added a proximal term, which keeps the step short.
 
     Raises:
@@ -119,7 +124,7 @@ class BaseStep(ProblemBuilder):
         self.is_proximal = False
         around = around or scaling_design()
         self._around = self._terms.typical_design() if around is None else self._completed(around)
-        coarse = around is None
+        coarse = around is None  # with no design at hand, the sizes must suit any
         self._formulas = FormulaModels(self, self._terms, self._around, coarse, self._linear_mse)
         self.constraints = self._formulas.constraints
 
@@ -148,6 +153,7 @@ class BaseStep(ProblemBuilder):
             `damping` times ‖P - P₀‖² + ‖b - b₀‖², in units of the mean offset. It covers the user's
             own variables too, each in its size.
         """
+        # The solver's precoder is d P over the mean offset, for the largest symbol d.
         return self._damped_distance("", self.scenario.symbol_peak**-2)
 
     def relative_mse(self, model: MseModel) -> cp.Expression:
@@ -179,7 +185,7 @@ class BaseStep(ProblemBuilder):
             return self.minimize(objective, errors=relative_mse)
         if self.task.goal.uses_eigenvalues:
             # Constraints on the streams' own MSEs may call a model again, with the same names.
-            self._name_prefix = "mixed_"
+            self._name_prefix = "whitened_"
             relative_eigenvalues = model(self, lru_cache(maxsize=1)(_whitening))
             self._name_prefix = ""
             return self.minimize(self._goal_tangent(relative_eigenvalues))
@@ -199,7 +205,7 @@ class BaseStep(ProblemBuilder):
             objective: A convex, scalar expression, in units of `unit`.
             subject_to: Further constraints, for the factory's own variables.
             errors: The result of `relative_mse`, for constraints on the MSE, the SINR and the rates
-                to use. By default they use the model of the accelerated step.
+                to use. By default they use the model in which the equalizer adapts to the step.
 
         Returns:
             The step itself, with its `problem` set.

@@ -11,6 +11,10 @@ The modules are best read in this order:
 - `path`: the iterations from many starts, and the report on the best result.
 - `smoothed`, `robust`: the variants of `cost` and `path` for an uncertain channel.
 
+The *offset* b of an emitter is its DC bias, and its *swing* is the peak amplitude of its signal,
+d Σ_k |P_ik| for the largest symbol d. σ² is the thermal noise variance, and ς² the factor of the
+shot noise. A constraint's *price* is its Lagrange multiplier, or shadow price.
+
 Many starts are iterated together, as a *stack*: arrays whose first axis lists the starts. Shapes
 are written with these names of axes:
 

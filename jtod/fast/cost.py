@@ -8,12 +8,16 @@ With the residual R = G H P - I and the symbol variance r, the gradients are exa
 
     ∂m_j/∂P = 2r (G H)_jᵀ R_j        ∂m_j/∂b = σ²ς² Σ_i G_ji² H_i
 
-The Hessian is approximated as in the driver's accelerated step. With D = G H ΔP, the second-order
-term of m_j is Σ_k c_kj D_jk². It is convex, and couples no two columns of P. Its coefficients are::
+The Hessian is a Gauss-Newton approximation that lets the equalizer adapt to the change. With
+D = G H ΔP, the second-order term of m_j is Σ_k c_kj D_jk². It is convex, and couples no two columns
+of P. Its coefficients are::
 
     c_jj = (4 - 1/γ_j) m_j     γ_j = (G H P)_jj = 1 - m_j / r is the stream's own gain
     c_kj = r                   on a downlink, where a user cannot cancel stream k
     c_kj = m_k                 otherwise, since the equalizer adapts and cancels most of it
+
+The goal's own curvature in m_j is added to c_jj, which is then kept positive. A goal of the error
+covariance's eigenvalues has other coefficients.
 
 The offset gets no curvature. The names of the axes are defined in `jtod.fast`.
 """

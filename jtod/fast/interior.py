@@ -6,7 +6,8 @@
 
 over the linear equalities of `space`, which every iterate meets. The w_i are the barrier weights.
 The minimisers for all μ form the central path. On it the dual of x_i is μ w_i / x_i, so the
-duality gap is μ Σ w_i. The code stores that `gap` and derives μ from it.
+duality gap is μ Σ w_i. The code stores that `gap` and derives μ from it. The problem is not convex,
+so the gap measures complementarity and is no bound on the distance to the optimum.
 
 A worst-stream goal is a maximum of pieces f_j. In epigraph form, f is replaced by::
 
@@ -60,6 +61,7 @@ _MIN_SNR_SENSITIVITY = 1e-6  # keeps the first gap positive for a start with no 
 _LATE_GAP = 1e-4  # below this gap, it is settled which local minimum a point will reach
 _EARLY_GAP_FACTOR = 0.3  # the fastest fall per iteration before that: slow, to follow the path
 _LATE_GAP_FACTOR = 0.05  # and after that: fast, since only accuracy is left to gain
+_MIN_REMAINING_FRACTION = 0.05  # even a good step leaves this much of its predicted decrease
 _MODEL_ERROR_WEIGHT = 3  # a safety factor on the decrease that a wrong curvature leaves behind
 
 # The epigraph form.
@@ -161,9 +163,9 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     dual = _positive_step(current.dual, central_dual / current.dual - 1 - relative_dx)
     if epigraph is not None and new.epigraph_slack is not None:
         epigraph = _next_epigraph(epigraph, step.multiplier, new.epigraph_slack, epigraph_mu)
-    curvature_ratio = _curvature_ratio(new, step.predicted_decrease)
+    curvature_ratio = _curvature_ratio(new, step.first_order_decrease)
     damping = _next_damping(current.damping, curvature_ratio, new)
-    remaining_decrease = _remaining_decrease(new, step.predicted_decrease, curvature_ratio)
+    remaining_decrease = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
     gap = _next_gap(current.gap, remaining_decrease)
     return Iterates(new.x, new.y, dual, gap, remaining_decrease, damping, new.model, epigraph)
 
@@ -176,7 +178,10 @@ def _line_search(
     mu: Array,
     epigraph_mu: Array,
 ) -> _LineSearchResult:
-    """Backtrack, with a length for each point, until all of them meet the Armijo condition."""
+    """Backtrack, with a length for each point, until all of them meet the Armijo condition.
+
+    A point that never does takes its last trial, and its `length` is then a third of that.
+    """
     slack = None if current.epigraph is None else current.epigraph.slack
     cost_before = _epigraph_cost(current.model, slack, epigraph_mu)
     length = max_length = _max_length(relative_dx)
@@ -189,7 +194,7 @@ def _line_search(
             slack = _epigraph_slack(model.pieces, epigraph_mu)
         actual_decrease = cost_before - _epigraph_cost(model, slack, epigraph_mu)
         actual_decrease += mu * (np.log1p(lengths * relative_dx) @ cost.space.barrier_weights)
-        required = _ARMIJO_FRACTION * length * step.predicted_decrease - _ROUNDING_ALLOWANCE
+        required = _ARMIJO_FRACTION * length * step.first_order_decrease - _ROUNDING_ALLOWANCE
         accepted = actual_decrease >= required
         if accepted.all():
             break
@@ -207,12 +212,12 @@ def _positive_step(values: Array, relative_change: Array) -> Array:
     return values * (1 + _max_length(relative_change)[:, None] * relative_change)
 
 
-def _curvature_ratio(new: _LineSearchResult, predicted_decrease: Array) -> Array:
+def _curvature_ratio(new: _LineSearchResult, first_order_decrease: Array) -> Array:
     """The true curvature along the step over the model's, from a fitted parabola.
 
     On a parabola, actual decrease = length · predicted decrease · (1 - ratio · length / 2).
     """
-    achieved = new.actual_decrease / np.maximum(new.length * predicted_decrease, 1e-100)
+    achieved = new.actual_decrease / np.maximum(new.length * first_order_decrease, 1e-100)
     return np.minimum(np.maximum(2 * (1 - achieved) / new.length, 0), _MAX_RATIO)
 
 
@@ -225,15 +230,15 @@ def _next_damping(damping: Array, curvature_ratio: Array, new: _LineSearchResult
 
 
 def _remaining_decrease(
-    new: _LineSearchResult, predicted_decrease: Array, curvature_ratio: Array
+    new: _LineSearchResult, first_order_decrease: Array, curvature_ratio: Array
 ) -> Array:
     """The part of the predicted decrease that a short step or a wrong curvature left behind.
 
     It is zero where the line search failed, so the gap of a point that cannot move still falls.
     """
     model_error = _MODEL_ERROR_WEIGHT * (curvature_ratio - 1) ** 2
-    fraction = np.maximum(np.maximum(1 - new.length, model_error), _LATE_GAP_FACTOR)
-    return new.accepted * predicted_decrease * fraction
+    fraction = np.maximum(np.maximum(1 - new.length, model_error), _MIN_REMAINING_FRACTION)
+    return new.accepted * first_order_decrease * fraction
 
 
 def _next_gap(gap: Array, remaining_decrease: Array) -> Array:

@@ -6,7 +6,8 @@ swing is u = Σ_k (p⁺_k + p⁻_k) over the columns k, and the rows' slacks are
     d = (d⁺, d⁻, d_s)   x / dual, the inverse of the barrier's diagonal Hessian
     c = (c⁺, c⁻, c_s)   μ w / x, the central dual, which is minus the barrier's gradient
     g_j, h_j            the gradients of piece j of the log cost, in p and in y
-    B_k                 the model's Hessian in column k, diag(ridge) + Q_kᵀ Q_k
+    B_k                 the model's Hessian in column k, (ridge + ρ) I + Q_kᵀ Q_k
+    Q_k                 diag(√curvature_k) G H, as in `cost`
     E_k                 the normals of the subspace of column k
     ρ                   a small curvature in y
     σ_j, λ⁰_j, μ_e      the epigraph's slacks, present multipliers and barrier parameter
@@ -96,14 +97,14 @@ class NewtonStep(NamedTuple):
         dx: (Δp⁺, Δp⁻, Δs), (starts, x_size).
         dy: Δy, (starts, y_size).
         multiplier: λ, (starts, pieces). It is the new value, not a change.
-        predicted_decrease: Minus the barrier function's derivative along the step, which is the
+        first_order_decrease: Minus the barrier function's derivative along the step, which is the
             squared Newton decrement, (starts,).
     """
 
     dx: Array
     dy: Array
     multiplier: Array
-    predicted_decrease: Array
+    first_order_decrease: Array
 
 
 def needs_full_hessian(scenario: Scenario) -> bool:
@@ -296,11 +297,11 @@ class NewtonSolver:
         # c · Δx - Σ_j λ_j (g_j · Δp + h_j · Δy) + Σ_j (σ_j / λ⁰_j) (λ_j - μ_e / σ_j)²
         dp = d_halves[:, 0] - d_halves[:, 1]
         piece_changes = np.vecdot(g, dp[:, None]).sum(-1) + np.vecdot(h, dy[:, None])
-        predicted_decrease = np.vecdot(c, dx) - np.vecdot(multiplier, piece_changes)
+        first_order_decrease = np.vecdot(c, dx) - np.vecdot(multiplier, piece_changes)
         if epigraph is not None:
             off_center = multiplier - epigraph_mu / epigraph.slack
-            predicted_decrease += (off_center**2 * (epigraph.slack / epigraph.multiplier)).sum(1)
-        return NewtonStep(dx, dy, multiplier, predicted_decrease)
+            first_order_decrease += (off_center**2 * (epigraph.slack / epigraph.multiplier)).sum(1)
+        return NewtonStep(dx, dy, multiplier, first_order_decrease)
 
     def _constant_system(self, order: int) -> Array:
         """The reduced system's blocks -I and -1, with zeros elsewhere."""

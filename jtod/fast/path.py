@@ -86,9 +86,10 @@ class StackEntry(NamedTuple):
 
 
 class FastPath:
-    """Minimises a log cost by the interior-point method, and offers each iterate to `best_so_far`.
+    """Minimises a log cost by the interior-point method, in stacks of starts.
 
-    Its methods raise `FastPathUnsuitable` if rounding errors break the iteration.
+    Each iteration's best point is offered to `best_so_far`. The methods raise `FastPathUnsuitable`
+    if rounding errors break the iteration.
     """
 
     def __init__(self, cost: LogCost, best_so_far: BestSoFar) -> None:
@@ -117,6 +118,7 @@ class FastPath:
         """Descend from each start to the coarse gap, and return the costs reached, (starts,).
 
         The starts run in stacks of a limited size. Each stack's results help to prune the next.
+        `given` says that the starts are the caller's own, which may be nearly optimal already.
         """
         centering = _CENTERING
         if given:
@@ -135,7 +137,12 @@ class FastPath:
         return np.array(costs)
 
     def polish(self) -> str:
-        """Continue the best point to the fine gap, and return the design's status."""
+        """Continue the best point to the fine gap, and return the design's status.
+
+        The status is "converged" unless a descent met the iteration limit, which applies to each
+        of them. So it also covers a nearly flat valley, where the gap is coarser, and a point at
+        which the line search can make no progress.
+        """
         iterates = self._polishing_start()
         first_iteration = self._best_iteration
         log_cost_before = self._best_log_cost

@@ -107,7 +107,7 @@ class Polytope:
         swing_gradient: Array,
         offset_gradient: Array,
         is_off: np.ndarray,
-        price_surplus: Array,
+        least_reduced_cost: Array,
     ) -> list[Array]:
         """The Lagrange multipliers of the constraints at a stationary point, as an array per part.
 
@@ -119,8 +119,8 @@ class Polytope:
             swing_gradient: The cost's slope in each swing, (emitters,). Read only at `no_swing`.
             offset_gradient: The cost's slope in each offset, (emitters,).
             is_off: Whether an emitter's offset is zero, (emitters,).
-            price_surplus: How far the price of each swing can fall before a stream would use that
-                emitter, (emitters,).
+            least_reduced_cost: How far the price of each swing can fall before a stream would use
+                that emitter, (emitters,).
 
         Returns:
             The decrease of the cost for each `offset_unit` by which a limit rises.
@@ -129,7 +129,7 @@ class Polytope:
         multipliers[self._is_row] = row_duals
         gradient = np.concatenate([swing_gradient, offset_gradient])
         self._fill_eliminated(multipliers, -(gradient + multipliers @ self._coefficients))
-        self._minimize_at_off_emitters(multipliers, is_off, price_surplus)
+        self._minimize_at_off_emitters(multipliers, is_off, least_reduced_cost)
         return np.split(multipliers / self._scales, self._part_ends)
 
     def _fill_eliminated(self, multipliers: Array, imbalance: Array) -> None:
@@ -154,7 +154,7 @@ class Polytope:
             multipliers[self._is_equality] = np.linalg.lstsq(explicit.T, imbalance)[0]
 
     def _minimize_at_off_emitters(
-        self, multipliers: Array, is_off: np.ndarray, price_surplus: Array
+        self, multipliers: Array, is_off: np.ndarray, least_reduced_cost: Array
     ) -> None:
         """Lower the multipliers of the rows that are active only because their emitters are off.
 
@@ -166,9 +166,11 @@ class Polytope:
         is_degenerate = self._is_row & ~has_lit_emitter & (self._limits == 0) & (a_b <= 0).all(1)
         for i in np.flatnonzero(is_degenerate):
             emitters = a_u[i] > 0
-            reduction = (price_surplus[emitters] / a_u[i, emitters]).min(initial=multipliers[i])
+            reduction = (least_reduced_cost[emitters] / a_u[i, emitters]).min(
+                initial=multipliers[i]
+            )
             multipliers[i] -= reduction
-            price_surplus = price_surplus - reduction * a_u[i]
+            least_reduced_cost = least_reduced_cost - reduction * a_u[i]
 
     def _presolve(self, offset_guess: Array) -> Array:
         """Take the three steps in the module's docstring, and return the centre."""

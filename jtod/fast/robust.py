@@ -61,7 +61,7 @@ class FastRobust(FastPath):
         self._max_iterations = min(self._max_iterations, _MAX_STAGE_ITERATIONS)
 
     def polish(self) -> str:
-        """Continue the best design by the exact method, and return its status."""
+        """Continue the best design by the exact method. Without one, it is unchecked: "stalled"."""
         return self._exact_method.polish() if self._exact_method else "stalled"
 
     def report(self, design: Design) -> Design:

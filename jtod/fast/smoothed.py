@@ -14,6 +14,7 @@ k with the nominal channel ĥ and the error radius ρ, and with r P Pᵀ = V dia
 
 By Danskin's theorem, the gradient is that of this expression at the minimising g and ν.
 
+The symbols ν, ρ, λ, g, w and u are local to this module, and differ from those of `newton`.
 Each stream is one user here. Arrays are (starts, streams, emitters) unless a comment says
 otherwise. For w, α and β the last axis lists the eigenvectors, and a number for each user, such as
 g, has a last axis of length one. The names of the axes are defined in `jtod.fast`.

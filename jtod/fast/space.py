@@ -186,16 +186,17 @@ class SearchSpace:
         is_active = row_duals > _INACTIVE_DUAL_PER_SLACK * self.row_slacks(x)
         # At a stationary point the halves' duals are ν + q and ν - q, in the terms of `newton`.
         dual_plus, dual_minus = self.halves(dual[None])[0] * self.is_free
-        price_surplus = np.minimum(dual_plus, dual_minus).min(0, where=self.is_free, initial=np.inf)
-        price_surplus[~self.is_free.any(0)] = 0
+        least_reduced_cost = np.minimum(dual_plus, dual_minus).min(
+            0, where=self.is_free, initial=np.inf
+        )
+        least_reduced_cost[~self.is_free.any(0)] = 0
         light_multipliers = self.polytope.multipliers(
             row_duals * is_active,
-            swing_gradient=-np.abs(precoder_gradient).max(
-                0
-            ),  # a first swing goes to the best column
+            # At zero swing, the directional derivative is that of the best column.
+            swing_gradient=-np.abs(precoder_gradient).max(0),
             offset_gradient=offset_gradient,
             is_off=offset < _OFF_OFFSET * self.offset_unit,
-            price_surplus=price_surplus,
+            least_reduced_cost=least_reduced_cost,
         )
         equality_multipliers = self.subspaces.multipliers(
             imbalance=(dual_plus - dual_minus) / 2 - precoder_gradient,

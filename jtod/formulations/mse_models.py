@@ -16,7 +16,7 @@ def mse_models(scenario: Scenario) -> ModuleType:
     return robust if scenario.robust else _LINKS[scenario.link]
 
 
-class Step(BaseStep):
+class Step(BaseStep):  # noqa: D101
     __doc__ = BaseStep.__doc__
 
     def _default_relative_mse(self) -> cp.Expression:

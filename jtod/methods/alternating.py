@@ -8,6 +8,9 @@ Each iteration is one of successive convex approximation:
 
 A constraint that is not convex in P and b, such as a floor on a rate, enters the merit as an exact
 (ℓ₁) penalty. Its weight rises until the constraint is met. Convex constraints always hold.
+
+A *row* is one scalar constraint. Its *size*, and that of a variable, is the typical magnitude by
+which it is divided for the solver (`convex.sizes`). The size of the cost is the step's *unit*.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,12 +35,12 @@ UNBOUNDED = "the problem is unbounded: its objective improves without end"
 # Costs and rows are of order one, and so are most multipliers, which the weight must exceed.
 _FIRST_WEIGHT, _WEIGHT_GROWTH, _LAST_WEIGHT = 10.0, 30, 9e3
 _ADDED_VIOLATION = 1e-3  # a step that adds more than this found the penalty too cheap
-_NEW_UNIT = 0.1  # after a relative decrease this large, the weight starts again from the first
+_WEIGHT_RESET_DECREASE = 0.1  # a decrease this large changes the unit, so the weight starts anew
 # The last violations are of second order. While they are small and shrinking, they will vanish.
 _SMALL_VIOLATION, _SHRINKING = 1e-3, 0.9
 
 _DAMPING_RANGE = 1e-3, 1e12  # within it the step's problem stays well scaled
-_STUCK_DAMPING = 1e4  # a step that still fails at this damping has nothing left to gain
+_STUCK_DAMPING = 1e4  # if a step still fails at this damping, the point is stationary
 _CREDIBLE = 10  # a predicted decrease counts up to this multiple of the actual one
 _WINDOW = 5  # the iterations over which the pace of a descent is measured
 _HORIZON = 30  # a descent ends if this many iterations at its pace would not reach the best so far
@@ -106,7 +109,11 @@ class Alternating:
     def descend(
         self, current: Evaluation, accuracy: Accuracy, iteration: int, limit: int
     ) -> tuple[Evaluation, str]:
-        """Iterate from `current` while `iteration` is below `limit`. Returns the end and status."""
+        """Iterate from `current` while `iteration` is below `limit`. Returns the end and status.
+
+        The status "converged" says only that the descent ended by itself. It may have been too slow
+        to beat the best so far, and its end may be infeasible.
+        """
         self.steps.reset_damping()
         self._penalty_weight = _FIRST_WEIGHT
         self._visit(current, iteration)
@@ -133,7 +140,7 @@ class Alternating:
             if not decreases:
                 return current, "solver_failure"
 
-            if current.feasible and max(decreases) > _NEW_UNIT:
+            if current.feasible and max(decreases) > _WEIGHT_RESET_DECREASE:
                 self._penalty_weight = _FIRST_WEIGHT
             recent_costs = [*recent_costs[-_WINDOW:], current.cost] if current.feasible else []
             if self._is_too_slow(recent_costs, accuracy.slowest_pace * step.unit):
@@ -179,7 +186,11 @@ class Alternating:
     def _move(
         self, step: BaseStep, current: Evaluation, target: Point, predicted: float
     ) -> tuple[Evaluation, float]:
-        """Search the line to `target`. Returns the new point, and how much there was to gain."""
+        """Search the line to `target`. Returns the new point, and a measure of stationarity.
+
+        That measure is the predicted decrease, kept from 1 to 10 times the actual one. After a
+        failed step it is the predicted decrease, until the damping is so high that it is 0.
+        """
         origin = Point.of(current.design)
         merit = self._merit(step, current)
 

@@ -29,7 +29,8 @@ _FINE_SDP = _FINE._replace(tolerance=2e-5, slowest_pace=4e-6)
 _ROUGH_ITERATIONS, _ITERATIONS = 60, 1000  # most descents end within 20
 
 _STATIONARY = 1e-4  # a larger predicted decrease at the end means that the method stalled
-_TRUE_DAMPING = 3.0  # gives the accelerated step the true curvature at high SNR
+# An MSE falls as 1 / gain² at high SNR, whose curvature is 3 times that of the Gauss-Newton model.
+_TRUE_DAMPING = 3.0
 _SAME_PRECODER = 0.01  # of its largest entry
 _OFF = 1e-5  # of the mean offset: what an interior-point solver leaves of an LED that is off
 _LOOSENING = 1e-6  # well above the solver's tolerance, and too little to move a price
@@ -37,7 +38,7 @@ _EQUAL_COST = 1e-10  # of the cost's unit
 
 # Past these, a design is taken to grow without end, unless the constraints bound it.
 _RUNAWAY_LIGHT = 1e6  # times the mean offset
-_RUNAWAY_VARIABLE = 1e60  # the largest power that a scenario may have
+_RUNAWAY_VARIABLE = 1e60  # for a variable of the user's: past any power that a scenario may have
 
 
 class Driver:
@@ -69,7 +70,10 @@ class Driver:
         self._rng: np.random.Generator | None = None  # draws own variables, after the first start
 
     def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
-        """Descend from each start far enough to rank them. Returns the cost that each reached."""
+        """Descend from each start far enough to rank them. Returns the cost that each reached.
+
+        It makes no difference here whether the starts were `given` by the caller.
+        """
         costs = np.full(len(starts), np.inf)
         for i, start in enumerate(starts):
             best = self.best_so_far.best()
@@ -111,8 +115,8 @@ class Driver:
         step, _, predicted = self._final_step(current)
         if predicted is None:
             return dataclasses.replace(described, status="solver_failure")
-        # On the edge of feasibility no step can reach the margin that it aims for, so the part of
-        # the decrease that comes from the penalty does not count.
+        # A step tightens the penalised constraints by a small margin, which a design on the edge
+        # of feasibility cannot meet. So the decrease that comes from the penalty does not count.
         less_violation = max(step.true_violation(current) - step.violation(), 0)
         if predicted - step.penalty_weight * less_violation > _STATIONARY:
             return dataclasses.replace(described, status="stalled")
@@ -132,14 +136,17 @@ class Driver:
         return last.cost if last.feasible else np.inf
 
     def _final_step(self, current: Evaluation) -> SolvedStep:
-        """The accelerated step, whose predicted decrease estimates the distance to a minimum."""
+        """Solve the step in which the equalizer adapts (`accelerated_step`), as a last check.
+
+        Its curvature is near the true one, so its decrease estimates the distance to a minimum.
+        """
         factory = gradient_step if self._checks_by_gradient else accelerated_step
         step = self._alternating.steps.get(factory, current.design, self._fine.most_drift)
         last = self._alternating.last_solved
         if self.task.scenario.robust and last and last.step is step and _confirms(last, current):
             return last  # reuse the last SDP's result, since it was solved near this design
         if factory is accelerated_step:
-            # A tangent has no curvature of its own, so it keeps what the descent found.
+            # Linearised formulas have no curvature, so a larger damping of the descent stays.
             least = step.damping if self.task.convexify else 0
             step.damping = max(_TRUE_DAMPING, least)
         return SolvedStep(step, current.design, self._alternating.solve_step(step, current))

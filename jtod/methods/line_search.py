@@ -37,8 +37,9 @@ def line_search(
 
     Args:
         trial: Gives the actual decrease of the merit at a step size, and the point there.
-        predicted: The decrease that the step's model predicts at step size 1; 0 if unknown.
-        is_smooth: Whether the merit is differentiable, unlike a maximum or an exact penalty.
+        predicted: The decrease of the step's quadratic model at step size 1, which is half of the
+            first-order one. It is 0 if unknown, and a failed step is then retried at a quarter.
+        is_smooth: Whether the merit is known to be differentiable, as a maximum is not.
     """
     decrease, point = trial(1.0)
     ratio = _curvature_ratio(decrease, predicted)

@@ -55,4 +55,4 @@ def test_the_step_solves_the_kkt_system(goal, rules, rng):
 
     np.testing.assert_allclose(step.dx[0], dx @ expected, atol=1e-8)
     np.testing.assert_allclose(step.dy[0], dy @ expected, atol=1e-8)
-    assert step.predicted_decrease[0] == pytest.approx(expected @ hessian @ expected, rel=1e-7)
+    assert step.first_order_decrease[0] == pytest.approx(expected @ hessian @ expected, rel=1e-7)

@@ -10,11 +10,12 @@ from sphinx.domains.python import PyProperty
 _SHORT_NAMES = {
     r"[~\w.]*Buffer \| .*?_NestedSequence\[[\w |]*bytes[\w |]*\]": "ArrayLike",
     r"[~\w.]*ndarray\[tuple\[[^\]]*\], [~\w.]*dtype\[[~\w.]+(\[[~\w.]+\])?\]\]": "ndarray",
+    "<factory>": "...",  # a dataclass's default, which Sphinx cannot parse
 }
 
 
 def shorten(annotation: str | None) -> str | None:
-    """Replace each expanded array type in an annotation or a signature."""
+    """Apply the short names to an annotation or a signature."""
     for pattern, name in _SHORT_NAMES.items():
         annotation = annotation and re.sub(pattern, name, annotation)
     return annotation

@@ -299,7 +299,7 @@ class BranchAndBound:
         precoder_unit = scenario.mean_offset / scenario.symbol_peak
         response = scenario.channel @ scaled_precoder.reshape(-1, self._user_count) * precoder_unit
         noise = scenario.thermal_variance * np.maximum(dual.x[self.bounder.columns(node.noise)], 1)
-        return sinr_of_response(self._r, response, noise)
+        return sinr_of_response(self._r, response, np.eye(len(response)), noise)
 
 
 def _log_shifts(box: Box, r: float) -> Array:

@@ -1,53 +1,62 @@
 """A shipped goal as a convex function of the streams' relative MSEs.
 
-With u_k = MSE_k / MSE_k at the design, the goal is replaced by its tangent in u. A worst-stream
-goal is the largest of the streams' own tangents. Each u_k is a convex model in P and b.
+With u_j = MSE_j / MSE_j at the design, each stream's score is replaced by its tangent in u_j. A
+user's rate is the sum of its streams' and its share of a common stream. A smooth goal is then
+replaced by its tangent in the scores, and a worst-case goal is the largest of them. Each u_j is a
+convex model in P and b.
 """
 
-from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex.builder import ProblemBuilder
 from jtod.inputs.checks import Array
 from jtod.model import goals
 from jtod.model.design import Design, counted_mse
-from jtod.model.task import Task
 
-# In units of the cost. A stream that is this far from being the worst plays no part in a step, and
+# In units of the cost. A score that is this far from being the worst plays no part in a step, and
 # larger numbers would only harm the solver.
 _FAR_AHEAD, _STEEPEST = 1e3, 1e6
 
 
-def goal_tangent(
-    builder: ProblemBuilder,
-    task: Callable[[], Task],
-    unit: Callable[[], float],
-    relative_mse: cp.Expression,
-) -> cp.Expression:
-    """The goal of `task()` in units of `unit()`, negated if it is to be maximised."""
-    goal, K = task().goal, task().scenario.stream_count
+def goal_tangent(step: Any, relative_mse: cp.Expression) -> cp.Expression:
+    """The goal of a `Step`, in its unit, and negated if it is to be maximised."""
+    goal, layout = step.task.goal, step.scenario.layout
+    # Which streams make up each score: the rate goals are over users, and the others over streams.
+    members = layout.private if goal.maximized else np.eye(layout.decoded_count)
+    has_shares = goal.maximized and layout.common is not None
 
-    def tangent(design: Design) -> tuple[Array, Array]:
-        """The slopes in u, and the constants."""
+    @lru_cache(maxsize=1)
+    def tangent(design: Design) -> dict[str, Array]:
+        parameters = step.task.goal_parameters
         if goal.uses_eigenvalues:
             mse = goals.principal_axes(design.error_covariance)[0]
         else:
             mse = counted_mse(design)
-        parameters = task().goal_parameters
-        value, log_slopes, _ = goal.log_derivatives(parameters, mse)
-        value = np.minimum(value / unit(), _FAR_AHEAD)
-        slopes = np.minimum(value * log_slopes * mse, _STEEPEST)
-        if not goal.worst:
-            return slopes, goal.sign * value - slopes.sum()
-        is_counted = parameters.weights > 0
-        return slopes * is_counted, np.where(is_counted, goal.sign * value - slopes, -_FAR_AHEAD)
+        stream_scores, score_slopes, _ = goal.score(parameters, mse)
+        shares = design.common_shares if has_shares else np.zeros(len(members))
+        value, log_slopes = goal.log_slopes(parameters.weights, members @ stream_scores + shares)
+        value = np.minimum(value / step.unit, _FAR_AHEAD)
+        by_score = value * log_slopes * (parameters.weights > 0)
+        by_mse = np.minimum(by_score @ members * score_slopes * mse, _STEEPEST)
+        by_share = np.minimum(np.abs(by_score), _STEEPEST)
+        at_design = members @ by_mse - by_share * shares
+        if goal.worst:
+            constant = np.where(parameters.weights > 0, goal.sign * value - at_design, -_FAR_AHEAD)
+        else:
+            constant = goal.sign * value - at_design.sum()
+        return {"mse_weights": by_mse, "share_weights": by_share, "level": constant}
 
-    slopes = builder.parameter("shares", K, lambda design: tangent(design)[0], nonneg=True)
-    constant = builder.parameter(
-        "level", K if goal.worst else (), lambda design: tangent(design)[1]
-    )
+    def parameter(name: str, shape: Any, nonneg: bool = True) -> cp.Parameter:
+        return step.parameter(name, shape, lambda design: tangent(design)[name], nonneg=nonneg)
+
+    terms = cp.multiply(parameter("mse_weights", layout.decoded_count), relative_mse)
+    if members.shape[0] != members.shape[1]:
+        terms = members @ terms
+    if has_shares:
+        terms = terms - cp.multiply(parameter("share_weights", len(members)), step.x.common_shares)
     if goal.worst:
-        return cp.max(constant + cp.multiply(slopes, relative_mse))
-    return constant + slopes @ relative_mse
+        return cp.max(parameter("level", len(members), nonneg=False) + terms)
+    return parameter("level", (), nonneg=False) + cp.sum(terms)

@@ -11,6 +11,7 @@ from jtod.convex.sizes import Sizes
 from jtod.convex.variables import SolverVariables
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
+from jtod.model.common_rate import FRACTIONS
 from jtod.model.task import Point
 
 _SIGNS = ("nonneg", "nonpos", "pos", "neg", "bounds")
@@ -31,7 +32,7 @@ def own_variables(formulas: Iterable[Formula]) -> dict[str, cp.Variable]:
     named: dict[str, cp.Variable] = {}
     for number, variable in enumerate(found.values(), 1):
         name = internals.given_name(variable)
-        if name is None or name in named:
+        if name is None or name in named or name == FRACTIONS:
             name = f"variable_{number}"
         named[name] = variable
     return named
@@ -91,6 +92,7 @@ class Coordinates:
         self, x: SolverVariables, own: dict[str, cp.Variable], around: Point, sizes: Sizes
     ) -> None:
         self.x = x
+        self._fractions = around.variables.get(FRACTIONS)  # of the last point assigned
         self.own = {
             name: StandIn(name, variable, around.variables[name], sizes.variables[variable.id])
             for name, variable in own.items()
@@ -103,12 +105,15 @@ class Coordinates:
         values = self.x.values_at(point)
         for leaf in (self.x.p, self.x.b):
             internals.set_value(leaf, values[leaf.id])
+        self._fractions = point.variables.get(FRACTIONS)
         for name, one in self.own.items():
             one.assign(point.variables[name])
 
     def point(self) -> Point:
         """The point that the leaves hold."""
         own = {name: one.value() for name, one in self.own.items()}
+        if self._fractions is not None:
+            own[FRACTIONS] = self._fractions
         return Point(self.x.precoder.value, np.maximum(self.x.offset.value, 0), own)
 
 

@@ -132,6 +132,6 @@ def shortfall(terms: Terms, design: Design) -> str:
     name = max(residuals, key=residuals.__getitem__)
     return (
         f"no design was found that meets {name!r} along with the other constraints; the nearest"
-        f" misses it by {abs(slacks[name].min()):.4g}, with the rates {brief(design.stream_rate)},"
+        f" misses it by {abs(slacks[name].min()):.4g}, with the rates {brief(design.user_rate)},"
         f" the SINRs {brief(design.sinr)} and the MSEs {brief(design.worst_stream_mse)}"
     )

@@ -19,6 +19,7 @@ from jtod.convex.terms import Terms
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
 from jtod.model import goals, worst_case
+from jtod.model.common_rate import FRACTIONS
 from jtod.model.design import Design, counted_mse
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Function, Point, Task
@@ -28,6 +29,7 @@ from jtod.model.task import Constraints, Function, Point, Task
 MseModel = Callable[[Any, Rule], cp.Expression]
 
 _PROXIMAL_WEIGHT = 0.01  # a move of order one per emitter costs 1 % of the objective
+_NO_RATE = 1e-9  # bits: shares this small are rounding, and say nothing of their ratios
 
 _SCALING_DESIGN: ContextVar[Design | None] = ContextVar("scaling_design", default=None)
 
@@ -122,6 +124,7 @@ class BaseStep(ProblemBuilder):
         self.damping = 1.0
         self.is_exact = False
         self.is_proximal = False
+        self._overdraft = cp.Variable(name="overdraft", nonneg=True)  # see `_share_common_rate`
         around = around or scaling_design()
         self._around = self._terms.typical_design() if around is None else self._completed(around)
         coarse = around is None  # with no design at hand, the sizes must suit any
@@ -188,9 +191,9 @@ class BaseStep(ProblemBuilder):
             self._name_prefix = "whitened_"
             relative_eigenvalues = model(self, lru_cache(maxsize=1)(_whitening))
             self._name_prefix = ""
-            return self.minimize(self._goal_tangent(relative_eigenvalues))
+            return self.minimize(goal_tangent(self, relative_eigenvalues))
         relative_mse = self.relative_mse(model)
-        return self.minimize(self._goal_tangent(relative_mse), errors=relative_mse)
+        return self.minimize(goal_tangent(self, relative_mse), errors=relative_mse)
 
     def minimize(
         self,
@@ -215,9 +218,14 @@ class BaseStep(ProblemBuilder):
         """
         if self._terms.penalty is not None:
             objective = objective + self._formulas.cost("penalty", self._terms.penalty)
-        if self._terms.uses_metrics:
+        has_shares = self._terms.chooses_shares or any(
+            variable is self.x.common_shares for variable in objective.variables()
+        )
+        if self._terms.uses_metrics or has_shares:
             relative_mse = self._default_relative_mse() if errors is None else errors
             self.require(relative_mse <= self.x.relative_mse)
+        if has_shares:
+            self._share_common_rate()
         objective = objective + self._formulas.exact_penalty()
         self.is_proximal = self._formulas.needs_proximal_term
         if self.is_proximal:
@@ -270,7 +278,14 @@ class BaseStep(ProblemBuilder):
             Its `precoder`, its `offset`, and the user's own `variables` by name. The solver has
             scaled copies of those variables, so their own `.value` is not set.
         """
-        return self._formulas.coordinates.point()
+        point = self._formulas.coordinates.point()
+        if self._terms.chooses_shares:
+            shares = np.maximum(self.x.common_shares.value + self._overdraft.value, 0)
+            if shares.sum() > _NO_RATE:
+                point = point._replace(
+                    variables={**point.variables, FRACTIONS: shares / shares.sum()}
+                )
+        return point
 
     def violation(self) -> float:
         """Read how far the last solution breaks the models that carry an exact penalty.
@@ -317,14 +332,24 @@ class BaseStep(ProblemBuilder):
         """The links' models are a layer above this class, so `Step` supplies this."""
         raise NotImplementedError
 
-    def _goal_tangent(self, relative_mse: cp.Expression) -> cp.Expression:
-        return goal_tangent(self, lambda: self.task, lambda: self.unit, relative_mse)
+    def _share_common_rate(self) -> None:
+        """The users' shares are not negative, and add up to at most the common stream's rate.
+
+        The model of that rate can fall below zero, unlike the rate. Each share may then be negative
+        by the same overdraft, so that the step stays strictly feasible.
+        """
+        shares, overdraft = self.x.common_shares, self._overdraft
+        common_rate = self.x.stream_rate[self.scenario.layout.common]
+        self.require(shares + overdraft >= 0)
+        self.require(cp.sum(shares + overdraft) - overdraft <= common_rate)
 
     def _completed(self, design: Design) -> Design:
         """`design` on this step's scenario, with a value for each of the user's variables."""
         if design.precoder.shape != self.precoder.shape:
             raise InputError(f"the design's precoder must have shape {self.precoder.shape}")
-        if design.scenario is self.scenario and not self._terms.missing(design.variables):
+        has_fractions = (FRACTIONS in design.variables) == self._terms.chooses_shares
+        is_complete = has_fractions and not self._terms.missing(design.variables)
+        if design.scenario is self.scenario and is_complete:
             return design
         return self._terms.completed(Point.of(design)).design(self.scenario, design.equalizer)
 
@@ -336,14 +361,16 @@ class BaseStep(ProblemBuilder):
 
     def _linear_mse(self) -> cp.Expression:
         """The relative MSE to first order, for a formula that gains from a larger MSE."""
-        K = self.scenario.stream_count
+        layout = self.scenario.layout
+        K = layout.decoded_count
         variables = cp.hstack([cp.vec(self.precoder, order="C"), self.offset])
 
         @lru_cache(maxsize=1)
         def jacobian(design: Design) -> Array:
             matrices = design.precoder, design.offset, design.equalizer
-            gradients = worst_case.stream_gradients(self.scenario, *matrices)
-            rows = np.hstack([gradient.reshape(K, -1) for gradient in gradients])
+            gradients = worst_case.decoding_gradients(self.scenario, *matrices)
+            worst = layout.of_stream[np.arange(K), design.decoding_mse[layout.of_stream].argmax(1)]
+            rows = np.hstack([gradient[worst].reshape(K, -1) for gradient in gradients])
             return rows / counted_mse(design)[:, None]
 
         def constant(design: Design) -> Array:

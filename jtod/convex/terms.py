@@ -17,8 +17,8 @@ from jtod.convex.sizes import FormulaSizes, Sizer, Sizes
 from jtod.convex.variables import SolverVariables
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
-from jtod.model import lighting, mse
-from jtod.model.design import Design
+from jtod.model import common_rate, lighting, mse
+from jtod.model.design import Design, common_fractions
 from jtod.model.task import Point, Task, unused_name
 
 _LEAST_RATE = 1e-9  # bits: the size of a rate goal whose value is zero
@@ -77,6 +77,12 @@ class Terms:
         """Whether any formula reads the MSE, the SINR or the rates."""
         return any(formula.uses_metrics for formula in self.limits + self.costs)
 
+    @property
+    def chooses_shares(self) -> bool:
+        """Whether a formula reads the users' shares of a common rate, which are then variables."""
+        shares = self.x.common_shares.id
+        return any(shares in formula.graph.variables[-1] for formula in self.limits + self.costs)
+
     def missing(self, values: Mapping[str, Array]) -> list[cp.Variable]:
         """The user's variables for which `values` has nothing of the right shape."""
         shapes = {name: np.shape(value) for name, value in values.items()}
@@ -107,6 +113,8 @@ class Terms:
             name: found[variable.id] if variable.id in found else np.asarray(point.variables[name])
             for name, variable in self.own.items()
         }
+        if self.chooses_shares:
+            values[common_rate.FRACTIONS] = common_fractions(point.design(self.task.scenario))
         return point._replace(variables=values)
 
     def typical_design(
@@ -114,7 +122,7 @@ class Terms:
     ) -> Design:
         """A design without zeros or cancellations, to scale by when there is no other."""
         s = self.task.scenario
-        leak = 0 if s.link == "uplink" else 0.5
+        leak = 0 if s.layout.has_separate_senders else 0.5
         P, b = lighting.scale_to_power(s, np.eye(s.emitter_count, s.stream_count) + leak)
         return self.completed(Point(P, b, variables or {}), rng).design(s)
 

@@ -14,10 +14,19 @@ from jtod.model.design import Design, counted_mse, goal_parameters
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
-_ATTRIBUTES = ("precoder", "offset", "swing", "noise_variance", "stream_mse", "sinr", "stream_rate")
+_ATTRIBUTES = (
+    "precoder",
+    "offset",
+    "swing",
+    "noise_variance",
+    "stream_mse",
+    "sinr",
+    "stream_rate",
+    "user_rate",
+)
 # What to write for the attributes of a design that `x` does not have.
 _EQUIVALENTS = {
-    "rate": "cp.sum(x.stream_rate) for the sum rate, or x.stream_rate for each stream's",
+    "rate": "cp.sum(x.user_rate) for the sum rate, or x.user_rate for each user's",
     "mse": "cp.sum(x.stream_mse) for the sum MSE, or x.stream_mse for each stream's",
     "dimming": "cp.sum(x.offset) / x.scenario.total_power",
     "equalizer": "x.stream_mse or x.sinr, which are at the Wiener filter: it is no variable",
@@ -53,15 +62,15 @@ class Variables:
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:
         self.scenario = scenario
         N, K = scenario.emitter_count, scenario.stream_count
-        if support is None:
-            support = np.eye(N, dtype=bool) if scenario.link == "uplink" else np.ones((N, K), bool)
+        support = scenario.layout.support(N) if support is None else support
         self._free = np.flatnonzero(support)
         self._unit = scenario.mean_offset
         self._amplitude = scenario.mean_offset / scenario.symbol_peak
-        # The solver sees only these three, which are of order one in any units.
+        # The solver sees only these, which are of order one in any units.
         self._p = cp.Variable(len(self._free), name="precoder")
         self._b = cp.Variable(N, name="offset", nonneg=True)
-        self._relative_mse = cp.Variable(K, name="relative_mse")
+        self._relative_mse = cp.Variable(scenario.layout.decoded_count, name="relative_mse")
+        self._common_shares = cp.Variable(scenario.user_count, name="common_shares")  # in bits
         self._metric_parameters: dict[str, cp.Parameter] = {}
 
         entries = self._p if support.all() else _scatter(self._free, N * K) @ self._p
@@ -98,6 +107,15 @@ class Variables:
         """Each stream's rate, in bits per symbol. It counts as concave."""
         return self._tangent("rate")
 
+    @cached_property
+    def user_rate(self) -> cp.Expression:
+        """Each user's rate, with its share of a common stream. It counts as concave."""
+        layout = self.scenario.layout
+        if layout.is_paper_link:
+            return self.stream_rate
+        private = layout.private @ self.stream_rate
+        return private if layout.common is None else private + self._common_shares
+
     if not TYPE_CHECKING:  # a type checker must still report unknown attributes
 
         def __getattr__(self, name: str) -> NoReturn:
@@ -111,7 +129,7 @@ class Variables:
         )
 
     def _metric_parameter(self, name: str) -> cp.Parameter:
-        ones = np.ones(self.scenario.stream_count)
+        ones = np.ones(self._relative_mse.shape)
         self._metric_parameters[name] = cp.Parameter(len(ones), name=name, nonneg=True, value=ones)
         return self._metric_parameters[name]
 
@@ -122,13 +140,15 @@ class SolverVariables(Variables):
     Attributes:
         p, b: The free entries of P, and b, scaled to order one.
         relative_mse: A bound on each MSE, as a multiple of its value at the design.
-        ids: The ids of those three, which tell them from a user's.
+        common_shares: Each user's share of a common stream's rate.
+        ids: The ids of those, which tell them from a user's.
     """
 
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:
         super().__init__(scenario, support)
         self.p, self.b, self.relative_mse = self._p, self._b, self._relative_mse
-        self.ids = {self.p.id, self.b.id, self.relative_mse.id}
+        self.common_shares = self._common_shares
+        self.ids = {self.p.id, self.b.id, self.relative_mse.id, self.common_shares.id}
 
     @property
     def parameters(self) -> list[cp.Parameter]:
@@ -136,8 +156,9 @@ class SolverVariables(Variables):
         return list(self._metric_parameters.values())
 
     def is_metric(self, node: cp.Expression) -> bool:
-        """Whether `node` is `stream_mse`, `sinr` or `stream_rate`."""
-        return any(node is vars(self).get(name) for name in ("stream_mse", "sinr", "stream_rate"))
+        """Whether `node` is `stream_mse`, `sinr`, `stream_rate` or `user_rate`."""
+        names = "stream_mse", "sinr", "stream_rate", "user_rate"
+        return any(node is vars(self).get(name) for name in names)
 
     def needs_no_scaling(self, atom: cp.Expression) -> bool:
         """Whether an atom is like |p|: piecewise linear in the solver's variables themselves."""
@@ -154,6 +175,7 @@ class SolverVariables(Variables):
         }
         if self._metric_parameters and isinstance(at, Design):
             metrics = _metrics(at)
+            values[self.common_shares.id] = at.common_shares
             values |= {
                 parameter.id: metrics[name] for name, parameter in self._metric_parameters.items()
             }

@@ -6,6 +6,7 @@ The modules are best read in this order:
 - `subspaces`: the linear equalities on each column of the precoder.
 - `space`: the method's variables x and y, and their conversion to and from designs.
 - `cost`: the function that is minimised, and its quadratic model.
+- `chain_rule`, `smooth_max`: how that function follows from the MSEs, with its maxima smoothed.
 - `interior`: the barrier problem, and one iteration on it.
 - `newton`: the KKT system of that iteration.
 - `path`: the iterations from many starts, and the report on the best result.
@@ -20,14 +21,15 @@ are written with these names of axes:
 
 - starts: the points of a stack.
 - emitters, detectors: the columns and the rows of the channel H.
-- streams: the rows of the equalizer G. Each has an MSE.
+- decodings: the rows of the equalizer G. Each has an MSE. Most links have one for each stream.
 - columns: the columns of the precoder P, one for each stream. An uplink's P is diagonal, and its
   diagonal is stored as a single column. Precoders are stored as (columns, emitters), which is Pᵀ.
 - halves: the two non-negative parts of the precoder, p = p⁺ - p⁻.
 - rows: the inequalities on the swings and offsets that have a barrier term.
 - normals: the independent equalities on one column, other than masks.
 - x_size: the positive variables, 2 · columns · emitters + rows in number.
-- y_size: the coordinates of the offset that the equalities leave free.
-- pieces: the smooth functions whose maximum is the cost. A worst-stream goal has one for each
-  stream that it counts, and any other goal has one in all.
+- y_size: the coordinates of the offset that the equalities leave free, and under rate splitting
+  those of the users' fractions of the common rate.
+- curvature rows: the linear functions whose squares are the curvature of the cost's maxima. There
+  is one for each piece of each maximum, and none for a smooth goal with one decoding a stream.
 """

@@ -1,6 +1,6 @@
 """The function that the fast path minimises, and its convex quadratic model.
 
-The equalizer is eliminated: each stream's MSE m_j is taken at the Wiener filter G. The *log cost*
+The equalizer is eliminated: each decoding's MSE m_j is taken at the Wiener filter G. The *log cost*
 is the logarithm of the goal, negated if the goal is to be maximised. Its differences are relative
 changes of the goal, so the same tolerances serve in any units and at any SNR.
 
@@ -12,20 +12,21 @@ The Hessian is a Gauss-Newton approximation that lets the equalizer adapt to the
 D = G H ΔP, the second-order term of m_j is Σ_k c_kj D_jk². It is convex, and couples no two columns
 of P. Its coefficients are::
 
-    c_jj = (4 - 1/γ_j) m_j     γ_j = (G H P)_jj = 1 - m_j / r is the stream's own gain
-    c_kj = r                   on a downlink, where a user cannot cancel stream k
-    c_kj = m_k                 otherwise, since the equalizer adapts and cancels most of it
+    c_jj = (4 - 1/γ_j) m_j     γ_j = (G H P)_jj = 1 - m_j / r is the gain of the wanted stream
+    c_kj = r                   for a single detector, which cannot cancel stream k
+    c_kj = the MSE with which the same detectors could estimate stream k, since they cancel the rest
+    c_kj = 0                   for a stream that has been decoded and cancelled
 
 The goal's own curvature in m_j is added to c_jj, which is then kept positive. A goal of the error
-covariance's eigenvalues has other coefficients.
-
-The offset gets no curvature. The names of the axes are defined in `jtod.fast`.
+covariance's eigenvalues has other coefficients. The offset gets no curvature.
+The names of the axes are defined in `jtod.fast`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jtod.fast.chain_rule import FIRST_ROW, GRADIENT, WEIGHT, ChainRule, Forward
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.model import goals, mse
@@ -39,54 +40,67 @@ _MIN_OWN_GAIN = 1e-12
 
 
 class MseTerms(NamedTuple):
-    """Each stream's MSE and the factors of its gradient, in the user's units.
+    """Each decoding's MSE and the factors of its derivatives, in the user's units.
 
     Attributes:
-        mse: m, (starts, streams).
-        response: G H, (starts, streams, emitters).
-        residual: G H P - I, (starts, streams, streams).
-        offset_gradient: ∂m/∂b, (starts, streams, emitters).
+        mse: m, (starts, decodings).
+        response: G H, (starts, decodings, emitters).
+        residual: G H P - I, (starts, decodings, columns).
+        offset_gradient: ∂m/∂b, (starts, decodings, emitters).
+        cross_curvature: c_kj for the streams that are not wanted, (starts, decodings, columns), or
+            a shape that broadcasts to it.
+        fractions: Each user's fraction θ of a common rate, (starts, users or 0).
+        extra: Further arrays, each with the starts first, for a subclass of `LogCost`.
     """
 
     mse: Array
     response: Array
     residual: Array
     offset_gradient: Array
+    cross_curvature: Array
+    fractions: Array
+    extra: tuple[Array, ...] = ()
 
 
 class QuadraticModel(NamedTuple):
-    """The log cost around each point of a stack, in the scaled variables of `SearchSpace`.
+    """The smoothed log cost around each point of a stack, in the variables of `SearchSpace`.
 
-    The second-order term in the change Δp_k of column k of P is::
+    With z = (b, θ), the second-order term in the changes Δp_k of the columns of P, and Δz, is::
 
-        ½ Σ_j curvature_kj (response_j · Δp_k)² + ½ ridge ‖Δp_k‖²
+        ½ Σ_k (Σ_j curvature_kj (response_j · Δp_k)² + ridge ‖Δp_k‖²)
+        + ½ Σ_i other_curvature_i Δz_i² + ½ Σ over the curvature rows of (row · (Δp, Δz))²
 
     Attributes:
-        pieces: The values whose maximum is the log cost, (starts, pieces).
-        precoder_gradient: That of each piece, (starts, pieces, columns, emitters).
-        offset_gradient: That of each piece, (starts, pieces, emitters).
-        response: G H, (starts, streams, emitters).
-        curvature: (starts, streams, streams). The middle axis is the column k of P, even on an
-            uplink, and the last is the stream j whose MSE has the term.
+        cost: (starts,).
+        by_precoder: The gradient, then each curvature row, (starts, 1 + rows, columns, emitters).
+        by_others: The same in z, (starts, 1 + rows, emitters + users or 0).
+        response: G H, (starts, decodings, emitters).
+        curvature: (starts, columns, decodings). The middle axis is the column k of P, even on an
+            uplink, and the last is the decoding j whose MSE has the term.
         ridge: A curvature that every entry of the precoder has, (starts,).
+        other_curvature: Shaped like one line of `by_others`, or with no entries if it is zero.
         snr_sensitivity: -d(log cost) / d(log SNR), (starts,). It is near 1 for an MSE at high SNR
             and near 0 at low SNR, and sets the scale of the first barrier and of regularisation.
+        central, gain: As in `smooth_max`, (starts, rows).
     """
 
-    pieces: Array
-    precoder_gradient: Array
-    offset_gradient: Array
+    cost: Array
+    by_precoder: Array
+    by_others: Array
     response: Array
     curvature: Array
     ridge: Array
+    other_curvature: Array
     snr_sensitivity: Array
+    central: Array
+    gain: Array
 
 
 class LogCost:
     """The log cost of a task's goal, as a function of the variables of a search space.
 
     Attributes:
-        counted_streams: The indices of the streams whose weight in the goal is not zero.
+        chain_rule: The cost as a function of the MSEs.
     """
 
     def __init__(self, task: Task, space: SearchSpace) -> None:
@@ -94,101 +108,98 @@ class LogCost:
         self.space = space
         self.scenario = task.scenario
         self.goal = task.goal
-        self._parameters = task.goal_parameters
-        self.counted_streams = np.flatnonzero(self._parameters.weights)
-        self._is_own_column = np.eye(task.scenario.stream_count, dtype=bool)
+        self.chain_rule = ChainRule(task)
+        rows = FIRST_ROW + np.arange(self.chain_rule.row_count)
+        self._lines = {first: np.append(first, rows) for first in (GRADIENT, WEIGHT)}
+        self._is_wanted = task.scenario.layout.wanted > 0
 
-    def model(self, x: Array, y: Array) -> QuadraticModel:
-        """The model around the points `x`, (starts, x_size), and `y`, (starts, y_size)."""
+    def terms(self, x: Array, y: Array) -> MseTerms:
+        """The terms at the Wiener filter, for `x`, (starts, x_size), and `y`, (starts, y_size).
+
+        For a goal of the error covariance's eigenvalues, its principal axes replace the streams.
+        """
+        s = self.scenario
         P, b = self.space.matrices(x, y)
-        return self._model_and_slope(self._mse_terms(P, b))[0]
+        G, R, cross_curvature = mse.wiener(s, P, b)
+        if self.goal.uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
+            axes = goals.principal_axes(-s.symbol_variance * R)[1]
+            G, R = axes @ G, axes @ R
+        offset_gradient = (G * G) @ (s.thermal_variance * s.shot_factor * s.channel)
+        m = mse.row_mse(s, R, b, G) + mse.negligible(s)
+        cross_curvature = np.maximum(cross_curvature, np.zeros((len(m), 1, 1)))
+        fractions = self.space.fractions(x)
+        return MseTerms(m, G @ s.channel, R, offset_gradient, cross_curvature, fractions)
 
-    def scale_curvature(self, model: QuadraticModel, factors: Array) -> QuadraticModel:
-        """`model`, with the curvature of each piece multiplied by `factors`, (starts, pieces)."""
-        if self.goal.worst:
-            stream_factors: Array = np.zeros((len(factors), self.scenario.stream_count))
-            stream_factors[:, self.counted_streams] = factors
-        else:
-            stream_factors = factors  # the one piece holds every stream
-        return model._replace(curvature=model.curvature * stream_factors[:, None])
+    def smoothed(self, terms: MseTerms, gap: Array) -> Forward:
+        """The cost with its maxima smoothed for the duality gaps `gap`, (starts,)."""
+        return self.chain_rule.forward(terms.mse, terms.fractions, gap)
+
+    def model(
+        self, terms: MseTerms, forward: Forward, estimate: Array | None, *, lagrangian: bool = False
+    ) -> QuadraticModel:
+        """The model, with the `estimate` of the multipliers of the maxima.
+
+        With `lagrangian` the gradient uses them too, in place of the central multipliers.
+        """
+        return self._model_and_weights(terms, forward, estimate, lagrangian)[0]
 
     def to_cost(self, log_cost: float) -> float:
         """Convert a log cost to `Task.cost`: the goal's value, negated if it is maximised."""
         return self.goal.sign * float(np.exp(self.goal.sign * log_cost))
 
-    def _mse_terms(self, P: Array, b: Array) -> MseTerms:
-        """The terms at the Wiener filter.
-
-        For a goal of the error covariance's eigenvalues, its principal axes replace the streams.
-        """
-        s = self.scenario
-        G, R = mse.wiener_and_residual(s, P, b)
-        if self.goal.uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
-            axes = goals.principal_axes(-s.symbol_variance * R)[1]
-            G, R = axes @ G, axes @ R
-        offset_gradient = (G * G) @ (s.thermal_variance * s.shot_factor * s.channel)
-        return MseTerms(mse.row_mse(s, R, b, G), G @ s.channel, R, offset_gradient)
-
-    def _model_and_slope(self, terms: MseTerms) -> tuple[QuadraticModel, Array]:
-        """The model by the chain rule, and the slope in each stream's MSE, (starts, streams)."""
-        m = terms.mse + mse.negligible(self.scenario)
-        value, slope, relative_curvature = self.goal.log_derivatives(self._parameters, m)
-        slope = slope * (self._parameters.weights > 0)
-        precoder_gradient, offset_gradient = self._gradients(terms, slope)
+    def _model_and_weights(
+        self, terms: MseTerms, forward: Forward, estimate: Array | None, lagrangian: bool
+    ) -> tuple[QuadraticModel, Array]:
+        """The model, and the weight of each decoding's MSE in the cost, (starts, decodings)."""
+        space, m = self.space, terms.mse
+        derivatives = self.chain_rule.backward(forward, m, estimate)
+        weights = derivatives.by_mse[:, WEIGHT]
+        lines = self._lines[WEIGHT if lagrangian else GRADIENT]
+        by_precoder, by_others = self._gradients(terms, derivatives.by_mse[:, lines])
+        other_curvature = m[:, :0]
+        if derivatives.by_fraction is not None:
+            by_others = np.concatenate([by_others, derivatives.by_fraction[:, lines]], -1)
+            other_curvature = np.zeros_like(by_others[:, 0])
+            other_curvature[:, self.scenario.emitter_count :] = derivatives.fraction_curvature
 
         own_gain = np.maximum(1 - m / self.scenario.symbol_variance, _MIN_OWN_GAIN)
-        coefficients = self._curvature_coefficients(terms, m, own_gain, relative_curvature)
-        curvature = coefficients * ((2 * self.space.precoder_unit**2) * slope)[:, None]
-
-        # m = r / (1 + SNR), so dm / d(log SNR) = -m γ.
-        stream_sensitivity = slope * m * own_gain
-        if self.goal.worst:
-            piece_values = value[:, self.counted_streams]
-            snr_sensitivity = stream_sensitivity.max(1)
-        else:
-            piece_values = value[:, None]
-            snr_sensitivity = stream_sensitivity.sum(1)
+        coefficients = self._coefficients(terms, own_gain, derivatives.relative_curvature)
         model = QuadraticModel(
-            pieces=self.goal.sign * np.log(piece_values),
-            precoder_gradient=precoder_gradient,
-            offset_gradient=offset_gradient,
+            cost=forward.cost,
+            by_precoder=by_precoder,
+            by_others=by_others,
             response=terms.response,
-            curvature=curvature,
+            curvature=coefficients.mT * ((2 * space.precoder_unit**2) * weights)[:, None],
             ridge=np.zeros(len(m)),
-            snr_sensitivity=snr_sensitivity,
+            other_curvature=other_curvature,
+            snr_sensitivity=np.vecdot(weights, m * own_gain),  # dm / d(log SNR) = -m γ
+            central=derivatives.central,
+            gain=derivatives.gain,
         )
-        return model, slope
+        return model, weights
 
-    def _gradients(self, terms: MseTerms, slope: Array) -> tuple[Array, Array]:
-        """Each piece's gradients in the precoder and the offset, shaped as in `QuadraticModel`."""
+    def _gradients(self, terms: MseTerms, seeds: Array) -> tuple[Array, Array]:
+        """From linear functions of the MSEs, (starts, lines, decodings), to the precoder and b."""
         space = self.space
-        r = self.scenario.symbol_variance
-        residual = (2 * r * space.precoder_unit) * slope[..., None] * terms.residual
-        stream_offset_gradient = space.offset_unit * slope[..., None] * terms.offset_gradient
-        if self.goal.worst:  # each counted stream is a piece
-            j = self.counted_streams
-            precoder_gradient = terms.response[:, j, :, None] * residual[:, j, None, :]
-            offset_gradient = stream_offset_gradient[:, j]
-        else:  # one piece, summed over the streams
-            precoder_gradient = (terms.response.mT @ residual)[:, None]
-            offset_gradient = stream_offset_gradient.sum(1, keepdims=True)
-        return space.to_columns(precoder_gradient), offset_gradient
+        residual = (2 * self.scenario.symbol_variance * space.precoder_unit) * terms.residual
+        if self.scenario.layout.has_separate_senders:  # only the diagonal of P is free
+            by_precoder = (seeds @ (terms.response * residual))[:, :, None]
+        else:
+            by_precoder = (seeds[:, :, None] * residual.mT[:, None]) @ terms.response[:, None]
+        return by_precoder, space.offset_unit * seeds @ terms.offset_gradient
 
-    def _curvature_coefficients(
-        self, terms: MseTerms, m: Array, own_gain: Array, relative_curvature: Array
-    ) -> Array:
-        """The coefficients c_kj, with the axes of `QuadraticModel.curvature`."""
-        s = self.scenario
-        r = s.symbol_variance
+    def _coefficients(self, terms: MseTerms, own_gain: Array, relative_curvature: Array) -> Array:
+        """The coefficients c_kj, (starts, decodings j, columns k)."""
+        s, m = self.scenario, terms.mse
         if self.goal.uses_eigenvalues:
-            return _principal_axis_coefficients(terms.residual, m, r, s.link)
+            is_uplink = s.layout.has_separate_senders
+            return _principal_axis_coefficients(terms.residual, m, s.symbol_variance, is_uplink)
         # The goal is a function f of the MSE, whose own curvature adds 2 m f″ / f′.
         own = np.maximum(4 - 1 / own_gain + 2 * relative_curvature, _MIN_OWN_CURVATURE) * m
-        interference = r if s.link == "downlink" else m[:, :, None]
-        return np.where(self._is_own_column, own[:, :, None], interference)
+        return np.where(self._is_wanted, own[:, :, None], terms.cross_curvature * s.layout.heard)
 
 
-def _principal_axis_coefficients(residual: Array, m: Array, r: float, link: str) -> Array:
+def _principal_axis_coefficients(residual: Array, m: Array, r: float, is_uplink: bool) -> Array:
     """The coefficients c_kj where j is a principal axis, and `m` holds the eigenvalues.
 
     No axis has a column of its own, so c_kj is the MSE of stream k for every j.
@@ -197,7 +208,7 @@ def _principal_axis_coefficients(residual: Array, m: Array, r: float, link: str)
     curvature is about 2 / p². The eigenvalues give that, even for a user whose MSE is large
     because there are more users than detectors.
     """
-    if link == "uplink":
-        return np.broadcast_to(m[:, None, :], residual.shape)
+    if is_uplink:
+        return np.broadcast_to(m[:, :, None], residual.shape)
     stream_mse = (r * residual**2 * (r / m)[..., None]).sum(1)
-    return np.broadcast_to(stream_mse[:, :, None], residual.shape)
+    return np.broadcast_to(stream_mse[:, None, :], residual.shape)

@@ -9,11 +9,8 @@ The minimisers for all μ form the central path. On it the dual of x_i is μ w_i
 duality gap is μ Σ w_i. The code stores that `gap` and derives μ from it. The problem is not convex,
 so the gap measures complementarity and is no bound on the distance to the optimum.
 
-A worst-stream goal is a maximum of pieces f_j. In epigraph form, f is replaced by::
-
-    min over t of  t - μ_e Σ_j log(t - f_j)
-
-with the epigraph slacks t - f_j, and multipliers that sum to one. μ_e is proportional to the gap.
+Any maximum in f, as of a worst-case goal, is smoothed by a barrier of its own (`smooth_max`), whose
+parameter is proportional to the gap. The multipliers of its pieces are dual variables too.
 
 **Step rule.** `newton` gives a direction from the cost's convex model, and the decrease of the
 barrier function that is predicted to first order. The step length starts at the largest that the
@@ -37,8 +34,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtod.fast.cost import LogCost, QuadraticModel
-from jtod.fast.newton import Epigraph, NewtonSolver, NewtonStep
+from jtod.fast.chain_rule import Forward
+from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
+from jtod.fast.newton import NewtonSolver, NewtonStep
 from jtod.inputs.checks import Array
 from jtod.model.task import Point
 
@@ -64,10 +62,7 @@ _LATE_GAP_FACTOR = 0.05  # and after that: fast, since only accuracy is left to 
 _MIN_REMAINING_FRACTION = 0.05  # even a good step leaves this much of its predicted decrease
 _MODEL_ERROR_WEIGHT = 3  # a safety factor on the decrease that a wrong curvature leaves behind
 
-# The epigraph form.
-_EPIGRAPH_GAP_SHARE = 0.5  # Σ_j μ_e over the gap: of the order of all the other barrier terms
-_EPIGRAPH_NEWTON_STEPS = 4  # the equation for t is nearly linear, so a few steps solve it
-_MULTIPLIER_SPREAD = 10  # multipliers stay within this factor of μ_e / slack, their central value
+_MULTIPLIER_SPREAD = 10  # a maximum's multipliers stay within this factor of their central values
 
 
 class Iterates(NamedTuple):
@@ -82,8 +77,9 @@ class Iterates(NamedTuple):
             (starts,).
         damping: A factor of at most 1 on the model's curvature, (starts,). The model overestimates
             the curvature along some valleys.
-        model: The log cost around each point.
-        epigraph: The slacks and multipliers of the pieces, or None for a smooth goal.
+        log_cost: The true log cost, with no barrier and no smoothing, (starts,).
+        multipliers: The estimated multipliers of the maxima's pieces, (starts, curvature rows).
+        model: The log cost around each point, smoothed for its gap.
     """
 
     x: Array
@@ -92,22 +88,14 @@ class Iterates(NamedTuple):
     gap: Array
     remaining_decrease: Array
     damping: Array
+    log_cost: Array
+    multipliers: Array
     model: QuadraticModel
-    epigraph: Epigraph | None
-
-    @property
-    def log_cost(self) -> Array:
-        """The log cost of each point, without the barrier, (starts,)."""
-        return self.model.pieces.max(1)
 
     def select(self, which: np.ndarray | list[int]) -> "Iterates":
         """The points that a mask or a list of indices picks."""
-        *arrays, model, epigraph = self
-        x, y, dual, gap, remaining_decrease, damping = (array[which] for array in arrays)
-        model = QuadraticModel(*(array[which] for array in model))
-        if epigraph is not None:
-            epigraph = Epigraph(*(array[which] for array in epigraph))
-        return Iterates(x, y, dual, gap, remaining_decrease, damping, model, epigraph)
+        model = QuadraticModel._make(array[which] for array in self.model)
+        return Iterates._make([*(array[which] for array in self[:-1]), model])
 
 
 class _LineSearchResult(NamedTuple):
@@ -115,8 +103,8 @@ class _LineSearchResult(NamedTuple):
 
     x: Array
     y: Array
-    model: QuadraticModel
-    epigraph_slack: Array | None
+    terms: MseTerms
+    smoothed: Forward
     length: Array
     max_length: Array
     actual_decrease: Array
@@ -130,44 +118,47 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     """
     space = cost.space
     x, y = space.interior_points(starts, centering)
-    model = cost.model(x, y)
-    sensitivity = np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
-    gap = _INITIAL_GAP_PER_CENTERING * centering * sensitivity
+    terms = cost.terms(x, y)
+    gap = np.full(len(x), _INITIAL_GAP_PER_CENTERING * centering)
+    smoothed = cost.smoothed(terms, gap)
+    model = cost.model(terms, smoothed, None)
+    gap *= np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
+    if cost.chain_rule.row_count:
+        model = cost.model(terms, cost.smoothed(terms, gap), None)
     dual = gap[:, None] / space.total_barrier_weight * space.barrier_weights / x
-    epigraph = None
-    if cost.goal.worst:
-        epigraph_mu = _epigraph_mu(model, gap)
-        slack = _epigraph_slack(model.pieces, epigraph_mu)
-        epigraph = Epigraph(slack, epigraph_mu / slack)
-    remaining_decrease = np.full(len(x), np.inf)
+    remaining = np.full(len(x), np.inf)
     damping = np.ones(len(x))
-    return Iterates(x, y, dual, gap, remaining_decrease, damping, model, epigraph)
+    log_cost = cost.chain_rule.log_cost(smoothed, terms.mse, terms.fractions)
+    return Iterates(x, y, dual, gap, remaining, damping, log_cost, model.central, model)
 
 
 def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     """One iteration: a Newton step, a line search, and new duals, damping and barrier."""
     space = cost.space
-    epigraph = current.epigraph
     mu = current.gap / space.total_barrier_weight
-    epigraph_mu = _epigraph_mu(current.model, current.gap)
     central_dual = mu[:, None] * space.barrier_weights / current.x
 
-    # The Hessian of the Lagrangian weights each piece by its multiplier.
-    piece_weights = 1 if epigraph is None else epigraph.multiplier
-    model = cost.scale_curvature(current.model, current.damping[:, None] * piece_weights)
-    step = newton.solve(model, current.x / current.dual, central_dual, epigraph, epigraph_mu)
+    model = current.model
+    model = model._replace(curvature=model.curvature * current.damping[:, None, None])
+    step = newton.solve(model, current.x / current.dual, central_dual)
     relative_dx = step.dx / current.x
-    new = _line_search(cost, current, step, relative_dx, mu, epigraph_mu)
+    new = _line_search(cost, current, step, relative_dx, mu)
 
     # The complementarity condition x · dual = μ w, linearised, gives Δdual / dual.
     dual = _positive_step(current.dual, central_dual / current.dual - 1 - relative_dx)
-    if epigraph is not None and new.epigraph_slack is not None:
-        epigraph = _next_epigraph(epigraph, step.multiplier, new.epigraph_slack, epigraph_mu)
+    multipliers = current.multipliers
+    if multipliers.size:
+        central = cost.chain_rule.central(new.smoothed)
+        multipliers = _next_multipliers(multipliers, model, step, central)
     curvature_ratio = _curvature_ratio(new, step.first_order_decrease)
     damping = _next_damping(current.damping, curvature_ratio, new)
-    remaining_decrease = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
-    gap = _next_gap(current.gap, remaining_decrease)
-    return Iterates(new.x, new.y, dual, gap, remaining_decrease, damping, new.model, epigraph)
+    remaining = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
+    gap = _next_gap(current.gap, remaining)
+
+    point = new.smoothed, new.terms.mse, new.terms.fractions
+    log_cost = cost.chain_rule.log_cost(*point)
+    model = cost.model(new.terms, cost.chain_rule.at_gap(*point, gap), multipliers)
+    return Iterates(new.x, new.y, dual, gap, remaining, damping, log_cost, multipliers, model)
 
 
 def _line_search(
@@ -176,30 +167,23 @@ def _line_search(
     step: NewtonStep,
     relative_dx: Array,
     mu: Array,
-    epigraph_mu: Array,
 ) -> _LineSearchResult:
-    """Backtrack, with a length for each point, until all of them meet the Armijo condition.
-
-    A point that never does takes its last trial, and its `length` is then a third of that.
-    """
-    slack = None if current.epigraph is None else current.epigraph.slack
-    cost_before = _epigraph_cost(current.model, slack, epigraph_mu)
+    """Backtrack, with a length for each point, until all of them meet the Armijo condition."""
     length = max_length = _max_length(relative_dx)
     for _ in range(_MAX_TRIALS):
         lengths = length[:, None]
         x = current.x + lengths * step.dx
         y = current.y + lengths * step.dy
-        model = cost.model(x, y)
-        if slack is not None:
-            slack = _epigraph_slack(model.pieces, epigraph_mu)
-        actual_decrease = cost_before - _epigraph_cost(model, slack, epigraph_mu)
+        terms = cost.terms(x, y)
+        smoothed = cost.smoothed(terms, current.gap)
+        actual_decrease = current.model.cost - smoothed.cost
         actual_decrease += mu * (np.log1p(lengths * relative_dx) @ cost.space.barrier_weights)
         required = _ARMIJO_FRACTION * length * step.first_order_decrease - _ROUNDING_ALLOWANCE
         accepted = actual_decrease >= required
         if accepted.all():
             break
         length = np.where(accepted, length, length / _BACKTRACK_DIVISOR)
-    return _LineSearchResult(x, y, model, slack, length, max_length, actual_decrease, accepted)
+    return _LineSearchResult(x, y, terms, smoothed, length, max_length, actual_decrease, accepted)
 
 
 def _max_length(relative_change: Array) -> Array:
@@ -247,38 +231,9 @@ def _next_gap(gap: Array, remaining_decrease: Array) -> Array:
     return np.minimum(np.maximum(remaining_decrease, lowest), gap)
 
 
-def _epigraph_mu(model: QuadraticModel, gap: Array) -> Array:
-    """μ_e, with the shape (starts, 1)."""
-    return gap[:, None] * (_EPIGRAPH_GAP_SHARE / model.pieces.shape[1])
-
-
-def _epigraph_slack(pieces: Array, epigraph_mu: Array) -> Array:
-    """The slacks t - f_j, (starts, pieces), at the t that minimises t - μ_e Σ_j log(t - f_j).
-
-    There the multipliers μ_e / (t - f_j) sum to one. Newton's method is applied to the reciprocal
-    of their sum, which is nearly linear in t.
-    """
-    slack = pieces.max(1, keepdims=True) - pieces + epigraph_mu
-    for _ in range(_EPIGRAPH_NEWTON_STEPS):
-        multiplier = epigraph_mu / slack
-        total = multiplier.sum(1, keepdims=True)
-        squares = np.vecdot(multiplier, multiplier)[:, None]
-        slack = slack + epigraph_mu * total * (total - 1) / squares
-    return slack
-
-
-def _epigraph_cost(model: QuadraticModel, slack: Array | None, epigraph_mu: Array) -> Array:
-    """The barrier function without its terms in x: f, or t - μ_e Σ_j log(t - f_j)."""
-    if slack is None:
-        return model.pieces[:, 0]
-    t = model.pieces.max(1) + slack.min(1)
-    return t - epigraph_mu[:, 0] * np.log(slack).sum(1)
-
-
-def _next_epigraph(old: Epigraph, target: Array, slack: Array, epigraph_mu: Array) -> Epigraph:
-    """Step the multipliers towards the Newton step's `target`, and keep them near the path."""
-    multiplier = _positive_step(old.multiplier, target / old.multiplier - 1)
-    central = epigraph_mu / slack
-    multiplier = np.maximum(multiplier, central / _MULTIPLIER_SPREAD)
-    multiplier = np.minimum(multiplier, _MULTIPLIER_SPREAD * central)
-    return Epigraph(slack, multiplier)
+def _next_multipliers(old: Array, model: QuadraticModel, step: NewtonStep, central: Array) -> Array:
+    """Move towards the Newton step's multipliers, but stay near the new point's `central` ones."""
+    target = model.central + model.gain * step.row_changes
+    multipliers = _positive_step(old, target / old - 1)
+    multipliers = np.maximum(multipliers, central / _MULTIPLIER_SPREAD)
+    return np.minimum(multipliers, _MULTIPLIER_SPREAD * central)

@@ -5,26 +5,24 @@ swing is u = Σ_k (p⁺_k + p⁻_k) over the columns k, and the rows' slacks are
 
     d = (d⁺, d⁻, d_s)   x / dual, the inverse of the barrier's diagonal Hessian
     c = (c⁺, c⁻, c_s)   μ w / x, the central dual, which is minus the barrier's gradient
-    g_j, h_j            the gradients of piece j of the log cost, in p and in y
-    B_k                 the model's Hessian in column k, (ridge + ρ) I + Q_kᵀ Q_k
-    Q_k                 diag(√curvature_k) G H, as in `cost`
+    g, h                the gradient of the smoothed log cost, in p and in y
+    a_j, e_j            curvature row j of that cost, in p and in y
+    B_k                 the model's Hessian in column k, diag(ridge) + Q_kᵀ Q_k
     E_k                 the normals of the subspace of column k
-    ρ                   a small curvature in y
-    σ_j, λ⁰_j, μ_e      the epigraph's slacks, present multipliers and barrier parameter
+    C                   the model's Hessian in y, plus ρ I with a small ρ
 
-**KKT system.** The unknowns are Δp⁺, Δp⁻, Δu, Δy, the change Δt of the epigraph's bound, and the
-multipliers ν of (4), η of (3) and λ of the pieces. With Δs = -A (Δu, Δy) substituted, and with
-q_k = B_k Δp_k + Σ_j λ_j g_jk + E_kᵀ η_k, the equations are::
+**KKT system.** The unknowns are Δp⁺, Δp⁻, Δu, Δy, the multipliers ν of (4) and η of (3), and the
+change λ_j of each curvature row. With Δs = -A (Δu, Δy) substituted, and with
+q_k = B_k Δp_k + g_k + Σ_j λ_j a_jk + E_kᵀ η_k, the equations are::
 
     (1)  Δp⁺_k / d⁺_k + q_k + ν = c⁺_k
     (2)  Δp⁻_k / d⁻_k - q_k + ν = c⁻_k
     (3)  E_k Δp_k = 0
     (4)  Σ_k (Δp⁺_k + Δp⁻_k) - Δu = 0
-    (5)  Aᵀ diag(1 / d_s) A (Δu, Δy) + (-ν, ρ Δy + Σ_j λ_j h_j) = -Aᵀ c_s
-    (6)  g_j · Δp + h_j · Δy - Δt - (σ_j / λ⁰_j) λ_j = -μ_e / λ⁰_j
-    (7)  Σ_j λ_j = 1
+    (5)  Aᵀ diag(1 / d_s) A (Δu, Δy) + (-ν, C Δy + h + Σ_j λ_j e_j) = -Aᵀ c_s
+    (6)  a_j · Δp + e_j · Δy - λ_j = 0
 
-A smooth goal has one piece, so λ = 1, and (6), (7) and Δt are left out.
+A smooth cost has no curvature rows, so (6) and λ are left out.
 
 **Elimination 1: the halves** (`_eliminate_halves`). Entry by entry, define::
 
@@ -33,28 +31,27 @@ A smooth goal has one piece, so λ = 1, and (6), (7) and Δt are left out.
 
 Then (1) and (2) give both halves from Δp and ν, and leave one equation for Δp::
 
-    (8)  Δp±_k = overlap_k ± θ±_k Δp_k,   where overlap_k = ω_k (c_mean_k - ν) / 2
-    (9)  Δp_k / d_sum_k + q_k = c_net_k - κ_k ν
+    (7)  Δp±_k = overlap_k ± θ±_k Δp_k,   where overlap_k = ω_k (c_mean_k - ν) / 2
+    (8)  Δp_k / d_sum_k + q_k = c_net_k - κ_k ν
 
-**Elimination 2: the columns** (`_ColumnInverse`). No two columns are coupled in (9) and (3). With
+**Elimination 2: the columns** (`_ColumnInverse`). No two columns are coupled in (8) and (3). With
 M_k the inverse of diag(1 / d_sum_k) + B_k on the subspace of column k::
 
-    (10)  Δp_k = M_k (c_net_k - κ_k ν - Σ_j λ_j g_jk)
+    (9)  Δp_k = M_k (f_k - κ_k ν - Σ_j λ_j a_jk),   where f = c_net - g
 
-**The reduced system** (`NewtonSolver._reduced_system`). Putting (8) and (10) into (4) and (6)
-leaves a dense symmetric system of order 2 · emitters + y_size (+ pieces + 1)::
+**The reduced system** (`NewtonSolver._reduced_system`). Putting (7) and (9) into (4) and (6)
+leaves a dense symmetric system of order 2 · emitters + y_size + curvature rows::
 
-    ┌ -S    -I    0          -T    0 ┐ ┌ ν  ┐   ┌ -Σ_k (κ_k M_k c_net_k + ω_k c_mean_k) ┐
-    │ -I    W_uu  W_uy        0    0 │ │ Δu │   │ -A_uᵀ c_s                             │
-    │  0    W_yu  W_yy + ρ I  hᵀ   0 │ │ Δy │ = │ -A_yᵀ c_s     (- h for a smooth goal) │
-    │ -Tᵀ   0     h          -V   -1 │ │ λ  │   │ -gᵀ M c_net - μ_e / λ⁰                │
-    └  0    0     0          -1ᵀ   0 ┘ └ Δt ┘   └ -1                                    ┘
+    ┌ -S    -I    0         -T ┐ ┌ ν  ┐   ┌ -Σ_k (κ_k M_k f_k + ω_k c_mean_k) ┐
+    │ -I    W_uu  W_uy       0 │ │ Δu │   │ -A_uᵀ c_s                         │
+    │  0    W_yu  W_yy + C  eᵀ │ │ Δy │ = │ -A_yᵀ c_s - h                     │
+    └ -Tᵀ   0     e         -V ┘ └ λ  ┘   └ -aᵀ M f                           ┘
 
-    S = Σ_k (diag(ω_k) + diag(κ_k) M_k diag(κ_k))      T_j = Σ_k κ_k M_k g_jk
-    W = Aᵀ diag(1 / d_s) A                             V = gᵀ M g + diag(σ / λ⁰)
+    S = Σ_k (diag(ω_k) + diag(κ_k) M_k diag(κ_k))      T_j = Σ_k κ_k M_k a_jk
+    W = Aᵀ diag(1 / d_s) A                             V = aᵀ M a + I
 
-For a smooth goal, c_net - g replaces c_net. After this system is solved, (10) gives Δp and (8)
-gives the halves. The names of the axes are defined in `jtod.fast`.
+After this system is solved, (9) gives Δp and (7) gives the halves.
+The names of the axes are defined in `jtod.fast`.
 """
 
 from typing import NamedTuple
@@ -78,32 +75,20 @@ _MAX_FULL_HESSIAN_SIZE = 500_000
 _MAX_DIAGONAL_CONDITION = 8
 
 
-class Epigraph(NamedTuple):
-    """The state of the constraints f_j ≤ t of a worst-stream goal.
-
-    Attributes:
-        slack: σ = t - f_j, (starts, pieces).
-        multiplier: λ⁰, (starts, pieces).
-    """
-
-    slack: Array
-    multiplier: Array
-
-
 class NewtonStep(NamedTuple):
     """The solution of the KKT system.
 
     Attributes:
         dx: (Δp⁺, Δp⁻, Δs), (starts, x_size).
         dy: Δy, (starts, y_size).
-        multiplier: λ, (starts, pieces). It is the new value, not a change.
+        row_changes: λ, (starts, curvature rows).
         first_order_decrease: Minus the barrier function's derivative along the step, which is the
             squared Newton decrement, (starts,).
     """
 
     dx: Array
     dy: Array
-    multiplier: Array
+    row_changes: Array
     first_order_decrease: Array
 
 
@@ -114,8 +99,8 @@ def needs_full_hessian(scenario: Scenario) -> bool:
     well conditioned point-to-point link with a stream for each emitter, G H is nearly diagonal.
     """
     K, N = scenario.stream_count, scenario.emitter_count
-    if scenario.link != "p2p":
-        return scenario.link == "downlink"
+    if not scenario.layout.is_point_to_point:
+        return scenario.layout.has_separate_receivers
     if K * K * N > _MAX_FULL_HESSIAN_SIZE:
         return False
     return K < N or bool(np.linalg.cond(scenario.channel) > _MAX_DIAGONAL_CONDITION)
@@ -168,7 +153,7 @@ class _ColumnInverse:
     Attributes:
         D: (starts, columns, emitters), zero for an entry that cannot move.
         U: (starts, columns, emitters, rank), or None if M is diagonal. The rank is the number of
-            normals, plus that of the streams if the full Hessian is kept.
+            normals, plus that of the decodings if the full Hessian is kept.
     """
 
     def __init__(self, D: Array, blocks: Array | None) -> None:
@@ -201,122 +186,107 @@ class NewtonSolver:
 
     Args:
         space: The variables and their constraints.
-        epigraph_size: The number of pieces of a worst-stream goal, or 0 for a smooth goal.
+        row_count: The number of the cost's curvature rows.
 
     Attributes:
         entries_per_start: The size of the largest array that a step needs for one start.
     """
 
-    def __init__(self, space: SearchSpace, epigraph_size: int) -> None:
+    def __init__(self, space: SearchSpace, row_count: int) -> None:
         self._space = space
         self._full_hessian = needs_full_hessian(space.scenario)
         K, N = space.scenario.stream_count, space.scenario.emitter_count
+        decoding_count = len(space.scenario.layout.decodings)
 
-        # Where each unknown is in the reduced system. Δt is the last.
-        y_end = 2 * N + space.polytope.y_size
+        # Where each unknown is in the reduced system.
+        y_end = 2 * N + space.y_size
         self._nu = slice(0, N)
         self._du = slice(N, 2 * N)
         self._dy = slice(2 * N, y_end)
         self._du_dy = slice(N, y_end)
-        self._lambda = slice(y_end, -1)
-        order = y_end + epigraph_size + 1 if epigraph_size else y_end
+        self._lambda = slice(y_end, None)
+        order = y_end + row_count
 
         self._system_template = self._constant_system(order)
         self._blocks_template = self._constant_blocks()
-        # Beside those two: the gradients of the pieces or four arrays like P, and the residual.
+        # Beside those two: the curvature rows or four arrays like P, and the residual.
         self.entries_per_start = max(
             self._blocks_template.size,
             self._system_template.size,
-            K * N * max(epigraph_size, 4),
-            K * K,
+            K * max(N, decoding_count) * max(row_count, 4),
         )
 
-    def solve(
-        self,
-        model: QuadraticModel,
-        d: Array,
-        c: Array,
-        epigraph: Epigraph | None,
-        epigraph_mu: Array,
-    ) -> NewtonStep:
+    def solve(self, model: QuadraticModel, d: Array, c: Array) -> NewtonStep:
         """The Newton step.
 
         Args:
-            model: The log cost, with its curvature scaled by the damping and the multipliers.
+            model: The log cost, with its curvature scaled by the damping.
             d: x / dual, (starts, x_size).
             c: μ w / x, (starts, x_size).
-            epigraph: σ and λ⁰, or None for a smooth goal.
-            epigraph_mu: μ_e, (starts, 1).
 
         Raises:
             numpy.linalg.LinAlgError: If the reduced system is singular.
         """
         space = self._space
-        start_count = len(d)
         # For users who are close together, zero forcing cancels nearly all of the gradient. That
         # part is removed first, since its rounding errors would take the step out of its subspace.
-        g = space.subspaces.project(model.precoder_gradient)  # (starts, pieces, columns, emitters)
-        g_vectors = g.transpose(0, 2, 3, 1)  # (starts, columns, emitters, pieces)
-        h = model.offset_gradient @ space.polytope.basis  # (starts, pieces, y_size)
+        by_precoder = space.subspaces.project(model.by_precoder)
+        by_y = model.by_others @ space.basis
+        g, h, e = by_precoder[:, 0], by_y[:, 0], by_y[:, 1:]
         rho = (_REGULARIZATION / space.scenario.emitter_count) * model.snr_sensitivity
 
         halves = _eliminate_halves(space, d, c)
         M = self._eliminate_columns(model, halves.d_sum, rho)
 
-        # The terms of (10) that are known, and M times those and times each g_j whose λ_j is not.
-        known = halves.c_net[..., None]
-        if epigraph is None:
-            known = known - g_vectors
-            M_vectors = M.times(known)
-        else:
-            M_vectors = M.times(np.concatenate([known, g_vectors], -1))
+        # f and then each a_j, as (starts, columns, emitters, 1 + rows), and M times them.
+        vectors = by_precoder.transpose(0, 2, 3, 1).copy()
+        vectors[..., 0] = halves.c_net - g
+        M_vectors = M.times(vectors)
         kappa_M_vectors = (halves.kappa[..., None] * M_vectors).sum(1)  # summed over the columns
 
         system, right = self._reduced_system(halves, M, kappa_M_vectors[..., 0], d, c, rho)
-        if epigraph is None:
-            right[:, self._dy] -= h[:, 0]
-        else:
-            T = kappa_M_vectors[..., 1:]
-            self._add_epigraph(system, right, T, h, g_vectors, M_vectors, epigraph, epigraph_mu)
+        right[:, self._dy] -= h
+        if model.other_curvature.size:
+            system[:, self._dy, self._dy] += (
+                space.basis.T * model.other_curvature[:, None]
+            ) @ space.basis
+        if e.shape[1]:
+            self._add_curvature_rows(system, right, kappa_M_vectors[..., 1:], e, vectors, M_vectors)
         solution = np.linalg.solve(system, right[..., None])[..., 0]
 
-        # Back substitution: (10), and then (8).
+        # Back substitution: (9), and then (7).
         nu = solution[:, None, self._nu]
-        vector = known - (halves.kappa * nu)[..., None]
-        if epigraph is None:
-            multiplier: Array = np.ones((start_count, 1))
-        else:
-            multiplier = solution[:, self._lambda]
-            vector = vector - g_vectors @ multiplier[:, None, :, None]
+        row_changes = solution[:, self._lambda]
+        vector = vectors[..., :1] - (halves.kappa * nu)[..., None]
+        if e.shape[1]:
+            vector = vector - vectors[..., 1:] @ row_changes[:, None, :, None]
         dp = M.times(vector)[..., 0]
         d_halves = self._recover_halves(halves, dp, nu, solution[:, self._du])
-        ds = -solution[:, self._du_dy] @ space.polytope.matrix.T
-        dx = np.concatenate([d_halves.reshape(start_count, -1), ds], 1)
+        ds = -solution[:, self._du_dy] @ space.matrix.T
+        dx = np.concatenate([d_halves.reshape(len(d), -1), ds], 1)
         dy = solution[:, self._dy]
 
-        # c · Δx - Σ_j λ_j (g_j · Δp + h_j · Δy) + Σ_j (σ_j / λ⁰_j) (λ_j - μ_e / σ_j)²
+        # c · Δx - g · Δp - h · Δy. At a kink, g and the rows nearly cancel. Adding the zero
+        # Σ_j λ_j (λ_j - a_j · Δp - e_j · Δy) makes the rounding errors of the step cancel too.
         dp = d_halves[:, 0] - d_halves[:, 1]
-        piece_changes = np.vecdot(g, dp[:, None]).sum(-1) + np.vecdot(h, dy[:, None])
-        first_order_decrease = np.vecdot(c, dx) - np.vecdot(multiplier, piece_changes)
-        if epigraph is not None:
-            off_center = multiplier - epigraph_mu / epigraph.slack
-            first_order_decrease += (off_center**2 * (epigraph.slack / epigraph.multiplier)).sum(1)
-        return NewtonStep(dx, dy, multiplier, first_order_decrease)
+        changes = np.vecdot(by_precoder, dp[:, None]).sum(-1) + np.vecdot(by_y, dy[:, None])
+        first_order_decrease = np.vecdot(c, dx) - changes[:, 0]
+        if e.shape[1]:
+            first_order_decrease += np.vecdot(row_changes, row_changes - changes[:, 1:])
+        return NewtonStep(dx, dy, row_changes, first_order_decrease)
 
     def _constant_system(self, order: int) -> Array:
-        """The reduced system's blocks -I and -1, with zeros elsewhere."""
+        """The reduced system's blocks -I, with zeros elsewhere."""
         N = self._space.scenario.emitter_count
         system = np.zeros((order, order))
         system[self._nu, self._du] = system[self._du, self._nu] = -np.eye(N)
-        # For a smooth goal this slice is empty.
-        system[self._lambda, -1] = system[-1, self._lambda] = -1
         return system
 
     def _constant_blocks(self) -> Array:
         """The matrix of `_ColumnInverse` without √D and Q, as (columns, emitters + rank, rank)."""
         normals = self._space.subspaces.normals
         column_count, normal_count, N = normals.shape
-        q_rows = self._space.scenario.stream_count if self._full_hessian else 0
+        q_rows = len(self._space.scenario.layout.decodings) if self._full_hessian else 0
         rank = q_rows + normal_count
         # A normal that is only padding gets a one too, which keeps the matrix of full rank.
         is_padding = ~normals.any(-1)
@@ -329,7 +299,7 @@ class NewtonSolver:
     def _eliminate_columns(self, model: QuadraticModel, d_sum: Array, rho: Array) -> _ColumnInverse:
         """Elimination 2, with Q_k = diag(√curvature_k) G H."""
         space = self._space
-        K, N = space.scenario.stream_count, space.scenario.emitter_count
+        _, decoding_count, N = model.response.shape
         qq_diagonal = space.to_columns((model.curvature @ model.response**2).mT)
         # Without the full Hessian, the diagonal of Qᵀ Q takes its place.
         from_q = _RELATIVE_RIDGE * qq_diagonal if self._full_hessian else qq_diagonal
@@ -339,7 +309,9 @@ class NewtonSolver:
             return _ColumnInverse(D, None)
         blocks = self._blocks_template[None].repeat(len(D), 0)
         if self._full_hessian:
-            blocks[:, :, :N, :K] = model.response.mT[:, None] * np.sqrt(model.curvature)[:, :, None]
+            blocks[:, :, :N, :decoding_count] = (
+                model.response.mT[:, None] * np.sqrt(model.curvature)[:, :, None]
+            )
         return _ColumnInverse(D, blocks)
 
     def _reduced_system(
@@ -347,9 +319,9 @@ class NewtonSolver:
     ) -> tuple[Array, Array]:
         """The matrix, (starts, order, order), and the right side, without the terms in λ.
 
-        `known_swing` is Σ_k κ_k M_k c_net_k, (starts, emitters).
+        `known_swing` is Σ_k κ_k M_k f_k, (starts, emitters).
         """
-        A = self._space.polytope.matrix
+        A = self._space.matrix
         d_s, c_s = self._space.row_slacks(d), self._space.row_slacks(c)
         system = self._system_template[None].repeat(len(d), 0)
         diagonal = _diagonal_view(system)
@@ -366,37 +338,25 @@ class NewtonSolver:
         right[:, self._du_dy] = -c_s @ A
         return system, right
 
-    def _add_epigraph(
-        self,
-        system: Array,
-        right: Array,
-        T: Array,
-        h: Array,
-        g_vectors: Array,
-        M_vectors: Array,
-        epigraph: Epigraph,
-        epigraph_mu: Array,
+    def _add_curvature_rows(
+        self, system: Array, right: Array, T: Array, e: Array, vectors: Array, M_vectors: Array
     ) -> None:
-        """Write the rows of (6) and (7), and the columns of λ, into `system` and `right`.
+        """Write the rows of (6) and the columns of λ into `system` and `right`.
 
-        `T` is (starts, emitters, pieces). The last axis of `M_vectors` is M c_net, then each M g_j.
+        `T` is (starts, emitters, rows). The last axis of `vectors` is f, and then each a_j.
         """
-        start_count, piece_count = epigraph.slack.shape
-        flat_g = g_vectors.reshape(start_count, -1, piece_count)
-        g_M_vectors = flat_g.mT @ M_vectors.reshape(start_count, -1, piece_count + 1)
-        g_M_c_net, g_M_g = g_M_vectors[..., 0], g_M_vectors[..., 1:]
-
-        system[:, self._lambda, self._lambda] = -g_M_g
-        _diagonal_view(system)[:, self._lambda] -= epigraph.slack / epigraph.multiplier
+        shape = len(T), -1, vectors.shape[-1]
+        a_M_vectors = vectors.reshape(shape)[..., 1:].mT @ M_vectors.reshape(shape)
+        system[:, self._lambda, self._lambda] = -a_M_vectors[..., 1:]
+        _diagonal_view(system)[:, self._lambda] -= 1
         system[:, self._nu, self._lambda] = -T
         system[:, self._lambda, self._nu] = -T.mT
-        system[:, self._lambda, self._dy] = h
-        system[:, self._dy, self._lambda] = h.mT
-        right[:, self._lambda] = -g_M_c_net - epigraph_mu / epigraph.multiplier
-        right[:, -1] = -1
+        system[:, self._lambda, self._dy] = e
+        system[:, self._dy, self._lambda] = e.mT
+        right[:, self._lambda] = -a_M_vectors[..., 0]
 
     def _recover_halves(self, halves: _Halves, dp: Array, nu: Array, du: Array) -> Array:
-        """Δp⁺ and Δp⁻ by (8), as (starts, halves, columns, emitters)."""
+        """Δp⁺ and Δp⁻ by (7), as (starts, halves, columns, emitters)."""
         is_free = self._space.is_free
         overlap = halves.omega * (halves.c_mean - nu) / 2
         d_halves = np.empty_like(halves.d)

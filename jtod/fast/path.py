@@ -99,8 +99,7 @@ class FastPath:
         self.best_so_far = best_so_far
 
         goal = self.task.goal
-        epigraph_size = len(cost.counted_streams) if goal.worst else 0
-        self._newton = NewtonSolver(self.space, epigraph_size)
+        self._newton = NewtonSolver(self.space, cost.chain_rule.row_count)
         entries = self._newton.entries_per_start
         limits.check_memory("the Newton step", _BYTES_PER_ENTRY * entries, "use fewer streams")
         self._stack_size = max(1, _MAX_STACK_ENTRIES // entries)
@@ -261,7 +260,7 @@ class FastPath:
 
     def _offer_with_exact_zeros(self, entry: StackEntry) -> None:
         """Offer a point with its tiny entries set to zero, unless that raises its cost."""
-        design = self.space.point(entry.x, entry.y, _ZERO_ENTRY).design(self.task.scenario)
+        design = self._design(entry.x, entry.y, _ZERO_ENTRY)
         cost = self.task.cost(design)
         best_cost = self.best_so_far.value
         if cost <= best_cost + _ZEROING_TOLERANCE * abs(best_cost):
@@ -275,8 +274,9 @@ class FastPath:
         design = point._replace(variables={}).design(self.task.scenario)
         self.best_so_far.offer(self.task.cost(design), lambda: design)
 
-    def _design(self, x: Array, y: Array) -> Design:
-        return self.space.point(x, y).design(self.task.scenario)
+    def _design(self, x: Array, y: Array, cutoff: float = 0.0) -> Design:
+        """The design, which chooses the best fractions of a common rate itself."""
+        return self.space.point(x, y, cutoff)._replace(variables={}).design(self.task.scenario)
 
     def _residuals_and_slacks(self, point: Point) -> tuple[dict[str, float], dict[str, Array]]:
         P, b, _ = point
@@ -291,12 +291,12 @@ class FastPath:
         """The constraints' multipliers in the goal's units, from the polished point's duals."""
         assert self._best is not None
         stack, i = self._best
-        if stack.epigraph is None:
-            piece_weights = np.ones(1)
-        else:
-            piece_weights = stack.epigraph.multiplier[i] / stack.epigraph.multiplier[i].sum()
-        precoder_gradient = np.tensordot(piece_weights, stack.model.precoder_gradient[i], 1)
-        offset_gradient = piece_weights @ stack.model.offset_gradient[i]
+        point = stack.select([i])
+        terms = self.cost.terms(point.x, point.y)
+        smoothed = self.cost.smoothed(terms, point.gap)
+        model = self.cost.model(terms, smoothed, point.multipliers, lagrangian=True)
+        precoder_gradient = model.by_precoder[0, 0]
+        offset_gradient = model.by_others[0, 0, : len(design.offset)]
         log_prices = self.space.prices(
             stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient
         )

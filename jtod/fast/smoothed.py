@@ -22,6 +22,7 @@ g, has a last axis of length one. The names of the axes are defined in `jtod.fas
 
 import numpy as np
 
+from jtod.fast.chain_rule import Forward
 from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.inputs.checks import Array
 from jtod.model import mse
@@ -43,8 +44,8 @@ class SmoothedLogCost(LogCost):
 
     smoothing = 0.1
 
-    def model(self, x: Array, y: Array) -> QuadraticModel:
-        """The model around the points `x`, (starts, x_size), and `y`, (starts, y_size)."""
+    def terms(self, x: Array, y: Array) -> MseTerms:
+        """The terms on the worst channel, for `x`, (starts, x_size), and `y`, (starts, y_size)."""
         s = self.scenario
         delta = self.smoothing
         r = s.symbol_variance
@@ -79,23 +80,30 @@ class SmoothedLogCost(LogCost):
         thermal_noise = s.thermal_variance * (g * scale) ** 2
         worst_mse = r * _dot(residual, residual) + thermal_noise + offset_gradient @ b[..., None]
         worst_mse += nu * (g * g - _dot(u, u)) + g * g * delta * _dot(v, w)
-        terms = MseTerms(worst_mse[..., 0], response, residual, offset_gradient)
-        model, slope = self._model_and_slope(terms)
 
-        # That model holds the worst channel fixed. Three terms are added to it:
+        # Those terms hold the worst channel fixed. Each user's MSE has three more:
         # - the gradient of the smoothing term, which depends on P through w;
         # - a curvature in the interference, because the worst channel moves to increase it;
         # - a ridge for g² ν, because ν is at least max w, which is quadratic in P.
+        ridge = 2 * r * (g * rho) ** 2
+        eigenvalue_slope = ridge * v * (2 * delta + v)
+        cross_curvature = r + r * r * (rho**2 / distance) @ VtP**2
+        m = worst_mse[..., 0] + mse.negligible(s)
+        extra = ridge[..., 0], eigenvalue_slope, V, VtP
+        fractions = self.space.fractions(x)
+        return MseTerms(m, response, residual, offset_gradient, cross_curvature, fractions, extra)
+
+    def model(
+        self, terms: MseTerms, forward: Forward, estimate: Array | None, *, lagrangian: bool = False
+    ) -> QuadraticModel:
+        """The model on the worst channel, with the smoothing term's gradient and the ridge."""
+        model, weights = self._model_and_weights(terms, forward, estimate, lagrangian)
+        ridge, eigenvalue_slope, V, VtP = terms.extra
         unit = self.space.precoder_unit
-        slope = 2 * r * slope[..., None]
-        ridge_by_user = slope * (g * rho) ** 2
-        eigenvalue_slope = (ridge_by_user * v * (2 * delta + v)).sum(1)[..., None]
-        smoothing_gradient = unit * (V @ (eigenvalue_slope * VtP)).mT[:, None]
-        interference_curvature = slope * r * (rho**2 / distance) @ VtP**2 * (1 - identity)
+        gradient = unit * (V @ ((weights[:, None] @ eigenvalue_slope).mT * VtP)).mT
         return model._replace(
-            precoder_gradient=model.precoder_gradient + smoothing_gradient,
-            curvature=model.curvature + unit**2 * interference_curvature.mT,
-            ridge=unit**2 * ridge_by_user.sum((1, 2)),
+            by_precoder=model.by_precoder + gradient[:, None],
+            ridge=unit**2 * np.vecdot(weights, ridge),
         )
 
 

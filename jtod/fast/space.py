@@ -15,17 +15,22 @@ A point is the pair of vectors x and y, both of order one. In the user's units::
 
 x holds the halves, flattened from (halves, columns, emitters), and then the slacks, (rows,). The
 names of the axes are defined in `jtod.fast`.
+
+If the users' fractions θ of a common rate are variables too, y has further coordinates for them, in
+the plane Σ θ = 1. Their rows θ ≥ 0 come last, so the last slacks are the fractions themselves.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
 from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.fast.polytope import Polytope
 from jtod.fast.subspaces import Subspaces
 from jtod.inputs.checks import Array
 from jtod.model import lighting
+from jtod.model.common_rate import FRACTIONS
 from jtod.model.linear import LightConstraints, Linear, PrecoderEqualities, joined
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
@@ -50,10 +55,13 @@ class SearchSpace:
         constraints: The parts of each named constraint, in the user's units.
         has_stock_limits: Whether the stock constraints "nonnegative" and "power" or "offset" are
             unchanged. They imply b ≥ 0, and that the scenario's mean offset is a typical one.
+        has_fractions: Whether the fractions of a common rate are variables.
 
     Attributes:
         polytope: The constraints on the swings and offsets.
         subspaces: The equalities on the precoder's columns.
+        matrix: A, (rows, emitters + y_size).
+        basis: The change of (b / offset_unit, θ) for a change of y.
         offset_unit: A typical offset, in the user's units.
         precoder_unit: The entry of P that causes a swing of `offset_unit`.
         is_free: Whether an entry of the precoder can be other than zero, (columns, emitters).
@@ -67,11 +75,15 @@ class SearchSpace:
     """
 
     def __init__(
-        self, scenario: Scenario, constraints: Linear, has_stock_limits: bool = True
+        self,
+        scenario: Scenario,
+        constraints: Linear,
+        has_stock_limits: bool = True,
+        has_fractions: bool = False,
     ) -> None:
         self.scenario = scenario
         self.constraints = constraints
-        self._is_diagonal = scenario.link == "uplink"
+        self._is_diagonal = scenario.layout.has_separate_senders
         parts = [part for group in constraints.values() for part in group]
 
         light_parts = [part for part in parts if isinstance(part, LightConstraints)]
@@ -86,8 +98,16 @@ class SearchSpace:
         if not self.is_free.any():
             raise FastPathUnsuitable
 
+        self._fraction_count = count = scenario.user_count if has_fractions else 0
+        self.matrix, self.basis = self.polytope.matrix, self.polytope.basis
+        if has_fractions:
+            plane = scipy.linalg.null_space(np.ones((1, count)))
+            self.matrix = scipy.linalg.block_diag(self.matrix, -plane)
+            self.basis = scipy.linalg.block_diag(self.basis, plane)
+        self.y_size = self.basis.shape[1]
+
         self._halves_size = 2 * self.is_free.size
-        row_weights = self.polytope.barrier_weights
+        row_weights = np.append(self.polytope.barrier_weights, np.ones(count))
         self.barrier_weights = np.concatenate([np.ones(self._halves_size), row_weights])
         self.total_barrier_weight = 2 * self.is_free.sum() + row_weights.sum()
 
@@ -104,6 +124,10 @@ class SearchSpace:
     def row_slacks(self, x: Array) -> Array:
         """The part of `x`, (..., x_size), for the slacks s: (..., rows)."""
         return x[..., self._halves_size :]
+
+    def fractions(self, x: Array) -> Array:
+        """The part of `x`, (..., x_size), for the fractions θ: (..., users), or empty."""
+        return x[..., x.shape[-1] - self._fraction_count :]
 
     def interior_points(self, starts: Sequence[Point], centering: float) -> tuple[Array, Array]:
         """Strictly feasible points near `starts`, which need not be feasible.
@@ -136,7 +160,12 @@ class SearchSpace:
         halves = np.where(self.is_free, np.stack([p_plus, p_minus], 1), 1)
         x = np.hstack([halves.reshape(len(p), -1), center_slack - t * slack_used])
         y = center[N:] + t * direction[:, N:]
-        return x, y
+        if not self._fraction_count:
+            return x, y
+        even = np.full(self._fraction_count, 1 / self._fraction_count)
+        given = np.array([start.variables.get(FRACTIONS, even) for start in starts])
+        change = (1 - centering) * (given - even)
+        return np.hstack([x, even + change]), np.hstack([y, change @ self.basis[N:, y.shape[1] :]])
 
     def matrices(self, x: Array, y: Array) -> tuple[Array, Array]:
         """P, (starts, emitters, streams), and b, (starts, emitters), in the user's units."""
@@ -160,10 +189,12 @@ class SearchSpace:
         # Rounding and the projection may have added to the swing, so p is scaled back if need be.
         A = self.polytope.matrix
         N = self.scenario.emitter_count
-        available = self.polytope.limit - A[:, N:] @ y
+        available = self.polytope.limit - A[:, N:] @ y[: self.polytope.y_size]
         used = A[:, :N] @ np.abs(p).sum(0)
         p /= (used / np.maximum(available, _MIN_SWING_SLACK)).max(initial=1)
-        return Point(self._precoder(p), self._offset(y[None])[0], {})
+        fractions = self.fractions(x)
+        variables = {FRACTIONS: fractions / fractions.sum()} if fractions.size else {}
+        return Point(self._precoder(p), self._offset(y[None])[0], variables)
 
     def prices(
         self, x: Array, dual: Array, offset: Array, precoder_gradient: Array, offset_gradient: Array
@@ -182,8 +213,9 @@ class SearchSpace:
             user's units by which it is relaxed.
         """
         N = self.scenario.emitter_count
-        row_duals = self.row_slacks(dual)
-        is_active = row_duals > _INACTIVE_DUAL_PER_SLACK * self.row_slacks(x)
+        light_rows = slice(len(self.polytope.matrix))
+        row_duals = self.row_slacks(dual)[light_rows]
+        is_active = row_duals > _INACTIVE_DUAL_PER_SLACK * self.row_slacks(x)[light_rows]
         # At a stationary point the halves' duals are ν + q and ν - q, in the terms of `newton`.
         dual_plus, dual_minus = self.halves(dual[None])[0] * self.is_free
         least_reduced_cost = np.minimum(dual_plus, dual_minus).min(
@@ -192,7 +224,7 @@ class SearchSpace:
         least_reduced_cost[~self.is_free.any(0)] = 0
         light_multipliers = self.polytope.multipliers(
             row_duals * is_active,
-            # At zero swing, the directional derivative is that of the best column.
+            # A first swing goes to the best column.
             swing_gradient=-np.abs(precoder_gradient).max(0),
             offset_gradient=offset_gradient,
             is_off=offset < _OFF_OFFSET * self.offset_unit,
@@ -224,7 +256,8 @@ class SearchSpace:
 
     def _offset(self, y: Array) -> Array:
         """The offsets b, (starts, emitters), without any negative rounding error."""
-        return np.maximum(self.offset_unit * (self.polytope.base + y @ self.polytope.basis.T), 0)
+        b = self.polytope.base + y[:, : self.polytope.y_size] @ self.polytope.basis.T
+        return np.maximum(self.offset_unit * b, 0)
 
 
 def _scaled_polytope(

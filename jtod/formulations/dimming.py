@@ -41,7 +41,7 @@ def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> 
     step = Step(scenario, constraints)
     if (target := scenario.mse_target) is None:
         raise InputError("the dimming step needs minimize = 'dimming' and an mse_target")
-    K = scenario.stream_count
+    K = scenario.layout.decoded_count
     relative = step.relative_mse(mse_models(scenario).equalizer_held)
     shares = step.parameter("shares", K, lambda design: counted_mse(design) / target, nonneg=True)
 

@@ -59,4 +59,4 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
         own_root = damped_inverse_root(step, own_curvature, capped=False)
         return Curvature(np.where(is_own, own_root, r**-0.5), shear=leak)
 
-    return second_order_model(step, T, curvature, sheared=True)
+    return second_order_model(step, T, curvature, "sheared")

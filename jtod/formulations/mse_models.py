@@ -5,15 +5,18 @@ from types import ModuleType
 import cvxpy as cp
 
 from jtod.convex.step import BaseStep
-from jtod.formulations import downlink, point_to_point, robust, uplink
+from jtod.formulations import decodings, downlink, point_to_point, robust, uplink
 from jtod.model.scenario import Scenario
-
-_LINKS = {"p2p": point_to_point, "downlink": downlink, "uplink": uplink}
 
 
 def mse_models(scenario: Scenario) -> ModuleType:
     """The module with the scenario's `equalizer_held` and `equalizer_following`."""
-    return robust if scenario.robust else _LINKS[scenario.link]
+    layout = scenario.layout
+    if layout.is_paper_downlink:
+        return robust if scenario.robust else downlink
+    if layout.has_separate_receivers:
+        return decodings
+    return uplink if layout.has_separate_senders else point_to_point
 
 
 class Step(BaseStep):  # noqa: D101

@@ -14,6 +14,7 @@ import numpy as np
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
 from jtod.formulations.expansion import (
+    MOST_STREAMS_FULL,
     Curvature,
     check_size,
     damped_inverse_root,
@@ -21,9 +22,6 @@ from jtod.formulations.expansion import (
 )
 from jtod.model.design import Design, counted_mse
 
-# The full covariance couples all K² entries of G H ΔP. Past this K, steps with its diagonal alone
-# reach the optimum sooner.
-_MOST_STREAMS_FULL = 12
 _LEAST_EIGENVALUE = 1e-6  # of the largest, which keeps the step well conditioned
 
 
@@ -61,5 +59,6 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
     def diagonal(design: Design) -> Curvature:
         return Curvature(np.tile(damped_inverse_root(step, counted_mse(design)), (K, 1)))
 
-    is_full = K <= _MOST_STREAMS_FULL
-    return second_order_model(step, T, full if is_full else diagonal, full=is_full)
+    if K <= MOST_STREAMS_FULL:
+        return second_order_model(step, T, full, "shared full")
+    return second_order_model(step, T, diagonal, "diagonal")

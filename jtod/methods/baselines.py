@@ -22,19 +22,41 @@ def usable_channel(scenario: Scenario) -> Array:
     return scenario.channel * (lighting.even_offset(scenario) > 0)
 
 
+def stream_combiners(scenario: Scenario) -> Array:
+    """A downlink's combinations of detectors, one for each of the users' own streams.
+
+    A user with fewer streams than detectors takes the strongest left singular vectors of its rows.
+    """
+    layout, H = scenario.layout, usable_channel(scenario)
+    combiners = np.zeros((layout.private_count, len(H)))
+    for user, rows in enumerate(layout.receivers):
+        streams = np.flatnonzero(layout.owners == user)
+        directions = np.eye(len(rows))
+        if len(streams) < len(rows):
+            directions = np.linalg.svd(H[rows])[0].T[: len(streams)]
+            directions *= np.where(directions.sum(1, keepdims=True) < 0, -1, 1)
+        combiners[np.ix_(streams, np.array(rows))] = directions
+    return combiners
+
+
 def zero_forcing(scenario: Scenario) -> Design:
     """The zero-forcing design, P = μ H⁺ and G = I / μ.
 
     Uplink users cannot cooperate, so there the receiver inverts: P = μ I and G = H⁺ / μ. With fewer
     streams than detectors, the receiver uses every detector, and the result is the better of
-    inverting at the transmitter and at the receiver.
+    inverting at the transmitter and at the receiver. A downlink user with spare detectors combines
+    them first, and the transmitter inverts what is left.
 
     Raises:
+        InputError: For NOMA, rate splitting or noise streams.
         InfeasibleError: If the offset leaves no room for a swing.
     """
     H = usable_channel(scenario)
     K = scenario.stream_count
-    if scenario.link == "uplink":
+    if scenario.layout.has_separate_receivers:
+        G = stream_combiners(scenario)
+        return _scaled_design(scenario, np.linalg.pinv(G @ H, _RANK_TOLERANCE), G)
+    if scenario.layout.has_separate_senders:
         return _scaled_design(scenario, np.eye(K), np.linalg.pinv(H, _RANK_TOLERANCE))
     inverting = np.linalg.pinv(independent_rows(H, K) @ H, _RANK_TOLERANCE)
     if len(H) == K:
@@ -57,7 +79,7 @@ def svd(scenario: Scenario) -> Design:
         InputError: If the link is not point to point.
         InfeasibleError: If the offset leaves no room for a swing.
     """
-    if scenario.link != "p2p":
+    if not scenario.layout.is_point_to_point:
         raise InputError(f"method 'svd' needs a p2p link: {scenario.link} users cannot cooperate")
     U, singular, Vt = np.linalg.svd(usable_channel(scenario), full_matrices=False)
     K = scenario.stream_count

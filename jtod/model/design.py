@@ -12,7 +12,7 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
-from jtod.model import goals, lighting, mse, report
+from jtod.model import common_rate, goals, lighting, mse, report
 from jtod.model.scenario import Scenario
 from jtod.model.sinr import sinr
 from jtod.model.worst_case import robust_equalizer, worst_case
@@ -35,7 +35,8 @@ class Design:
         scenario: The link that the design is for.
         precoder: P, emitters x streams, in the unit of the offset; diagonal on an uplink.
         offset: b, one per emitter, in the unit of `total_power`.
-        equalizer: G, streams x detectors; diagonal on a downlink. By default the Wiener filter.
+        equalizer: G, with a row for each of the scenario's `decodings` and a column for each
+            detector; on a downlink, zero on other users' detectors. By default the Wiener filter.
         method: The method that ran.
         solver: The convex solver, or None if none was needed. "A+B" means that B stood in for A.
         status: "converged", "closed_form", "given", or why the run stopped short.
@@ -48,7 +49,8 @@ class Design:
         solver_seconds: The part of it that the solvers took.
         penalty: The value of the user's penalty.
         own_objective: The value of the user's own objective, under "minimize" or "maximize".
-        variables: The values of the user's own CVXPY variables, by name.
+        variables: The values of the user's own CVXPY variables, by name. Under rate splitting it
+            also keeps the users' fractions of the common rate, if a formula decided them.
         residuals: By constraint, its violation relative to its size; 0 when it is met.
         slacks: By constraint, its right side minus its left, in the user's units.
         prices: By constraint, how far the objective improves per unit that it is loosened.
@@ -99,10 +101,13 @@ class Design:
         G = self.equalizer
         if G is None:
             G = wiener_filter(s, P, b)
-        G = self._keep("equalizer", G, (s.stream_count, len(s.channel)), -np.inf)
-        for link, name, M in (("uplink", "precoder", P), ("downlink", "equalizer", G)):
-            if s.link == link and np.count_nonzero(M) > np.count_nonzero(M.diagonal()):
-                raise InputError(f"the {name} of the {link} must be diagonal")
+        layout = s.layout
+        G = self._keep("equalizer", G, layout.detectors.shape, -np.inf)
+        if layout.has_separate_senders and P[~layout.support(len(P))].any():
+            raise InputError("the precoder of the uplink must be diagonal")
+        if layout.has_separate_receivers and (G * (1 - layout.detectors)).any():
+            form = "diagonal" if layout.is_paper_downlink else "zero on other users' detectors"
+            raise InputError(f"the equalizer of the downlink must be {form}")
         if self.status == "given" and not self.residuals:
             residuals, slacks = lighting.residuals_and_slacks(s, P, b)
             object.__setattr__(self, "residuals", residuals)
@@ -116,9 +121,14 @@ class Design:
         return values
 
     @cached_property
+    def decoding_mse(self) -> Array:
+        """The MSE r ‖(G H P - I)_d‖² + Σ_i G_di² n_i of each of the scenario's `decodings`."""
+        return mse.decoding_mse(self.scenario, self.precoder, self.offset, self.equalizer)
+
+    @cached_property
     def stream_mse(self) -> Array:
-        """Each stream's MSE on the scenario's channel: r ‖(G H P - I)_k‖² + Σ_i G_ki² n_i."""
-        return mse.stream_mse(self.scenario, self.precoder, self.offset, self.equalizer)
+        """Each stream's MSE: the largest over its decodings. A noise stream has no entry."""
+        return self.scenario.layout.worst(self.decoding_mse)
 
     @property
     def mse(self) -> float:
@@ -139,25 +149,49 @@ class Design:
 
     @cached_property
     def error_covariance(self) -> Array:
-        """The covariance of ŝ - s, streams x streams. Its diagonal is `stream_mse`."""
+        """The covariance of ŝ - s, over the decodings. Its diagonal is `decoding_mse`."""
         return mse.error_covariance(self.scenario, self.precoder, self.offset, self.equalizer)
 
     @cached_property
-    def sinr(self) -> Array:
-        """Each stream's SINR, as a ratio; under uncertainty, the one that its worst MSE ensures."""
+    def decoding_sinr(self) -> Array:
+        """Each decoding's SINR, as a ratio; under uncertainty, what its worst MSE ensures."""
         if self.scenario.robust:
             return goals.sinr_at_mse(self.scenario.symbol_variance, counted_mse(self))
         return sinr(self.scenario, self.precoder, self.offset, self.equalizer)
+
+    @cached_property
+    def sinr(self) -> Array:
+        """Each stream's SINR, as a ratio: the least over its decodings."""
+        return self.scenario.layout.worst(self.decoding_sinr, -1)
 
     @cached_property
     def stream_rate(self) -> Array:
         """Each stream's rate, ½ log₂(1 + SINR / Γ), in bits per symbol."""
         return goals.bits(goal_parameters(self.scenario), self.sinr)
 
+    @cached_property
+    def common_shares(self) -> Array:
+        """Each user's share of the common stream's rate, in bits; zero without rate splitting.
+
+        The shares are the best for the goal, or those that your formulas of `user_rate` chose.
+        """
+        layout = self.scenario.layout
+        if layout.common is None:
+            return np.zeros(layout.user_count)
+        return self.stream_rate[layout.common] * common_fractions(self)
+
+    @cached_property
+    def user_rate(self) -> Array:
+        """Each user's rate, in bits per symbol: that of its own streams, plus its common share.
+
+        On a point-to-point link each stream counts as a user.
+        """
+        return self.scenario.layout.private @ self.stream_rate + self.common_shares
+
     @property
     def rate(self) -> float:
-        """The sum of `stream_rate`."""
-        return float(self.stream_rate.sum())
+        """The sum of `user_rate`."""
+        return float(self.user_rate.sum())
 
     @property
     def maximizes(self) -> bool:
@@ -192,7 +226,9 @@ class Design:
         """The indices, from 0, of the streams whose MSE is within 5 % of that of guessing zero."""
         poor = self.worst_stream_mse >= _DEAD_MSE * self.scenario.symbol_variance
         # Zero forcing can have a larger MSE still, on a stream that is noisy but not dead.
-        gain = np.vecdot(self.equalizer, (self.scenario.channel @ self.precoder).T)
+        layout = self.scenario.layout
+        response = mse.response(self.scenario, self.precoder, self.equalizer)
+        gain = layout.worst(np.vecdot(response, layout.wanted), -1)
         return np.flatnonzero(poor & (gain < _DEAD_GAIN)).tolist()
 
     @property
@@ -229,14 +265,34 @@ class Design:
 
 def wiener_filter(scenario: Scenario, P: Array, b: Array) -> Array:
     """The equalizer with the least MSE; under uncertainty, with the least worst-case MSE."""
-    return robust_equalizer(scenario, P, b) if scenario.robust else mse.wiener(scenario, P, b)
+    return (
+        robust_equalizer(scenario, P, b)
+        if scenario.robust
+        else mse.wiener(scenario, P, b).equalizer
+    )
 
 
 def goal_parameters(scenario: Scenario) -> goals.GoalParameters:
     """What the goals need to know of a scenario."""
     given = 1 if scenario.weights is None else np.asarray(scenario.weights)
-    weights = given * np.ones(scenario.stream_count)
+    layout = scenario.layout
+    if scenario.maximize:
+        weights = given * np.ones(layout.user_count)
+    elif np.size(given) in (1, layout.decoded_count):
+        weights = given * np.ones(layout.decoded_count)
+    else:  # a user's weight counts for each of its streams
+        weights = given @ layout.private
     return goals.GoalParameters(scenario.symbol_variance, scenario.snr_gap, weights)
+
+
+def common_fractions(design: Design) -> Array:
+    """Each user's fraction of the common rate: those that the design keeps, or the best."""
+    layout = design.scenario.layout
+    fractions = design.variables.get(common_rate.FRACTIONS)
+    if fractions is not None and np.shape(fractions) == (layout.user_count,):
+        return np.asarray(fractions)
+    private, total = layout.private @ design.stream_rate, design.stream_rate[layout.common]
+    return common_rate.best_fractions(design.scenario, private, float(total))
 
 
 def counted_mse(design: Design) -> Array:
@@ -250,7 +306,7 @@ def goal_value(design: Design, counted: goals.GoalParameters) -> float:
     if goal.uses_eigenvalues:
         scores = goals.principal_axes(design.error_covariance)[0]
     elif goal.score is goals.rate:
-        scores = design.stream_rate  # unlike the MSE, it is right for any equalizer
+        scores = design.user_rate  # unlike the MSE, it is right for any equalizer
     else:
         scores = goal.score(counted, counted_mse(design)).value
     return float(goal.value(counted.weights, scores))

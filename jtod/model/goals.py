@@ -1,7 +1,8 @@
 """The goals, as functions of the streams' MSEs. A new goal is one entry of `GOALS`.
 
-A goal scores each stream and combines the scores. The convex steps and the fast path need only its
-value and its slopes. Every function also takes a stack of designs, along leading axes.
+A goal scores each stream by its MSE, or each user by its rate, and combines the scores. The convex
+steps and the fast path need only its value and its slopes.
+Every function also takes a stack of designs, along leading axes.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ _TINY = 1e-30  # keeps the logarithm of a dead stream's score finite
 
 
 class GoalParameters(NamedTuple):
-    """What a goal knows of a scenario: r, Γ and a weight per stream, 0 for one that is ignored."""
+    """What a goal knows of a scenario: r, Γ and a weight per score, 0 for one that is ignored."""
 
     variance: float
     snr_gap: float
@@ -101,22 +102,26 @@ class Goal(NamedTuple):
             return self.sign * (self.sign * weights * scores)[..., weights > 0].max(-1)
         return np.exp(np.log(np.maximum(scores, _TINY)) @ weights / weights.sum())
 
-    def log_derivatives(self, parameters: GoalParameters, stream_mse: Array) -> Derivatives:
-        """The goal's value, with the derivatives of `sign` times its logarithm in each MSE.
+    def log_slopes(self, weights: Array, scores: Array) -> tuple[Array, Array]:
+        """The goal's value, and the slope of `sign` times its logarithm in each score.
 
-        A worst-stream goal gives them for each stream's own weighted score instead.
+        A worst-case goal gives both for each weighted score on its own instead.
         """
-        weights = parameters.weights
-        score, slope, curvature = self.score(parameters, stream_mse)
-        if self.combine == "sum":
-            value = score @ weights
-            return Derivatives(value, self.sign * weights * slope / value[..., None], curvature)
-        log_slope = slope / score
-        log_curvature = curvature - stream_mse * log_slope
+        scores = np.maximum(scores, _TINY)
         if self.worst:
-            return Derivatives(weights * score, self.sign * log_slope, log_curvature)
-        exponents = self.sign * weights / weights.sum()
-        return Derivatives(self.value(weights, score), exponents * log_slope, log_curvature)
+            return weights * scores, self.sign / scores
+        value = self.value(weights, scores)
+        if self.combine == "sum":
+            return value, self.sign * weights / value[..., None]
+        return value, self.sign * weights / weights.sum() / scores
+
+    def log_derivatives(self, parameters: GoalParameters, stream_mse: Array) -> Derivatives:
+        """`log_slopes` carried on to each MSE, where each stream is a user of its own."""
+        score, slope, curvature = self.score(parameters, stream_mse)
+        value, log_slopes = self.log_slopes(parameters.weights, score)
+        if self.combine != "sum":
+            curvature = curvature - stream_mse * slope / score
+        return Derivatives(value, log_slopes * slope, curvature)
 
 
 GOALS = {

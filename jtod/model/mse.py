@@ -1,9 +1,12 @@
-"""The MSE, the Wiener filter and the gradients, for all three links.
+"""The MSE of each decoding, its Wiener filter and the gradients, for every link.
+
+The equalizer G has a row for each decoding, with zeros on the detectors of other receivers. On the
+paper's links there is one decoding for each stream, which hears all streams.
 
 Every function also takes a stack of designs, along leading axes of `P`, `b` and `G`.
 """
 
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +15,22 @@ from jtod.model.scenario import Scenario
 
 # Past this condition number the normal equations lose too many digits.
 _WELL_CONDITIONED = 1e10
+_RANK_CUTOFF = 1e-14  # of the largest singular value
+
+
+class Wiener(NamedTuple):
+    """The Wiener filters of a design.
+
+    Attributes:
+        equalizer: G, decodings x detectors.
+        residual: As `residual` gives it, but in a form that keeps its digits at high SNR.
+        stage_mse: Decodings x streams: the MSE with which that decoding's stage could estimate each
+            stream. A single detector is taken to learn nothing of the others, which gives r.
+    """
+
+    equalizer: Array
+    residual: Array
+    stage_mse: Array | float
 
 
 def negligible(scenario: Scenario) -> float:
@@ -29,68 +48,114 @@ def noise_variance(scenario: Scenario, b: Array) -> Array:
     return scenario.thermal_variance * _noise_shape(scenario, b)
 
 
+def response(scenario: Scenario, P: Array, G: Array) -> Array:
+    """G H P, with zeros for the streams that a decoding has cancelled."""
+    return G @ (scenario.channel @ P) * scenario.layout.heard
+
+
 def residual(scenario: Scenario, P: Array, G: Array) -> Array:
-    """G H P - I."""
-    return G @ (scenario.channel @ P) - np.eye(scenario.stream_count)
+    """The `response` less the wanted one. On the paper's links it is G H P - I."""
+    return response(scenario, P, G) - scenario.layout.wanted
 
 
-def stream_mse(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
-    """MSE_k = r ‖(G H P - I)_k‖² + Σ_i G_ki² n_i, for any equalizer."""
+def row_mse(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
+    """The MSE r ‖R_d‖² + Σ_i G_di² n_i of each row of a residual R."""
+    noise = (G * G) @ noise_variance(scenario, b)[..., None]
+    return scenario.symbol_variance * np.vecdot(R, R) + noise[..., 0]
+
+
+def decoding_mse(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
+    """Each decoding's MSE, for any equalizer."""
     return row_mse(scenario, residual(scenario, P, G), b, G)
 
 
 def error_covariance(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
-    """The covariance of ŝ - s, whose diagonal is `stream_mse`."""
-    R, n = residual(scenario, P, G), noise_variance(scenario, b)
+    """The covariance of the decodings' errors ŝ - s, whose diagonal is `decoding_mse`."""
+    R = residual(scenario, P, G)
+    n = noise_variance(scenario, b)
     return scenario.symbol_variance * R @ R.mT + (G * n[..., None, :]) @ G.mT
-
-
-def wiener(scenario: Scenario, P: Array, b: Array) -> Array:
-    """The equalizer with the least MSE: diagonal on a downlink, otherwise full."""
-    return wiener_and_residual(scenario, P, b)[0]
 
 
 def gradients(
     scenario: Scenario, P: Array, b: Array, weight: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """The MSE per stream at the Wiener filter, and the gradients of tr(W E) in `P` and `b`.
+    """The MSE per decoding at the Wiener filter, and the gradients of tr(W E) in `P` and `b`.
 
     E is the error covariance and W is `weight`; by default W = I, which gives the sum MSE.
     """
-    G, R = wiener_and_residual(scenario, P, b)
-    H, WG = scenario.channel, G if weight is None else weight @ G
+    G, R, _ = wiener(scenario, P, b)
+    H = scenario.channel
+    WG = G if weight is None else weight @ G
     by_precoder = 2 * scenario.symbol_variance * ((WG @ H).mT @ R)
     by_offset = scenario.thermal_variance * scenario.shot_factor * (G * WG).sum(-2) @ H
     return row_mse(scenario, R, b, G), by_precoder, by_offset
 
 
-@cache
-def _identity(size: int) -> Array:
-    return np.broadcast_to(np.eye(size), (size, size))  # read-only
+def wiener(scenario: Scenario, P: Array, b: Array) -> Wiener:
+    """The filter g = r a_jᵀ (r A Aᵀ + diag n)⁻¹ of each decoding.
+
+    A is H P on the receiver's rows and the streams that it hears, and a_j is the wanted column.
+    """
+    layout, r = scenario.layout, scenario.symbol_variance
+    A = scenario.channel @ P
+    shape = _noise_shape(scenario, b)
+    ridge = scenario.thermal_variance / r
+    if not layout.has_separate_receivers:
+        G, R = _matrix_filter(A, shape, ridge)
+        return Wiener(G, R, -r * R.diagonal(0, -2, -1)[..., None, :])
+    rows = layout.stage_rows[layout.stage]
+    if layout.most_rows == 1:
+        if not layout.is_paper_downlink:
+            A, shape = A[..., rows[:, 0], :] * layout.heard, shape[..., rows[:, 0]]
+        gain, R = _scalar_filter(A, layout.wanted, ridge * shape)
+        return Wiener(gain * layout.detectors, R, r)
+    A = A[..., layout.stage_rows, :] * layout.stage_mask
+    filters, residuals = _matrix_filter(A, shape[..., layout.stage_rows], ridge)
+    G = np.zeros((*A.shape[:-3], *layout.detectors.shape))
+    # A padded row repeats the first and has a gain of zero, so the first must be written last.
+    decodings = np.arange(len(rows))[:, None]
+    G[..., decodings, rows[:, ::-1]] = filters[..., layout.stage, layout.stream, ::-1]
+    stage_mse = -r * residuals.diagonal(0, -2, -1)[..., layout.stage, :]
+    return Wiener(G, residuals[..., layout.stage, layout.stream, :], stage_mse)
+
+
+def stage_covariances(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
+    """The error covariance with which each stage could estimate all the streams, diagonalised.
+
+    Returns its eigenvalues (stages x K), and its eigenvectors as rows (stages x K x K).
+    """
+    layout, r = scenario.layout, scenario.symbol_variance
+    whitened = scenario.channel @ P / np.sqrt(_noise_shape(scenario, b))[:, None]
+    _, singular, axes = np.linalg.svd(whitened[layout.stage_rows] * layout.stage_mask)
+    power = np.zeros(axes.shape[:2])
+    power[:, : singular.shape[1]] = np.where(singular > _RANK_CUTOFF * singular[:, :1], singular, 0)
+    power **= 2
+    ridge = scenario.thermal_variance / r
+    return r * np.divide(ridge, power + ridge, out=np.ones_like(power), where=power > 0), axes
 
 
 def _noise_shape(scenario: Scenario, b: Array) -> Array:
+    """The noise variance over σ², which stays meaningful without noise."""
     return 1 + scenario.shot_factor * b @ scenario.channel.T
 
 
-def row_mse(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
-    """The MSE r ‖R_k‖² + Σ_i G_ki² n_i of each row of a residual R."""
-    noise = (G * G) @ noise_variance(scenario, b)[..., None]
-    return scenario.symbol_variance * np.vecdot(R, R) + noise[..., 0]
+def _scalar_filter(A: Array, wanted: Array, noise: Array) -> tuple[Array, Array]:
+    """The gain and the residual of one detector for each row of A. `noise` is over r."""
+    others = A - A * wanted
+    own = np.vecdot(A, wanted)
+    unwanted = np.vecdot(others, others) + noise
+    total = own * own + unwanted
+    is_lit = total > 0
+    total = np.where(is_lit, total, 1)
+    gain = (own / total)[..., None]
+    shortfall = np.where(is_lit, unwanted / total, 1)[..., None]  # 1 - gain · own, without rounding
+    return gain, gain * others - shortfall * wanted
 
 
-def wiener_and_residual(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
-    """G and G H P - I, the second in a form that keeps its digits at high SNR."""
-    A, shape, identity = scenario.channel @ P, _noise_shape(scenario, b), _identity(P.shape[-1])
-    ridge = scenario.thermal_variance / scenario.symbol_variance
-    if scenario.link == "downlink":
-        others = A - A * identity
-        own, unwanted = A.diagonal(0, -2, -1), np.vecdot(others, others) + ridge * shape
-        total = own * own + unwanted
-        heard = total > 0
-        total = np.where(heard, total, 1)
-        g, missing = (own / total)[..., None], np.where(heard, unwanted / total, 1)[..., None]
-        return g * identity, g * others - missing * identity
+def _matrix_filter(A: Array, shape: Array, ridge: float) -> tuple[Array, Array]:
+    """G and G A - I, for estimating every column of A. The noise over r is `ridge * shape`."""
+    rows, columns = A.shape[-2:]
+    identity = np.eye(columns)
     weighted = A.mT / shape[..., None, :]
     gram = weighted @ A
     if gram.max() < _WELL_CONDITIONED * ridge:
@@ -98,10 +163,10 @@ def wiener_and_residual(scenario: Scenario, P: Array, b: Array) -> tuple[Array, 
         return inverse @ weighted, -ridge * inverse
     root = np.sqrt(shape)[..., None, :]
     V, singular, Ut = np.linalg.svd(A.mT / root, full_matrices=False)
-    kept = singular > 1e-14 * singular[..., :1]
-    gain = np.where(kept, singular, 0) / np.where(kept, singular**2 + ridge, 1)
-    G = (V * gain[..., None, :]) @ Ut / root
-    if V.shape[-1] < len(identity):
+    is_kept = singular > _RANK_CUTOFF * singular[..., :1]
+    total = np.where(is_kept, singular**2 + ridge, 1)
+    G = (V * (np.where(is_kept, singular, 0) / total)[..., None, :]) @ Ut / root
+    if rows < columns:
         return G, G @ A - identity
-    missing = np.where(kept, ridge, 1) / np.where(kept, singular**2 + ridge, 1)
-    return G, -(V * missing[..., None, :]) @ V.mT
+    shortfall = np.where(is_kept, ridge, 1) / total
+    return G, -(V * shortfall[..., None, :]) @ V.mT

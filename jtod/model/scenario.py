@@ -16,6 +16,8 @@ from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import html_table
 from jtod.inputs.values import Values, fields, plain, with_key_checks
+from jtod.model import links
+from jtod.model.decodings import Decoding, Layout
 from jtod.model.goals import GOALS
 from jtod.model.keys import CHECKS, POWER_DEFAULTS, RESET_BY
 from jtod.optics.color import Color, check_fixed_offset
@@ -75,7 +77,8 @@ class Scenario(Values):
             the error covariance; not on a downlink) or "dimming".
         maximize: In place of `minimize`, the goal to maximise: "sum_rate", "min_rate" or
             "geometric_rate".
-        weights: A positive weight per stream, for the rate goals, "sum_mse" and "max_mse".
+        weights: A positive weight per user for the rate goals; per stream or per user for "sum_mse"
+            and "max_mse".
         mse_target: The sum MSE that the goal "dimming" must meet.
         constraints: Constraints of `jtod.constraints`, by name. Each value is True, the
             constraint's only argument, a dict of its arguments, or False to switch it off.
@@ -183,10 +186,27 @@ class Scenario(Values):
 
     @cached_property
     def stream_count(self) -> int:
-        """K, the number of streams or users, which is the number of columns of P."""
-        detectors, emitters = self.channel.shape
-        users = {"downlink": detectors, "uplink": emitters}
-        return users.get(self.link, self.streams or min(detectors, emitters))
+        """K, the number of columns of P. It includes a common stream and noise streams."""
+        return len(self.layout.owners)
+
+    @property
+    def user_count(self) -> int:
+        """The number of users. On a point-to-point link each stream counts as one."""
+        return self.layout.user_count
+
+    @property
+    def decodings(self) -> list[Decoding]:
+        """Who decodes what, in the order of the equalizer's rows.
+
+        The first ones are the streams in their order, each by its own user. The further decodings
+        of NOMA and of a common stream follow.
+        """
+        return list(self.layout.decodings)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The decodings as index arrays. This is internal, and may change between releases."""
+        return links.layout(self)
 
     @cached_property
     def color_shares(self) -> Array:
@@ -315,13 +335,9 @@ class Scenario(Values):
             raise InputError("gains are all zero: no light reaches any detector")
 
     def _check_link(self) -> None:
-        if self.streams is not None:
-            if self.link != "p2p":
-                raise InputError(f"streams is for p2p links; the {self.link} has one per user")
-            checks.integer("streams", self.streams, 1, min(self.channel.shape))
-        if self.robust and self.link != "downlink":
-            raise InputError(f"uncertainty is for the downlink only, not for link {self.link!r}")
-        checks.each("uncertainty", np.asarray(self.uncertainty), self.stream_count, "user")
+        if self.layout.has_separate_receivers and self.robust:
+            links.require_paper_downlink(self, "the robust design (uncertainty)")
+        checks.each("uncertainty", np.asarray(self.uncertainty), self.user_count, "user")
         if np.asarray(self.uncertainty).max() >= 1:
             raise InputError("uncertainty must be below 1, or the channel may vanish")
 
@@ -371,8 +387,11 @@ class Scenario(Values):
             if not GOALS[self.goal].weighted:
                 names = ", ".join(name for name in GOALS if GOALS[name].weighted)
                 raise InputError(f"weights are for {names}, not for {goal}")
-            checks.each("weights", np.asarray(self.weights), self.stream_count, "stream")
-        if GOALS[self.goal].uses_eigenvalues and self.link == "downlink":
+            self._check_weights(np.asarray(self.weights))
+        is_one_filter = len(self.layout.stage_heard) == 1
+        if GOALS[self.goal].uses_eigenvalues and (
+            self.layout.is_paper_downlink or not is_one_filter
+        ):
             raise InputError(f"{goal} needs a full equalizer; on a downlink use geometric_mse")
         if self.minimize != "dimming":
             if self.mse_target is not None:
@@ -383,11 +402,19 @@ class Scenario(Values):
         if self.dimming != 1 or self.offset is not None:
             key = "dimming" if self.offset is None else "offset"
             raise InputError(f"{key} cannot be set with {goal}, which chooses it")
-        unlit_mse = self.stream_count * self.symbol_variance
+        unlit_mse = self.layout.decoded_count * self.symbol_variance
         if self.mse_target >= unlit_mse:
             raise InputError(
                 f"mse_target must be below {unlit_mse:g}, the MSE with no light at all"
             )
+
+    def _check_weights(self, weights: Array) -> None:
+        layout = self.layout
+        if self.maximize or (weights.shape == (layout.user_count,) and layout.common is None):
+            noun = "stream" if layout.is_point_to_point else "user"
+            checks.each("weights", weights, layout.user_count, noun)
+        else:
+            checks.each("weights", weights, layout.decoded_count, "stream")
 
     def _repr_html_(self) -> str:
         return html_table("Scenario", [row for row in fields(self).items() if row[1] is not None])

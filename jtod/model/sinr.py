@@ -1,4 +1,4 @@
-"""The SINR and the rate of each stream.
+"""The SINR of each decoding, and how large it can be.
 
 Every function also takes a stack of designs, along leading axes.
 """
@@ -11,22 +11,24 @@ from jtod.model.scenario import Scenario
 
 
 def sinr(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
-    """SINR_k = r A_kk² / (r Σ_{j≠k} A_kj² + Σ_i G_ki² n_i), with A = G H P, for any equalizer."""
-    A = G @ (scenario.channel @ P)
+    """Each decoding's SINR, for any equalizer."""
+    A = mse.response(scenario, P, G)
+    wanted = scenario.layout.wanted
     noise = ((G * G) @ mse.noise_variance(scenario, b)[..., None])[..., 0]
     # Without noise it is infinite, which JSON cannot hold and rounding cannot show.
-    least_noise = mse.negligible(scenario) * A.diagonal(0, -2, -1) ** 2 + 1e-300
-    return sinr_of_response(scenario.symbol_variance, A, noise + least_noise)
+    least_noise = mse.negligible(scenario) * np.vecdot(A, wanted) ** 2 + 1e-300
+    return sinr_of_response(scenario.symbol_variance, A, wanted, noise + least_noise)
 
 
-def sinr_of_response(r: float, A: Array, noise: Array) -> Array:
-    """SINR_k = r A_kk² / (r Σ_{j≠k} A_kj² + noise_k), for outputs A s plus noise of that variance.
+def sinr_of_response(r: float, A: Array, wanted: Array, noise: Array) -> Array:
+    """SINR_d = r A_dj² / (r Σ_{k≠j} A_dk² + noise_d), for outputs A s plus noise of that variance.
 
-    With neither interference nor noise it is infinite, or 0 if there is no signal either.
+    `wanted` is 1 at each output's own stream j. With neither interference nor noise the SINR is
+    infinite, or 0 if there is no signal either.
     """
-    signal = r * A.diagonal(0, -2, -1) ** 2
-    off_diagonal = A * (1 - np.eye(A.shape[-1]))
-    unwanted = r * np.vecdot(off_diagonal, off_diagonal) + noise
+    signal = r * np.vecdot(A, wanted) ** 2
+    others = A * (1 - wanted)
+    unwanted = r * np.vecdot(others, others) + noise
     return np.divide(signal, unwanted, out=np.where(signal > 0, np.inf, 0), where=unwanted != 0)
 
 
@@ -46,6 +48,11 @@ def snr_ceiling(scenario: Scenario) -> Array:
     """
     s = scenario
     H = s.channel * (lighting.even_offset(s) > 0)
-    gain = H.max(1) if s.link == "downlink" else np.linalg.norm(H, axis=0)
+    if s.layout.has_separate_receivers:  # all the light goes to the user's strongest emitter
+        gain = np.array([np.linalg.norm(H[rows], axis=0).max() for rows in s.layout.receivers])
+    elif s.layout.has_separate_senders:
+        gain = np.linalg.norm(H, axis=0)
+    else:  # any stream can take the strongest emitter
+        gain = np.full(s.stream_count, np.linalg.norm(H, axis=0).max())
     signal = s.symbol_variance * (gain * lighting.full_power(s) / s.symbol_peak) ** 2
     return signal / s.thermal_variance if s.thermal_variance else 1.0 * (signal > 0)

@@ -10,6 +10,7 @@ import numpy as np
 from jtod.inputs.checks import Array
 from jtod.model import design as designs
 from jtod.model import goals, lighting, mse
+from jtod.model.decodings import COMMON
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.model.sinr import snr_ceiling
@@ -49,7 +50,8 @@ class Point(NamedTuple):
 class Task:
     """The arguments of `solve` that say what the best design is.
 
-    `unreachable` lists streams that the constraints were found to cut off.
+    `unreachable` lists the users, or for a goal on the MSE the streams, that
+    the constraints were found to cut off.
     """
 
     scenario: Scenario
@@ -80,11 +82,13 @@ class Task:
         parameters = designs.goal_parameters(self.scenario)
         if not self.goal.fair:
             return parameters
-        is_counted = np.ones(self.scenario.stream_count, bool)
-        if self.scenario.link != "p2p":
-            ceiling = snr_ceiling(self.scenario)
-            least = _BLOCKED_FOR_WORST if self.goal.worst else _BLOCKED_FOR_MEAN
-            is_counted = ceiling >= least * min(1, ceiling.max())
+        ceiling = snr_ceiling(self.scenario)
+        if not self.goal.maximized:  # the scores are the streams', and a common one reaches all
+            layout = self.scenario.layout
+            owners = layout.owners[: layout.decoded_count]
+            ceiling = np.where(owners == COMMON, ceiling.min(), ceiling[owners])
+        least = _BLOCKED_FOR_WORST if self.goal.worst else _BLOCKED_FOR_MEAN
+        is_counted = ceiling >= least * min(1, ceiling.max())
         is_counted[list(self.unreachable)] = False
         if not is_counted.any():
             return parameters

@@ -41,10 +41,10 @@ def worst_case(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array,
     return scenario.symbol_variance * (leak**2).sum(1) + g**2 * noise, H
 
 
-def stream_gradients(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array, Array]:
-    """The gradients in `P` and `b` of each stream's MSE, on its worst channel, at the best `G`."""
+def decoding_gradients(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array, Array]:
+    """The gradients in `P` and `b` of each decoding's MSE, on its worst channel, at `G`."""
     H = worst_case(scenario, P, b, G)[1] if scenario.robust else scenario.channel
-    leak = G @ H @ P - np.eye(len(G))
+    leak = G @ H @ P * scenario.layout.heard - scenario.layout.wanted
     by_precoder = 2 * scenario.symbol_variance * (G @ H)[:, :, None] * leak[:, None, :]
     return by_precoder, scenario.thermal_variance * scenario.shot_factor * G**2 @ H
 
@@ -53,7 +53,9 @@ def robust_equalizer(scenario: Scenario, P: Array, b: Array) -> Array:
     """The diagonal equalizer with the least worst-case MSE for every user."""
     dual = _Dual(scenario, P, b)
     g = dual.best_gain(dual.search(dual.best_gain))
-    return np.diag(np.where(radii(scenario) > 0, g, mse.wiener(scenario, P, b).diagonal()))
+    return np.diag(
+        np.where(radii(scenario) > 0, g, mse.wiener(scenario, P, b).equalizer.diagonal())
+    )
 
 
 class _Dual:

@@ -7,7 +7,7 @@
 4. The best design is polished to full accuracy.
 
 A sum over users has a local optimum for each set of users that is served, so the rounds also try
-other such sets. A *user set* is a boolean array of the shape (streams,).
+other such sets. A *user set* is a boolean array over the users' own streams.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -109,7 +109,7 @@ class Multistart:
         with self._run.share_of_time(_WARM_START_TIME_SHARE):
             warm = list(warm_starts)
         independent = starts.initial(s, max(first_count - len(given) - len(warm), 0), self._rng)
-        set_count = 0 if start_count else _first_user_set_count(s.stream_count, first_count)
+        set_count = 0 if start_count else _first_user_set_count(s.layout.private_count, first_count)
         user_sets = self._new_user_sets(starts.sets_without_one_user(s), set_count)
         self._run_round(warm, independent, [], user_sets)
 
@@ -172,7 +172,8 @@ class Multistart:
         """
         if best is None or not self._effort.patience:
             return []
-        is_served = best.sinr > _SERVED_SINR * min(best.sinr.max(), 1)
+        sinr = best.sinr[: self._scenario.layout.private_count]
+        is_served = sinr > _SERVED_SINR * min(sinr.max(), 1)
         best_cost = self._best_so_far.value
         has_competitor = self._best_user_set_cost < best_cost + _COMPETITIVE * abs(best_cost)
         if has_agreement and is_served.all() and not has_competitor:
@@ -195,8 +196,11 @@ class Multistart:
     def _new_user_sets(self, user_sets: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
         """The first `count` of `user_sets` that were not tried yet, which now count as tried."""
         task = self._method.task
-        needs_every_user = task.goal.fair and task.objective is None
-        if self._scenario.link == "p2p" or needs_every_user:
+        layout = self._scenario.layout
+        # A user with several streams, or with a common one, can do without one of its own.
+        can_lose_one = layout.decoded_count > layout.user_count and task.goal.maximized
+        needs_every_stream = task.goal.fair and task.objective is None and not can_lose_one
+        if layout.is_point_to_point or needs_every_stream:
             return []
         untried = (users for users in user_sets if users.tobytes() not in self._tried_user_sets)
         new = list(islice(untried, count))
@@ -238,7 +242,9 @@ class Multistart:
         candidates = []
         if starts.has_unequal_streams(s):
             candidates.append((starts.best_order(best), best.offset))
-        if self._method.task.changes_constraints:  # they may demand zero forcing, for example
+        if (
+            self._method.task.changes_constraints and s.layout.is_linear
+        ):  # they may demand zero forcing
             with suppress(InfeasibleError):
                 baseline = zero_forcing(s)
                 candidates.append((baseline.precoder, baseline.offset))

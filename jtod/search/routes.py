@@ -126,14 +126,15 @@ def is_large(scenario: Scenario) -> bool:
 
 def _size(scenario: Scenario) -> int:
     """The number of coefficients of G H P as a function of P, which is diagonal on an uplink."""
-    entries_per_column = 1 if scenario.link == "uplink" else scenario.emitter_count
-    return scenario.stream_count**2 * entries_per_column
+    entries_per_column = 1 if scenario.layout.has_separate_senders else scenario.emitter_count
+    return len(scenario.layout.decodings) * scenario.stream_count * entries_per_column
 
 
 def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
     """A fast route's `effort`, adapted to the scenario's size and its number of local optima."""
     effort = effort.for_size(_size(scenario))
-    if is_overloaded(scenario) or has_unequal_streams(scenario):
+    has_cancellation = scenario.layout.has_repeated_decodings
+    if is_overloaded(scenario) or has_unequal_streams(scenario) or has_cancellation:
         return effort._replace(
             initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts,
             agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts,
@@ -153,18 +154,21 @@ def _search_space(task: Task, numpy_only: bool) -> SearchSpace | None:
     if task.objective is not None or task.penalty is not None:
         return None
     has_only_lighting_keys = not task.constraints and not s.constraints
+    has_fractions = task.goal.maximized and s.layout.common is not None
     with suppress(FastPathUnsuitable):
         # A colour tolerance is a cone. A warm start may use the nominal colour shares instead.
         if has_only_lighting_keys and (numpy_only or not task.changes_constraints):
             stock = lighting.stock_constraints(s)
-            return SearchSpace(s, {name: [part] for name, part in stock.items()})
+            return SearchSpace(
+                s, {name: [part] for name, part in stock.items()}, True, has_fractions
+            )
         # CVXPY takes a second to import, and the lighting keys alone have no need of it.
         from jtod.convex.constraints_in_force import may_be_unbounded
         from jtod.convex.linear_constraints import linear_constraints
 
         constraints = linear_constraints(task)
         if constraints:
-            return SearchSpace(s, constraints, has_stock_limits=not may_be_unbounded(task))
+            return SearchSpace(s, constraints, not may_be_unbounded(task), has_fractions)
     return None
 
 

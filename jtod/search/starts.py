@@ -1,7 +1,7 @@
 """Starting precoders. Only their direction matters: each local method makes them feasible.
 
 A precoder has the shape (emitters, streams), and a stack of them (count, emitters, streams). A
-*user set* says which users are served, as a boolean array of the shape (streams,).
+*user set* says which users are served, as a boolean array over the users' own streams.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 from jtod.linalg import independent_rows
-from jtod.methods.baselines import usable_channel
+from jtod.methods.baselines import stream_combiners, usable_channel
 from jtod.model import lighting, mse
 from jtod.model.design import Design
 from jtod.model.goals import GOALS
@@ -35,6 +35,12 @@ _DROPPED_STREAMS = 0.5  # the expected number of streams turned down: one in eve
 _DROPPED_AMPLITUDE = 1e-2  # not zero, so that the descent can bring such a stream back
 _DEAD_AMPLITUDE = 1e-6  # of the largest entry: a column below this is zero to solver accuracy
 
+# Streams that are cancelled.
+_NOMA_DECAY = 0.3  # each stream's amplitude over that of the one decoded before it
+_NOMA_DECAY_EXPONENTS = (-1.3, -0.1)  # the range of that ratio in random starts
+_COMMON_EXPONENTS = (-0.5, 1.5)  # a common column is from a third to 30 times a private one
+_NOISE_AMPLITUDE = 0.3  # of a private column: enough to have a gradient
+
 _RANK_TOLERANCE = 1e-12  # relative: smaller singular values are rounding, and are not inverted
 
 
@@ -49,20 +55,24 @@ def structured(scenario: Scenario) -> Iterator[Array]:
     """Precoders that follow from the channel, the most promising first."""
     H = usable_channel(scenario)
     K = scenario.stream_count
-    if scenario.link == "uplink":
+    layout = scenario.layout
+    if layout.has_separate_senders:
         yield np.eye(K)  # equal amplitudes
         strength = np.linalg.norm(H, axis=0)
         yield np.diag(np.divide(1, strength, out=np.zeros(K), where=strength > 0))  # equal signals
         return
-    if scenario.link == "p2p":
+    if layout.is_point_to_point:
         yield independent_rows(H.T, K).T  # one emitter for each stream
-    stream_channel = independent_rows(H, K) @ H  # one detector for each stream
-    yield _regularized_inverse(scenario, stream_channel)
+    stream_channel = _stream_channel(scenario)
+    if layout.has_repeated_decodings and layout.common is None:
+        yield _superposed(scenario, np.abs(stream_channel.T[None]), np.array([_NOMA_DECAY]))[0]
+    yield _with_other_streams(scenario, _regularized_inverse(scenario, stream_channel))
     # Each emitter serves the detector that depends on it most, and each detector gets its best one.
-    relative_gain = stream_channel / np.maximum(stream_channel.max(1, keepdims=True), 1e-300)
+    relative_gain = np.abs(stream_channel)
+    relative_gain /= np.maximum(relative_gain.max(1, keepdims=True), 1e-300)
     is_assigned = (relative_gain == relative_gain.max(0)) | (relative_gain == 1)
-    yield (relative_gain * is_assigned).T
-    if scenario.link == "p2p":
+    yield _with_other_streams(scenario, (relative_gain * is_assigned).T)
+    if layout.is_point_to_point:
         yield np.linalg.svd(H, full_matrices=False)[2][:K].T  # the right singular vectors
 
 
@@ -71,10 +81,11 @@ def for_user_sets(scenario: Scenario, user_sets: np.ndarray) -> Array:
 
     A zero column has a zero gradient, so each descent keeps to its user set.
     """
-    if scenario.link == "uplink":
+    if scenario.layout.has_separate_senders:
         return user_sets[:, None, :] * np.eye(scenario.stream_count)
-    served_channels = user_sets[:, :, None] * usable_channel(scenario)
-    return _regularized_inverse(scenario, served_channels) * user_sets[:, None, :]
+    served_channels = user_sets[:, :, None] * _stream_channel(scenario)
+    inverses = _regularized_inverse(scenario, served_channels) * user_sets[:, None, :]
+    return _with_other_streams(scenario, inverses)
 
 
 def is_overloaded(scenario: Scenario) -> bool:
@@ -82,13 +93,14 @@ def is_overloaded(scenario: Scenario) -> bool:
 
     Such a link has many local optima.
     """
-    return scenario.stream_count > min(scenario.channel.shape)
+    return scenario.layout.private_count > min(scenario.channel.shape)
 
 
 def has_unequal_streams(scenario: Scenario) -> bool:
     """Whether the order of a point-to-point precoder's columns changes the goal."""
     weights = scenario.weights
-    return scenario.link == "p2p" and weights is not None and bool(np.ptp(np.asarray(weights)))
+    is_weighted = weights is not None and bool(np.ptp(np.asarray(weights)))
+    return is_weighted and scenario.layout.is_point_to_point
 
 
 def best_order(design: Design) -> Array:
@@ -110,7 +122,7 @@ def exchanges(design: Design) -> Iterator[Array]:
     s = design.scenario
     if has_unequal_streams(s):
         yield from _column_exchanges(design)
-    elif s.link == "uplink" and is_overloaded(s):
+    elif s.layout.has_separate_senders and is_overloaded(s):
         yield from _amplitude_exchanges(design)
 
 
@@ -138,12 +150,12 @@ def _amplitude_exchanges(design: Design) -> Iterator[Array]:
 
 def sets_without_one_user(scenario: Scenario) -> Iterator[np.ndarray]:
     """The user sets of all users but one, leaving out first those whose zero forcing costs most."""
-    if scenario.stream_count == 1:
+    count = scenario.layout.private_count
+    if count == 1:
         return
-    H = usable_channel(scenario)
-    inverse = np.linalg.pinv(H.T if scenario.link == "uplink" else H)
+    inverse = np.linalg.pinv(_stream_channel(scenario))
     for k in np.argsort(-np.abs(inverse).sum(0)):
-        yield np.arange(scenario.stream_count) != k
+        yield np.arange(count) != k
 
 
 def neighboring_sets(is_served: np.ndarray) -> Iterator[np.ndarray]:
@@ -156,9 +168,9 @@ def neighboring_sets(is_served: np.ndarray) -> Iterator[np.ndarray]:
 def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
     """A stack of `count` random precoders with the link's structure."""
     gaussian = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
-    if scenario.link == "downlink" and count:
+    if scenario.layout.has_separate_receivers and count:
         return _random_downlink(scenario, gaussian, rng)
-    if scenario.link == "uplink":
+    if scenario.layout.has_separate_senders:
         return _random_uplink(scenario, gaussian, rng)
     return gaussian
 
@@ -169,15 +181,65 @@ def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generat
     A Gaussian precoder causes mostly interference, so two of every three are replaced. On an
     overloaded link the channel has no inverse, and only one of every three is.
     """
+    layout = scenario.layout
     count = len(gaussian)
-    weights = 10 ** rng.uniform(*_USER_WEIGHT_EXPONENTS, (count, scenario.stream_count, 1))
-    inverses = _regularized_inverse(scenario, weights * usable_channel(scenario))
+    gaussian, other_streams = np.split(gaussian, [layout.private_count], -1)
+    weights = 10 ** rng.uniform(*_USER_WEIGHT_EXPONENTS, (count, layout.private_count, 1))
+    inverses = _regularized_inverse(scenario, weights * _stream_channel(scenario))
     inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
     inverses += _MAX_INVERSE_NOISE * gaussian / scenario.emitter_count * rng.random((count, 1, 1))
     inverses *= weights.mT**_COLUMN_WEIGHT_POWER
     inverses_in_three = 1 if is_overloaded(scenario) else 2
     is_replaced = np.arange(count) % 3 < inverses_in_three
-    return np.where(is_replaced[:, None, None], inverses, gaussian)
+    private = np.where(is_replaced[:, None, None], inverses, gaussian)
+    if layout.is_linear:
+        return private
+    if layout.common is not None:  # every user must hear it, so it has no negative entry
+        amplitude = 10 ** rng.uniform(*_COMMON_EXPONENTS, (count, 1))
+        other_streams[..., 0] = amplitude * np.abs(other_streams[..., 0])
+    P = np.concatenate([private, other_streams * np.abs(private).mean((1, 2), keepdims=True)], -1)
+    if layout.has_repeated_decodings and layout.common is None:
+        decay = 10 ** rng.uniform(*_NOMA_DECAY_EXPONENTS, count)
+        is_superposed = np.arange(count) % 4 < 3  # the other starts keep some nulling
+        return np.where(
+            is_superposed[:, None, None], _superposed(scenario, np.abs(gaussian), decay), P
+        )
+    return P
+
+
+def _stream_channel(scenario: Scenario) -> Array:
+    """A row of gains for each of the users' own streams, as if it had one detector."""
+    layout, H = scenario.layout, usable_channel(scenario)
+    if layout.has_separate_senders:
+        return H.T
+    if layout.is_point_to_point:
+        return independent_rows(H, scenario.stream_count) @ H
+    return H if layout.is_paper_downlink else stream_combiners(scenario) @ H
+
+
+def _with_other_streams(scenario: Scenario, private: Array) -> Array:
+    """Add columns for a common stream and for noise. At zero, they would have no gradient."""
+    layout = scenario.layout
+    shape = scenario.emitter_count, scenario.stream_count - layout.private_count
+    if not shape[1]:
+        return private
+    others = _NOISE_AMPLITUDE * np.random.default_rng(0).standard_normal(shape)
+    if layout.common is not None:
+        others[:, 0] = 1
+    size = np.abs(private).sum(-1).mean(-1)[..., None, None]
+    return np.concatenate([private, size * others], -1)
+
+
+def _superposed(scenario: Scenario, directions: Array, decay: Array) -> Array:
+    """NOMA precoders, whose amplitudes fall geometrically along the decoding order.
+
+    `directions` is (count, emitters, the users' own streams), and `decay` is (count,).
+    """
+    layout = scenario.layout
+    heard_counts = layout.heard[: layout.private_count].sum(1)  # the first decoded hears the most
+    place = np.unique(-heard_counts, return_inverse=True)[1]
+    directions = directions / (directions.sum(1, keepdims=True) + 1e-300)
+    return _with_other_streams(scenario, directions * decay[:, None, None] ** place)
 
 
 def _random_uplink(scenario: Scenario, gaussian: Array, rng: np.random.Generator) -> Array:
@@ -198,7 +260,7 @@ def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator
     K = scenario.stream_count
     mean_entry = np.abs(P).sum() / P.size or 1.0
     random_precoders = random(scenario, count, rng) * mean_entry
-    if scenario.link == "uplink":  # the mean counted the zeros off the diagonal
+    if scenario.layout.has_separate_senders:  # the mean counted the zeros off the diagonal
         random_precoders *= K
     noise_level = 10 ** rng.uniform(*_NOISE_EXPONENTS, (count, 1, 1))
 

@@ -95,4 +95,6 @@ class Receiver:
         scenario = self.design.scenario
         mean_variance = self.detector_variance(np.zeros(scenario.stream_count))
         noise = self.unbiased_equalizer**2 @ mean_variance
-        return sinr_of_response(scenario.symbol_variance, self.response, noise)
+        return sinr_of_response(
+            scenario.symbol_variance, self.response, scenario.layout.wanted, noise
+        )

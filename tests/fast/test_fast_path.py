@@ -142,7 +142,8 @@ def test_the_best_zero_forcing_never_loses_to_the_plain_one(name, link, spacing)
     s = close_users(spacing, link=link, **{"maximize" if goal.maximized else "minimize": name})
     plain, best = jtod.solve(s, "zf"), jtod.solve(s, constraints={"zf": c.zero_forcing()})
     assert best.status == "converged"
-    assert goal.sign * (best.objective - plain.objective) <= 1e-9 * plain.objective
+    # These channels are so ill conditioned that the goal itself has only about seven digits.
+    assert goal.sign * (best.objective - plain.objective) <= 1e-6 * plain.objective
     assert best.history[-1] == pytest.approx(best.objective, rel=1e-6)  # no step left the subspace
 
 

@@ -21,34 +21,27 @@ def test_the_step_solves_the_kkt_system(goal, rules, rng):
     task = Task(truth.random_scenario(0, "downlink", (K, N), minimize=goal, led_peak=9), rules)
     space = SearchSpace(task.scenario, linear_constraints(task))
     start = Point(rng.standard_normal((N, K)), np.full(N, task.scenario.mean_offset), {})
-    state = initial_iterates(LogCost(task, space), [start], 0.3)
-    model, epigraph = state.model, state.epigraph
+    cost = LogCost(task, space)
+    state = initial_iterates(cost, [start], 0.3)
+    model = state.model
     d, c = rng.uniform(0.5, 2, (2, *state.x.shape))
-    epigraph_mu = np.array([[0.05]])
-    solver = newton.NewtonSolver(space, K if epigraph else 0)
-    step = solver.solve(model, d, c, epigraph, epigraph_mu)
+    step = newton.NewtonSolver(space, cost.chain_rule.row_count).solve(model, d, c)
 
-    # Linear maps from the unknowns (Δp⁺, Δp⁻, Δy, Δt).
-    unknowns = np.eye(2 * K * N + space.polytope.y_size + 1)
-    plus, minus, dy, dt = np.split(unknowns, [K * N, 2 * K * N, -1])
+    # Linear maps from the unknowns (Δp⁺, Δp⁻, Δy).
+    unknowns = np.eye(2 * K * N + space.polytope.y_size)
+    plus, minus, dy = np.split(unknowns, [K * N, 2 * K * N])
     dp = plus - minus
     du = (plus + minus).reshape(K, N, -1).sum(0)
     dx = np.vstack([plus, minus, -space.polytope.matrix @ np.vstack([du, dy])])
-    changes = model.precoder_gradient[0].reshape(-1, K * N) @ dp
-    changes += model.offset_gradient[0] @ space.polytope.basis @ dy
+    changes = model.by_precoder[0].reshape(-1, K * N) @ dp
+    changes += model.by_others[0] @ space.polytope.basis @ dy
 
     rho = newton._REGULARIZATION / N * model.snr_sensitivity[0]
     response = model.response[0]
     B = scipy.linalg.block_diag(*(response.T * row @ response for row in model.curvature[0]))
     hessian = dx.T / d @ dx + dp.T @ B @ dp + rho * (dp.T @ dp + dy.T @ dy)
-    right = c[0] @ dx
-    if epigraph is None:
-        hessian += dt.T @ dt  # which gives Δt = 0
-        right -= changes[0]
-    else:  # λ = μ_e / σ + (λ⁰ / σ) (change of the piece - Δt)
-        excess = changes - dt
-        hessian += excess.T * (epigraph.multiplier / epigraph.slack) @ excess
-        right -= (epigraph_mu / epigraph.slack)[0] @ excess + dt[0]
+    hessian += changes[1:].T @ changes[1:]
+    right = c[0] @ dx - changes[0]
     E = scipy.linalg.block_diag(*space.subspaces.normals) @ dp
     system = np.block([[hessian, E.T], [E, np.zeros((len(E), len(E)))]])
     expected = np.linalg.solve(system, np.append(right, np.zeros(len(E))))[: len(unknowns)]

@@ -109,15 +109,20 @@ def test_the_smoothed_worst_case_is_a_close_bound_with_the_right_gradient(rng):
     x, y = space.interior_points([Point(P, np.full(4, 5.0), {}) for P in precoders], 0.01)
     cost = SmoothedLogCost(Task(s), space)
     cost.smoothing = 0.01
-    model = cost.model(x, y)
+
+    def model_at(x, y):
+        terms = cost.terms(x, y)
+        return cost.model(terms, cost.smoothed(terms, np.ones(len(x))), None)
+
+    model = model_at(x, y)
     dx, dy = (1e-6 * rng.standard_normal(a.shape) for a in (x, y))
     worst = [space.point(*pair).design(s).worst_case_mse for pair in zip(x, y, strict=True)]
-    excess = model.pieces[:, 0] - np.log(worst)
+    excess = model.cost - np.log(worst)
     assert ((excess > 0) & (excess < 0.02)).all()
-    difference = (cost.model(x + dx, y + dy).pieces - cost.model(x - dx, y - dy).pieces)[:, 0] / 2
+    difference = (model_at(x + dx, y + dy).cost - model_at(x - dx, y - dy).cost) / 2
     plus, minus = space.halves(dx).swapaxes(0, 1)
-    slope = (model.precoder_gradient[:, 0] * (plus - minus)).sum((1, 2))
-    slope += np.vecdot(model.offset_gradient[:, 0], dy @ space.polytope.basis.T)
+    slope = (model.by_precoder[:, 0] * (plus - minus)).sum((1, 2))
+    slope += np.vecdot(model.by_others[:, 0], dy @ space.polytope.basis.T)
     np.testing.assert_allclose(slope, difference, rtol=1e-4)
 
 

@@ -454,12 +454,13 @@ def min_sinr(ratio: ArrayLike) -> Constraint:
 
 @_shipped
 def min_rate(bits: ArrayLike) -> Constraint:
-    """Guarantee each stream a rate: ½ log₂(1 + SINR_k / Γ) ≥ bits.
+    """Guarantee each user a rate: the sum over its streams of ½ log₂(1 + SINR / Γ) ≥ bits.
 
-    Γ is the scenario's `snr_gap`. Under uncertainty it holds in the worst case.
+    Γ is the scenario's `snr_gap`. A share of a common stream counts too. On a point-to-point link
+    each stream is a user. Under uncertainty it holds in the worst case.
 
     Args:
-        bits: One number or one per stream, in bits per symbol.
+        bits: One number or one per user, in bits per symbol.
 
     Returns:
         The constraint, as a function of the variables.
@@ -476,15 +477,17 @@ def min_rate(bits: ArrayLike) -> Constraint:
         4.5
     """
     values = checks.array("least rate", bits)
-    return lambda x: x.stream_rate >= _per_stream(x, "least rate", values)
+    return lambda x: x.user_rate >= checks.each("least rate", values, x.scenario.user_count, "user")
 
 
 @_shipped
 def zero_forcing() -> Constraint:
     """Cancel all interference at the transmitter: H P is diagonal.
 
-    With K streams and more detectors, it applies to K rows of H that are strong and far from
-    linearly dependent. It is not available on an uplink, whose users cannot cooperate.
+    On a downlink this is block diagonalisation: no user's own stream reaches the detectors of
+    another user. A common stream and noise streams are left free. On a point-to-point link with K
+    streams and more detectors, it applies to K rows of H that are strong and far from linearly
+    dependent. It is not available on an uplink, whose users cannot cooperate, or with NOMA.
 
     Returns:
         The constraint, as a function of the variables.
@@ -501,13 +504,18 @@ def zero_forcing() -> Constraint:
     def constraint(x: Variables) -> Any:
         H = x.scenario.channel
         K = x.scenario.stream_count
-        if x.scenario.link == "uplink":
+        layout = x.scenario.layout
+        if layout.has_separate_senders:
             raise InputError(
                 "uplink users cannot cooperate to cancel interference; method 'zf' does that"
                 " at the receiver"
             )
-        effective_channel = independent_rows(H, K) @ H @ x.precoder
-        return effective_channel[np.nonzero(1 - np.eye(K))] == 0 if K > 1 else []
+        if layout.is_point_to_point:
+            H = independent_rows(H, K) @ H
+            is_cancelled = ~np.eye(K, dtype=bool)
+        else:
+            is_cancelled = _reaches_another_user(x.scenario)
+        return (H @ x.precoder)[np.nonzero(is_cancelled)] == 0 if is_cancelled.any() else []
 
     return constraint
 
@@ -604,8 +612,22 @@ def _emitted_power(x: Variables) -> float:
     return s.mean_offset * s.emitter_count if s.total_power is None else s.dimming * s.total_power
 
 
+def _reaches_another_user(scenario: Any) -> np.ndarray:
+    """Rows of H x streams: whether the stream is the private one of another user."""
+    layout = scenario.layout
+    is_foreign = np.zeros((len(scenario.channel), scenario.stream_count), bool)
+    for user, rows in enumerate(layout.receivers):
+        is_foreign[rows] = (layout.owners >= 0) & (layout.owners != user)
+    if (layout.detectors @ is_foreign * layout.wanted).any():
+        raise InputError(
+            f"under access = {scenario.access!r} users decode one another's streams, which"
+            " zero_forcing would cancel"
+        )
+    return is_foreign
+
+
 def _per_stream(x: Variables, name: str, values: checks.Array) -> checks.Array:
-    return checks.each(name, values, x.scenario.stream_count, "stream")
+    return checks.each(name, values, x.scenario.layout.decoded_count, "stream")
 
 
 def _color_excess(x: Variables) -> cp.Expression:

@@ -12,6 +12,7 @@ from jtod.files import disk, windows_paths
 from jtod.files.reading.channel import is_pasted, read_channel
 from jtod.files.reading.spectra import read_spectra
 from jtod.inputs import checks
+from jtod.model.links import USER_DEFAULTS
 from jtod.model.scenario import Scenario
 
 _CHANNEL_OPTIONS = (
@@ -33,6 +34,7 @@ FILE_KEYS = {
 _SECTIONS = {
     "": ("link", "streams", "room", "constraints", "color"),
     "channel": ("gains", "crosstalk", "responsivity", "uncertainty", *_CHANNEL_OPTIONS),
+    "users": tuple(USER_DEFAULTS),
     "signal": ("pam_order", "snr_gap"),
     "noise": ("thermal_variance", "shot_factor"),
     "lighting": ("total_power", "dimming", "color_ratio", "led_peak", "offset", "led_floor"),

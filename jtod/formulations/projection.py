@@ -67,19 +67,27 @@ def gradient_step(step: Step) -> Step:
     scenario, task = step.scenario, step.task
     if task.objective is not None:
         raise InputError("gradient projection is for the shipped goals, not for an objective")
-    if task.goal.worst or scenario.robust:
-        what = "the worst case under uncertainty" if scenario.robust else scenario.goal
+    layout = scenario.layout
+    not_smooth = {
+        "the worst case under uncertainty": scenario.robust,
+        scenario.goal: task.goal.worst,
+        f"access = {scenario.access!r}": layout.has_repeated_decodings or layout.common is not None,
+    }
+    for what in filter(not_smooth.get, not_smooth):
         raise InputError(f"gradient projection needs a gradient, and {what} has none at its kinks")
+    members = layout.private if task.goal.maximized else np.eye(layout.decoded_count)
 
     @lru_cache(maxsize=1)
     def gradients(design: Design) -> list[Array]:
         """The goal's gradients in P and in b, in units of `step.unit`."""
         variances = counted_mse(design)
-        axes: Array = np.eye(scenario.stream_count)
+        axes: Array = np.eye(layout.decoded_count)
         if task.goal.uses_eigenvalues:
             variances, axes = goals.principal_axes(design.error_covariance)
-        value, log_slopes, _ = task.goal.log_derivatives(step.task.goal_parameters, variances)
-        weight = axes.T * (value * log_slopes) @ axes
+        parameters = step.task.goal_parameters
+        scores, score_slopes, _ = task.goal.score(parameters, variances)
+        value, log_slopes = task.goal.log_slopes(parameters.weights, members @ scores)
+        weight = axes.T * (value * log_slopes @ members * score_slopes) @ axes
         _, *found = mse.gradients(scenario, design.precoder, design.offset, weight)
         return [gradient / step.unit for gradient in found]
 

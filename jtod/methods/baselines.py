@@ -53,6 +53,9 @@ def zero_forcing(scenario: Scenario) -> Design:
     """
     H = usable_channel(scenario)
     K = scenario.stream_count
+    if not scenario.layout.is_linear:
+        what = "noise_streams" if scenario.noise_streams else f"access = {scenario.access!r}"
+        raise InputError(f"method 'zf' is plain linear precoding, so it cannot take {what}")
     if scenario.layout.has_separate_receivers:
         G = stream_combiners(scenario)
         return _scaled_design(scenario, np.linalg.pinv(G @ H, _RANK_TOLERANCE), G)

@@ -20,8 +20,27 @@ def linear(own: Streams, order: Sequence[int]) -> list[Decoding]:
     return [Decoding(user, j, private) for user, streams in enumerate(own) for j in streams]
 
 
+def noma(own: Streams, order: Sequence[int]) -> list[Decoding]:
+    """Each user decodes and cancels the streams of the weaker ones, in order, before its own."""
+    decodings = []
+    for place, owner in enumerate(order):
+        heard = _joined([own[user] for user in order[place:]])
+        decodings += [Decoding(user, j, heard) for user in order[place:] for j in own[owner]]
+    return decodings
+
+
+def rate_splitting(own: Streams, order: Sequence[int]) -> list[Decoding]:
+    """Each user decodes a common stream and cancels it, and then decodes its own."""
+    private = _joined(own)
+    common = len(private)
+    first = [Decoding(user, common, (*private, common)) for user in range(len(own))]
+    return linear(own, order) + first
+
+
 SCHEMES: dict[str, Callable[[Streams, Sequence[int]], list[Decoding]]] = {
     "linear": linear,
+    "noma": noma,
+    "rate-splitting": rate_splitting,
 }
 
 

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Check, plain, table_of
+from jtod.model.access import SCHEMES
 from jtod.model.goals import GOALS
 from jtod.optics.color import Color
 from jtod.optics.room import Room
@@ -52,6 +56,21 @@ def _goal(name: str, value: Any) -> str | None:
     return None if value is None else checks.choice(f"{name} goal", value, names)
 
 
+def _counts(name: str, value: Any) -> int | tuple[int, ...]:
+    """One whole number of at least 1, or a list of them."""
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        return checks.integer(name, value, 1, limits.MATRIX_SIDE)
+    if np.ndim(value) != 1 or not len(value):
+        raise InputError(f"{name} must be a whole number or a list of them, not {value!r:.60}")
+    return tuple(checks.integer(name, count, 1, limits.MATRIX_SIDE) for count in value)
+
+
+def _order(name: str, value: Any) -> tuple[int, ...]:
+    if np.ndim(value) != 1:
+        raise InputError(f"{name} must be a list of the users, counted from 1, not {value!r:.60}")
+    return tuple(checks.integer(name, user) for user in value)
+
+
 def _constraints(name: str, value: Any) -> dict[str, Any] | None:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must be a table of shipped constraints, not {value!r:.60}")
@@ -68,6 +87,11 @@ CHECKS: dict[str, Check] = {
     "room": table_of(Room),
     "link": lambda name, value: checks.choice(name, value, LINKS),
     "streams": lambda name, value: checks.integer(name, value, 1),
+    "detectors_per_user": _counts,
+    "streams_per_user": _counts,
+    "access": lambda name, value: checks.choice(name, value, SCHEMES),
+    "decoding_order": _order,
+    "noise_streams": lambda name, value: checks.integer(name, value, 0, limits.MATRIX_SIDE),
     "crosstalk": _crosstalk,
     "color": table_of(Color),
     "responsivity": checks.positive,

@@ -15,6 +15,7 @@ STOPPED_SHORT = {
     "solver_failure": "the convex solvers failed",
 }
 _ROUNDING = 1e-7  # of the mean offset
+_NO_SHARE = 1e-3  # of the common rate
 
 Design = Any  # `jtod.Design`, which imports this module
 
@@ -25,8 +26,8 @@ def warnings(design: Design) -> list[str]:
     if design.status in STOPPED_SHORT:
         why = STOPPED_SHORT[design.status]
         messages.append(f"the run stopped short because {why}; the design may not be the best")
-    if design.dead_streams and not design.own_objective:  # that may not need every stream
-        messages.append(_dead_streams_message(design))
+    if not design.own_objective:  # that may not need every stream
+        messages += _dead_streams_messages(design)
     clipped = np.flatnonzero(design.swing > design.offset + _ROUNDING * design.offset.mean())
     if clipped.size:
         messages.append(
@@ -39,8 +40,11 @@ def warnings(design: Design) -> list[str]:
 def summary(design: Design) -> list[tuple[str, object]]:
     """The names and values that `print(design)` and a notebook show."""
     s = design.scenario
-    noun = "stream" if s.link == "p2p" else "user"
-    sizes = f"{s.emitter_count} emitters, {len(s.channel)} detectors, {s.stream_count} {noun}s"
+    layout = s.layout
+    noun = "stream" if layout.is_point_to_point else "user"
+    sizes = f"{s.emitter_count} emitters, {len(s.channel)} detectors, {s.user_count} {noun}s"
+    if not layout.is_paper_link:
+        sizes += f", {s.stream_count} streams, {s.access} access"
     rows: list[tuple[str, object]] = [("link", f"{s.link}: {sizes}"), ("status", design.status)]
     if design.method:
         solves = f"{design.convex_solves} convex solves on {design.solver}, " * bool(design.solver)
@@ -48,7 +52,12 @@ def summary(design: Design) -> list[tuple[str, object]]:
     goal = "your own" if design.own_objective else s.goal
     if goal not in ("sum_mse", "dimming") or s.weights is not None or design.penalty:
         rows.append(("objective", f"{design.objective:.6g} ({goal})"))
-    rows += [("sum rate", design.rate), (f"rate per {noun}", design.stream_rate)]
+    rows += [("sum rate", design.rate), (f"rate per {noun}", design.user_rate)]
+    if layout.common is not None:
+        rows.append(("  from the common stream", design.common_shares))
+    if not layout.is_paper_link:
+        noun = "stream"
+        rows.append(("rate per stream", design.stream_rate))
     rows += [("sum MSE", design.mse), (f"MSE per {noun}", design.stream_mse)]
     if s.robust:
         rows += [("worst-case MSE", design.worst_case_mse), ("  per user", design.worst_stream_mse)]
@@ -74,15 +83,27 @@ def _lux_range(design: Design) -> str:
     return f"{lux.min():.4g} to {lux.max():.4g} lx, mean {lux.mean():.4g}"
 
 
-def _dead_streams_message(design: Design) -> str:
-    s, dead = design.scenario, design.dead_streams
-    counted = f"{len(dead)} of {s.stream_count}"
-    if s.link == "p2p":
+def _dead_streams_messages(design: Design) -> list[str]:
+    """A user is abandoned if all its streams are dead, and no common stream serves it."""
+    s, layout = design.scenario, design.scenario.layout
+    is_dead = np.isin(np.arange(layout.decoded_count), design.dead_streams)
+    is_abandoned = layout.private @ ~is_dead == 0
+    if layout.common is not None and not is_dead[layout.common]:
+        is_abandoned &= design.common_shares < _NO_SHARE * design.stream_rate[layout.common]
+    dead = np.flatnonzero(is_abandoned)
+    if not dead.size:
+        return []
+    counted = f"{len(dead)} of {s.user_count}"
+    if layout.is_point_to_point:
         alive = s.stream_count - len(dead)
         remedy = f"try fewer streams: streams = {alive}" if alive else "the SNR is too low"
-        return f"{counted} streams are dead (no. {_from_one(dead)}); {remedy}"
+        return [f"{counted} streams are dead (no. {_from_one(dead)}); {remedy}"]
     goal = goals.GOALS[s.goal]
-    if not (s.channel if s.link == "downlink" else s.channel.T)[dead].any():
+    if layout.has_separate_senders:
+        gains = s.channel[:, dead]
+    else:
+        gains = s.channel[[row for user in dead for row in layout.receivers[user]]]
+    if not gains.any():
         remedy = "their gains are all zero"
     elif design.status in ("given", "closed_form"):
         remedy = "they get next to no signal"
@@ -91,7 +112,7 @@ def _dead_streams_message(design: Design) -> str:
     else:
         fair_goal = "maximize = 'min_rate'" if goal.maximized else "minimize = 'max_mse'"
         remedy = f"serve fewer users, or set {fair_goal}"
-    return f"{counted} users are abandoned (no. {_from_one(dead)}); {remedy}"
+    return [f"{counted} users are abandoned (no. {_from_one(dead)}); {remedy}"]
 
 
 def _from_one(indices: Any) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -54,6 +54,18 @@ class Scenario(Values):
         link: "p2p" (point to point), "downlink" (a user per row of H, so G is diagonal) or
             "uplink" (a user per column of H, so P is diagonal).
         streams: K, for a point-to-point link only. By default the smaller side of H.
+        detectors_per_user: For a downlink, how many consecutive rows of the gains, with all their
+            colours, make up a user: one number, or one per user. Each user has a Wiener filter
+            over its own detectors. By default each colour of each detector is a user.
+        streams_per_user: One number, or one per user. By default one for each colour that a user
+            has. The columns of P are the users' streams in the users' order.
+        access: "linear", "noma" (each user first decodes and cancels the streams of the weaker
+            users) or "rate-splitting" (each user first decodes and cancels one common stream,
+            whose column follows the users' own).
+        decoding_order: For NOMA, the users counted from 1, the first decoded first. By default by
+            the rising norm of their channels.
+        noise_streams: The number of streams of artificial noise, which nobody decodes and everybody
+            hears. They are the last columns of P.
         crosstalk: The colour cross-talk matrix C, of shape (colours, colours), or the leakage ξ
             between adjacent colours of RGB LEDs, from 0 to 0.5. None means white LEDs.
         color: In place of `crosstalk`, `color_ratio` and a room's efficacy, a `Color` or a dict of
@@ -99,6 +111,11 @@ class Scenario(Values):
     room: Room | None = None
     link: str = "p2p"
     streams: int | None = None
+    detectors_per_user: int | Sequence[int] | None = None
+    streams_per_user: int | Sequence[int] | None = None
+    access: str = "linear"
+    decoding_order: Sequence[int] | None = None
+    noise_streams: int = 0
     crosstalk: ArrayLike | None = None
     color: Color | None = None
     responsivity: float = 1.0
@@ -140,7 +157,7 @@ class Scenario(Values):
 
         Setting a key resets the keys that it is an alternative to. For example `gains` resets
         `room`, `maximize` resets `minimize`, and `offset` resets `total_power`, `dimming` and
-        `color_ratio`.
+        `color_ratio`. Another `access` resets `decoding_order`.
 
         Args:
             **changes: New values, by the keys of the constructor.
@@ -161,6 +178,8 @@ class Scenario(Values):
         for key, value in changes.items():
             if value is not None:
                 resets |= RESET_BY.get(key, {})
+        if changes.get("access", self.access) != self.access:
+            resets["decoding_order"] = None
         sets_color = changes.get("color") is not None
         keeps_room = not {"room", "gains"} & set(changes)
         if sets_color and keeps_room and self.room is not None and self.room.efficacy is not None:
@@ -388,7 +407,7 @@ class Scenario(Values):
                 names = ", ".join(name for name in GOALS if GOALS[name].weighted)
                 raise InputError(f"weights are for {names}, not for {goal}")
             self._check_weights(np.asarray(self.weights))
-        is_one_filter = len(self.layout.stage_heard) == 1
+        is_one_filter = len(self.layout.stage_heard) == 1 and not self.noise_streams
         if GOALS[self.goal].uses_eigenvalues and (
             self.layout.is_paper_downlink or not is_one_filter
         ):

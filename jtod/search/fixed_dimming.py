@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jtod.errors import InfeasibleError
+from jtod.errors import InfeasibleError, InputError, SolverError
 from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.methods.baselines import BASELINES
 from jtod.model.design import Design
@@ -23,6 +23,7 @@ _MAX_START_DENSITY = 0.25
 # Factors on the thermal noise, for warm starts that serve other streams than the plain one does.
 _MORE_NOISE = 10  # favours the strong streams
 _LESS_NOISE = 0.01  # approaches zero forcing, which serves every stream
+_LINEAR_TIME_SHARE = 0.3  # of the time left, for the linear design that rate splitting starts from
 # A SINR below this, and below this fraction of the best user's, is only rounding error.
 _NO_SIGNAL_SINR = 1e-14
 
@@ -78,6 +79,8 @@ def _search(
         warm_starts = _warm_starts(task, method, name, run, given, free_count)
         if name == routes.WORKING_SET:
             given = [start for start in given if _is_sparse(start)]
+        if not given and free_count > 1:
+            given = list(_without_common_stream(task, method, run, start_count))
         status = Multistart(local_method, effort).run(given, warm_starts, start_count)
 
     best = best_so_far.best()
@@ -159,11 +162,26 @@ def _warm_starts(
             return
 
 
+def _without_common_stream(
+    task: Task, method: Method, run: Run, start_count: int | None
+) -> Iterator[Point]:
+    """The best linear precoding, as a start that rate splitting must at least match."""
+    common = task.scenario.layout.common
+    if common is None or not (task.goal.maximized or task.objective):
+        return
+    # Constraints that name the common stream's column make no sense without it.
+    with suppress(InputError, InfeasibleError, SolverError), run.share_of_time(_LINEAR_TIME_SHARE):
+        best = design(task.at(access="linear"), method, run, [], start_count)
+        yield Point(np.insert(best.precoder, common, 0, axis=1), best.offset, best.variables)
+
+
 def _scenario_variants(task: Task, base: dict[str, Any]) -> list[dict[str, Any]]:
     """Changes of the scenario whose optima are good starts, the most promising first."""
     s = task.scenario
     noisier = base | {"thermal_variance": _MORE_NOISE * s.thermal_variance}
     fair: dict[str, Any] = {"minimize": "max_mse", "weights": None}
+    if not s.layout.is_paper_link and s.thermal_variance:  # fair between users, not streams
+        fair = {"maximize": "min_rate", "weights": None}
     if s.robust or routes.is_large(s):  # a worst-stream goal is not available, or is too slow
         fair = base | {"thermal_variance": _LESS_NOISE * s.thermal_variance}
     # A start that serves every user suits limits on the rates, and most of the user's objectives.
@@ -192,6 +210,9 @@ def _unreachable_users(task: Task, best: Design) -> tuple[int, ...]:
     needs_every_user = task.goal.fair and task.objective is None
     if not needs_every_user or task.unreachable or not task.changes_constraints:
         return ()
-    has_no_signal = best.sinr < _NO_SIGNAL_SINR * min(best.sinr.max(), 1)
+    sinr = best.sinr
+    if task.goal.maximized:  # the goal is over users, each with the SINR of its whole rate
+        sinr = best.scenario.snr_gap * np.expm1(np.log(4) * best.user_rate)
+    has_no_signal = sinr < _NO_SIGNAL_SINR * min(sinr.max(), 1)
     is_counted = task.goal_parameters.weights > 0
     return tuple(np.flatnonzero(has_no_signal & is_counted).tolist())

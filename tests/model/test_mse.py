@@ -43,7 +43,9 @@ def test_gradients_agree_with_finite_differences(link, weighted, rng):
 def test_wiener_filter_is_the_textbook_one_for_any_shape(seed, link, detectors, leds):
     s = truth.random_scenario(seed, link, (detectors, leds))
     P, b = feasible_point(s, np.random.default_rng(seed))
-    np.testing.assert_allclose(mse.wiener(s, P, b).equalizer, truth.best_equalizer(s, P, b), atol=1e-8)
+    np.testing.assert_allclose(
+        mse.wiener(s, P, b).equalizer, truth.best_equalizer(s, P, b), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("variance", [1e-6, 1e-12, 1e-18])

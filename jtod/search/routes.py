@@ -133,8 +133,9 @@ def _size(scenario: Scenario) -> int:
 def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
     """A fast route's `effort`, adapted to the scenario's size and its number of local optima."""
     effort = effort.for_size(_size(scenario))
-    has_cancellation = scenario.layout.has_repeated_decodings
-    if is_overloaded(scenario) or has_unequal_streams(scenario) or has_cancellation:
+    layout = scenario.layout
+    has_more_decodings = len(layout.decodings) > layout.user_count
+    if is_overloaded(scenario) or has_unequal_streams(scenario) or has_more_decodings:
         return effort._replace(
             initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts,
             agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts,

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jtod.files.problem import load
     from jtod.files.reading.channel import read_channel
     from jtod.files.reading.spectra import read_spectra
+    from jtod.model.decodings import Decoding
     from jtod.model.design import Design
     from jtod.model.scenario import Scenario
     from jtod.optics.color import Color
@@ -50,6 +51,7 @@ __all__ = [
     "Certificate",
     "Color",
     "Comparison",
+    "Decoding",
     "Design",
     "DesignWarning",
     "DualDownlink",
@@ -88,6 +90,7 @@ _DEFINING_MODULES = {
     "Certificate": "certificates.proof",
     "Comparison": "studies.comparison",
     "Color": "optics.color",
+    "Decoding": "model.decodings",
     "Design": "model.design",
     "DualDownlink": "studies.duality",
     "Room": "optics.room",

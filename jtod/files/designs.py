@@ -18,10 +18,13 @@ from jtod.optics.room import Room
 
 SUFFIXES = (".json", ".npz", ".mat")
 FORMAT = "jtod-design"
-VERSION = 2
+VERSION = 3
 
 _MATRICES = ("precoder", "offset", "equalizer")
-_METRICS = ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate")
+_METRICS = (
+    *("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate"),
+    *("user_rate", "common_shares", "decoding_mse", "decoding_sinr"),
+)
 _JSON_KEY = "jtod_design"  # in .npz and .mat, the JSON of all but the matrices
 
 
@@ -31,9 +34,15 @@ def document(design: Design) -> dict[str, Any]:
     if design.scenario.robust:
         names += ["worst_case_mse", "worst_stream_mse"]
     values = {name: plain(getattr(design, name)) for name in names}
+    values["decodings"] = _decodings(design.scenario)
     if design.scenario.color is not None:
         values["color"] = _color_metrics(design.scenario.color, design.offset)
     return {"format": FORMAT, "format_version": VERSION, **values}
+
+
+def _decodings(scenario: Scenario) -> list[dict[str, Any]]:
+    """What each row of the equalizer is for."""
+    return plain([decoding._asdict() for decoding in scenario.decodings])
 
 
 def _color_metrics(color: Color, offset: checks.Array) -> dict[str, Any]:
@@ -122,6 +131,10 @@ def _design(content: dict[str, Any]) -> Design:
         content = {"own_objective": {}, "variables": {}, **content}
     values = {field.name: content[field.name] for field in dataclasses.fields(Design)}
     values["scenario"] = _scenario(content["scenario"], content.get("color"))
+    if version >= 3 and content["decodings"] != _decodings(values["scenario"]):
+        raise InputError(
+            "its decodings do not follow from its scenario's access and decoding_order"
+        )
     for name in ("history", "history_seconds"):
         values[name] = np.array(values[name], dtype=float)
     for name in ("slacks", "prices", "variables"):

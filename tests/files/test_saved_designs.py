@@ -61,6 +61,41 @@ def test_files_of_format_2_open_whole(suffix):
     )
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_3_open_whole(suffix):
+    """These too. They have rate splitting, users with several detectors and a rate floor."""
+    design = jtod.load_design(STORED / f"design-3{suffix}")
+    written, now = json.loads((STORED / "design-3.json").read_text()), document(design)
+    metrics = ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate")
+    for key in (*metrics, "user_rate", "common_shares", "decoding_mse", "decoding_sinr"):
+        assert now[key] == pytest.approx(written.pop(key), rel=1e-9)
+    assert written.pop("format_version") == 3
+    assert written == shared_keys(now, written)
+    assert design.user_rate.min() == pytest.approx(2, rel=1e-5)  # the floor
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_the_keys_of_the_users_round_trip(suffix, tmp_path):
+    keys = {"detectors_per_user": [1, 2], "streams_per_user": [1, 2], "noise_streams": 1}
+    s = truth.random_scenario(0, "downlink", access="noma", decoding_order=[2, 1], **keys)
+    design = jtod.Design(s, np.eye(3, 4) + 0.1, [5, 5, 5])
+    design.save(tmp_path / f"d{suffix}")
+    loaded = jtod.load_design(tmp_path / f"d{suffix}")
+    assert (loaded.scenario, document(loaded)) == (s, document(design))
+    assert document(loaded)["decodings"][0] == {"user": 0, "stream": 0, "heard": [0, 3]}
+
+
+def test_shares_that_a_formula_chose_are_kept(tmp_path):
+    stored = jtod.load_design(STORED / "design-3.json")
+    s = stored.scenario.replace(constraints=None)
+    design = jtod.solve(
+        s, constraints={"floor": lambda x: x.user_rate >= np.array([3, 1.8, 0])}, start=stored
+    )
+    design.save(tmp_path / "d.npz")
+    assert (jtod.load_design(tmp_path / "d.npz").user_rate[:2] > [2.9999, 1.7999]).all()
+    np.testing.assert_array_equal(np.load(tmp_path / "d.npz")["user_rate"], design.user_rate)
+
+
 def test_other_programs_find_plain_matrices(case5, tmp_path):
     design = jtod.solve(case5)
     for name, read in (("d.mat", scipy.io.loadmat), ("d.npz", np.load)):
@@ -89,7 +124,8 @@ def test_figures_come_from_the_matrices_and_not_from_the_file(case5, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d | {"format_version": 3}, "upgrade jtod"),
+        (lambda d: d | {"format_version": 4}, "upgrade jtod"),
+        (lambda d: d | {"decodings": d["decodings"][::-1]}, "decodings do not follow"),
         (lambda d: d | {"offset": [1]}, "offset must have shape"),
         (lambda d: {k: v for k, v in d.items() if k != "scenario"}, "lacks 'scenario'"),
         (lambda d: [d], "not a whole jtod design"),

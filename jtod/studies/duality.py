@@ -72,7 +72,7 @@ def dual_downlink(uplink: Design) -> DualDownlink:
         True
     """
     scenario = as_design(uplink).scenario
-    if scenario.link != "uplink":
+    if not scenario.layout.has_separate_senders:
         raise InputError(f"duality starts from an uplink design, not {scenario.link}")
     if not scenario.thermal_variance:
         raise InputError("duality needs thermal_variance above 0, or its scaling is undetermined")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
+from jtod.model import links
 from jtod.model import worst_case as worst_mse
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
@@ -51,7 +51,7 @@ class WorstCase:
 
 
 def worst_case(design: Design, uncertainty: ArrayLike | None = None) -> WorstCase:
-    """Compute the exact worst-case MSE of any downlink design, with its own equalizer.
+    """Compute the exact worst-case MSE of a downlink design, with its own equalizer.
 
     For user k, with the estimated channel ĥ_k and the uncertainty s_k::
 
@@ -69,7 +69,8 @@ def worst_case(design: Design, uncertainty: ArrayLike | None = None) -> WorstCas
         The `WorstCase`.
 
     Raises:
-        InputError: If `design` is not a downlink design, or `uncertainty` is out of range.
+        InputError: If `design` is not for a downlink with one detector and one stream for each user
+            and linear access, or `uncertainty` is out of range.
 
     Example:
         >>> import jtod
@@ -80,7 +81,7 @@ def worst_case(design: Design, uncertainty: ArrayLike | None = None) -> WorstCas
         >>> round(design.mse, 6), round(jtod.worst_case(design, uncertainty=0.25).mse, 6)
         (0.2, 0.32)
     """
-    scenario = _with_uncertainty(design, uncertainty)
+    scenario = _with_uncertainty(design, uncertainty, "worst_case")
     stream_mse, H = worst_mse.worst_case(scenario, design.precoder, design.offset, design.equalizer)
     return WorstCase(float(stream_mse.sum()), stream_mse, H)
 
@@ -103,7 +104,7 @@ def worst_ser(
         The `AnalyticErrorRates` on the worst `channel` found.
 
     Raises:
-        InputError: If `design` is not a downlink design, or a number is out of range.
+        InputError: If `worst_case` does not take the design, or a number is out of range.
 
     Example:
         >>> import jtod
@@ -114,7 +115,7 @@ def worst_ser(
         >>> round(jtod.worst_ser(design, uncertainty=0.25).ser, 5)  # Q(1.5), for a gain of 0.75
         0.06681
     """
-    scenario = _with_uncertainty(design, uncertainty)
+    scenario = _with_uncertainty(design, uncertainty, "worst_ser")
     receiver = Receiver.of(design)
     rng = np.random.default_rng(checks.integer("seed", seed))
     K = scenario.stream_count
@@ -135,11 +136,10 @@ def worst_ser(
     return analytic_ser(design, channel=channels[rates.argmax(0), np.arange(K)], seed=seed)
 
 
-def _with_uncertainty(design: Design, uncertainty: ArrayLike | None) -> Scenario:
-    """The design's scenario, which must be a downlink, with `uncertainty` if that is given."""
+def _with_uncertainty(design: Design, uncertainty: ArrayLike | None, caller: str) -> Scenario:
+    """The design's scenario, which must be the paper's downlink, with `uncertainty` if given."""
     scenario = as_design(design).scenario
-    if scenario.link != "downlink":
-        raise InputError(f"the worst case is for a downlink design, not {scenario.link}")
+    links.require_paper_downlink(scenario, caller)
     return scenario if uncertainty is None else scenario.replace(uncertainty=uncertainty)
 
 

@@ -66,7 +66,7 @@ def test_a_sweep_has_each_rows_own_gap_and_resumes(tmp_path, monkeypatch):
     assert (rows["auto"].gap <= 1e-3).all()
     np.testing.assert_allclose(rows["zf"].gap, 1 - rows["zf"].bound / rows["zf"].objective)
     assert rows["p2p"].bound.isna().all()
-    assert rows["p2p"].error.str.contains("only a downlink").all()
+    assert rows["p2p"].error.str.contains("is for a downlink").all()
 
     monkeypatch.setattr("jtod.studies.sweeps.runner.compute_row", None)  # every row is stored
     pd.testing.assert_frame_equal(jtod.sweep(LINK, VARY, schemes, **options), table)

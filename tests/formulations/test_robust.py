@@ -152,7 +152,7 @@ def test_robust_max_mse_levels_the_users(robust):
 
 
 def test_what_has_no_worst_case_or_no_gradient_is_refused(robust, case5):
-    with pytest.raises(InputError, match="for a downlink design"):
+    with pytest.raises(InputError, match="worst_case is for a downlink"):
         jtod.worst_case(jtod.solve(case5), 0.1)
     with pytest.raises(InputError, match="needs a gradient"):
         jtod.solve(robust, "gradient-projection")

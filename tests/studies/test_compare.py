@@ -32,3 +32,10 @@ def test_a_step_is_judged_by_numpy_and_not_by_its_status(case5, monkeypatch):
     step = jtod.compare(case5, ["alternating"], ["SCS"]).table.iloc[0]
     assert step.status == "solved"
     assert step.residual > 1e-7
+
+
+def test_a_method_that_cannot_take_the_access_is_a_failed_row():
+    scenario = jtod.load("downlink").replace(access="noma")
+    table = jtod.compare(scenario, ["alternating", "zf"], ["CLARABEL"], max_iterations=2).table
+    assert table.status.tolist() == ["solved", "iteration_limit", "failed"]
+    assert "access = 'noma'" in table.error.iloc[-1]

@@ -9,7 +9,7 @@ from jtod.convex.internals import in_cones
 from jtod.convex.terms import Terms
 from jtod.errors import InputError
 from jtod.formulations.relaxation.envelopes import PLANE_COUNT
-from jtod.model import goals
+from jtod.model import goals, links
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 
@@ -22,8 +22,7 @@ def check_covered(scenario: Scenario) -> None:
     """Refuse a scenario that the relaxation does not hold for."""
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario must be a jtod.Scenario, not {type(scenario).__name__}")
-    if scenario.link != "downlink":
-        raise InputError(f"only a downlink can be certified, not link = {scenario.link!r}")
+    links.require_paper_downlink(scenario, "a certificate")
     if scenario.robust:
         raise InputError("a robust design cannot be certified: uncertainty must be 0")
     if not scenario.thermal_variance:

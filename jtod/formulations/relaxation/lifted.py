@@ -50,7 +50,8 @@ class LiftedConstraints:
         lifted = {name: cp.Variable(len(values), nonneg=True) for name, values in typical.items()}
 
         def on_lifted(function: Function, x: Any) -> Any:
-            return function(VariablesView(x, **lifted))
+            # Each user has one stream, so its rate is that stream's.
+            return function(VariablesView(x, **lifted, user_rate=lifted["stream_rate"]))
 
         functions = {
             name: partial(on_lifted, function) for name, function in in_force(task).items()

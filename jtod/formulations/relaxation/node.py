@@ -52,7 +52,8 @@ def node_problem(scenario: Scenario, constraints: Constraints | None = None) -> 
     accurate as the solver's answer.
 
     Args:
-        scenario: A downlink with thermal noise and without uncertainty.
+        scenario: A downlink with one detector and one stream for each user, linear access, thermal
+            noise and no uncertainty.
         constraints: Convex constraints by name, as for `jtod.solve`.
 
     Returns:

@@ -51,27 +51,37 @@ def solve(arguments: Namespace) -> None:
 
 def ser(arguments: Namespace) -> None:
     """Design a link and print its error rates."""
+    from jtod.studies.analytic import has_analytic_ser  # SciPy is slow to import
+    from jtod.studies.simulation import streams_in_use
+
     checks.integer("symbols", arguments.symbols, 1)
     design = _design(_scenario(arguments), arguments)
     if design.status == "interrupted":
         raise KeyboardInterrupt
     given = {key: getattr(arguments, key) for key in ("seed", "max_errors", "progress")}
     rates = jtod.simulate(design, arguments.symbols, **given)
-    analytic = jtod.analytic_ser(design, seed=arguments.seed).ser
+    analytic = None
+    if has_analytic_ser(design.scenario):
+        analytic = jtod.analytic_ser(design, seed=arguments.seed).ser
     if arguments.json:
         sinr = [value if math.isfinite(value) else None for value in rates.sinr]  # JSON has no inf
         extra = {"sinr": sinr, "analytic_ser": analytic, "mse": design.mse, "method": design.method}
         print(json.dumps(plain(dataclasses.asdict(rates) | extra)))
         return
     print(f"{design.method}: {rates.errors} symbol errors in {rates.symbols} vectors")
-    print(f"SER  {_error_rate_text(rates.ser, rates.ser_interval)}; semi-analytic {analytic:.3g}")
+    analytic_text = "" if analytic is None else f"; semi-analytic {analytic:.3g}"
+    print(f"SER  {_error_rate_text(rates.ser, rates.ser_interval)}{analytic_text}")
     if rates.ber is not None:
         print(f"BER  {_error_rate_text(rates.ber, rates.ber_interval)}")
     print(f"\nstream  SINR (dB)  SER ({rates.confidence:.0%} interval)")
+    is_in_use = streams_in_use(design)
     with np.errstate(divide="ignore"):
         for k, decibels in enumerate(10 * np.log10(rates.sinr)):
             text = _error_rate_text(rates.stream_ser[k], rates.stream_ser_interval[k])
-            print(f"{k + 1:6}  {decibels:9.2f}  {text}")
+            if not is_in_use[k]:
+                text += "; unused, so not in the total"
+            name = "common" if k == design.scenario.layout.common else k + 1
+            print(f"{name:>6}  {decibels:9.2f}  {text}")
 
 
 def compare(arguments: Namespace) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, ndtr
 
+from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
@@ -35,7 +36,7 @@ class AnalyticErrorRates:
 
     Attributes:
         ser: The symbol error rate, averaged over the streams.
-        stream_ser: Each stream's symbol error rate, of shape (streams,).
+        stream_ser: Each stream's symbol error rate, of shape (streams,). A noise stream has none.
         exact: True if every symbol vector was counted, and False if they were sampled.
         channel: The true channel H that the rates are for, of shape (detectors, emitters).
 
@@ -72,7 +73,8 @@ def analytic_ser(
 
     Here e_k is the interference and clipping at the slicer, and σ_k² is the noise variance there.
     An outermost level has only one of the two terms. Up to 65,536 symbol vectors are all counted.
-    Beyond that, the mean is estimated by importance sampling.
+    Beyond that, the mean is estimated by importance sampling. A noise stream sends PAM symbols, and
+    counts only as interference. Errors that propagate through cancellation need `simulate`.
 
     Args:
         design: The design to evaluate.
@@ -86,8 +88,8 @@ def analytic_ser(
         The `AnalyticErrorRates`.
 
     Raises:
-        InputError: If `design` is not a `Design`, `channel` has another shape, or a number is out
-            of range.
+        InputError: If `design` is not a `Design`, `channel` has another shape, a number is out of
+            range, or a receiver cancels streams, as with NOMA and rate splitting.
 
     Example:
         >>> import jtod
@@ -99,23 +101,36 @@ def analytic_ser(
         0.02275
     """
     receiver = Receiver.of(design, channel)
+    if not has_analytic_ser(design.scenario):
+        raise InputError(
+            f"analytic_ser cannot take access = {design.scenario.access!r}, whose errors propagate"
+            " through cancellation; use jtod.simulate"
+        )
     samples = checks.integer("samples", samples, 1, _MOST_SAMPLES)
     rng = np.random.default_rng(checks.integer("seed", seed))
     K = design.scenario.stream_count
+    decoded_count = receiver.layout.decoded_count
     levels = receiver.levels
     exact = len(levels) ** K <= _MOST_VECTORS
     if exact:
         symbols = all_vectors(levels, K)
         variance = receiver.detector_variance(symbols) @ receiver.unbiased_equalizer.T**2
-        distortion = receiver.output(symbols) - symbols
-        rates = error_probability(symbols, distortion, variance, levels[-1]).mean(0)
+        sent = symbols[:, :decoded_count]
+        distortion = receiver.output(symbols) - sent
+        rates = error_probability(sent, distortion, variance, levels[-1]).mean(0)
     else:
         by_side = [
             [_sampled_error_rate(receiver, k, side, samples, rng) for side in (1, -1)]
-            for k in range(K)
+            for k in range(decoded_count)
         ]
         rates = np.minimum(np.sum(by_side, axis=1), 1)
     return AnalyticErrorRates(float(rates.mean()), rates, exact, receiver.channel)
+
+
+def has_analytic_ser(scenario: Scenario) -> bool:
+    """Whether `analytic_ser` applies: each stream is decoded once, and none is cancelled."""
+    layout = scenario.layout
+    return bool(layout.heard.all()) and not layout.has_repeated_decodings
 
 
 def all_vectors(levels: Array, streams: int) -> Array:

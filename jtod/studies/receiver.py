@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
+from jtod.model.decodings import Layout
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.model.sinr import sinr_of_response
@@ -25,17 +26,33 @@ def as_design(design: object) -> Design:
     return design
 
 
+class Cancellation(NamedTuple):
+    """What one stage of a receiver subtracts before it decides.
+
+    Attributes:
+        decodings: The decodings of the stage.
+        earlier: The same receiver's decodings of the streams that the stage no longer hears.
+        gains: Earlier x decodings: the estimated gain of each such stream at each slicer.
+    """
+
+    decodings: np.ndarray
+    earlier: np.ndarray
+    gains: Array
+
+
 @dataclass(frozen=True)
 class Receiver:
     """A design on a true channel, which may differ from the estimate that it was designed for.
 
     An emitter that is driven below zero is clipped: it sends x = max(P s + b, 0). The receiver
-    removes the true offset, as AC coupling does, but equalizes with the estimate Ĥ.
+    removes the true offset, as AC coupling does, but equalizes and cancels with the estimate Ĥ.
+    There is a slicer for each decoding.
 
     Attributes:
         design: The precoder P, the offset b and the equalizer G.
         channel: The true H.
-        unbiased_equalizer: G with row k divided by (G Ĥ P)_kk, which removes the Wiener bias.
+        unbiased_equalizer: G with each row divided by its gain in G Ĥ P for its own stream, which
+            removes the Wiener bias.
     """
 
     design: Design
@@ -54,9 +71,15 @@ class Receiver:
             raise InputError(
                 f"channel must be {estimate.shape}, like scenario.channel, not {H.shape}"
             )
-        gain = np.diag(design.equalizer @ estimate @ design.precoder)
+        response = design.equalizer @ estimate @ design.precoder
+        gain = np.vecdot(response, design.scenario.layout.wanted)
         divisor = np.where(abs(gain) > _LEAST_GAIN, gain, 1)
         return cls(design, H, design.equalizer / divisor[:, None])
+
+    @property
+    def layout(self) -> Layout:
+        """Who decodes what."""
+        return self.design.scenario.layout
 
     @property
     def levels(self) -> Array:
@@ -66,8 +89,30 @@ class Receiver:
 
     @cached_property
     def response(self) -> Array:
-        """The matrix from the symbols to the slicer's inputs, without noise or clipping."""
+        """The matrix from the symbols to the slicers, without noise, clipping or cancellation."""
         return self.unbiased_equalizer @ self.channel @ self.design.precoder
+
+    @cached_property
+    def cancelled_response(self) -> Array:
+        """The estimate of `response` for the streams that each decoding cancels; else zero."""
+        estimate = self.unbiased_equalizer @ self.design.scenario.channel @ self.design.precoder
+        return estimate * (1 - self.layout.heard)
+
+    @cached_property
+    def cancellations(self) -> list[Cancellation]:
+        """The stages that cancel. Those that hear more come first, so each can use the earlier."""
+        layout = self.layout
+        index = {(user, stream): d for d, (user, stream, _) in enumerate(layout.decodings)}
+        found = []
+        for stage in np.argsort(-layout.stage_heard.sum(1), kind="stable"):
+            streams = np.flatnonzero(layout.stage_heard[stage] == 0)
+            if streams.size:
+                decodings = np.flatnonzero(layout.stage == stage)
+                user = layout.decodings[decodings[0]].user
+                earlier = np.array([index[user, stream] for stream in streams.tolist()])
+                gains = self.cancelled_response[np.ix_(decodings, streams)].T
+                found.append(Cancellation(decodings, earlier, gains))
+        return found
 
     @cached_property
     def clipped_emitters(self) -> np.ndarray:
@@ -79,7 +124,7 @@ class Receiver:
         return np.maximum(symbols @ self.design.precoder.T, -self.design.offset)
 
     def output(self, symbols: Array) -> Array:
-        """The slicer's inputs without noise, for each row of `symbols`."""
+        """The slicers' inputs without noise or cancellation, for each row of `symbols`."""
         if not self.clipped_emitters.size:
             return symbols @ self.response.T
         return self.signals(symbols) @ self.channel.T @ self.unbiased_equalizer.T
@@ -90,11 +135,26 @@ class Receiver:
         light = (self.signals(symbols) + self.design.offset) @ self.channel.T
         return scenario.thermal_variance * (1 + scenario.shot_factor * np.maximum(light, 0))
 
-    def sinr(self) -> Array:
-        """Each stream's signal power over its interference and mean noise."""
+    def decide(self, output: Array) -> np.ndarray:
+        """The index of the level that each decoding decides for, from each row of a noisy `output`.
+
+        A stage cancels with its own receiver's earlier decisions, whether they are right or wrong.
+        """
+        levels = self.levels
+        decided = self._nearest_level(output)
+        for decodings, earlier, gains in self.cancellations:
+            remainder = output[:, decodings] - levels[decided[:, earlier]] @ gains
+            decided[:, decodings] = self._nearest_level(remainder)
+        return decided
+
+    def decoding_sinr(self) -> Array:
+        """Each decoding's SINR with the mean noise, if it cancels with the true symbols."""
         scenario = self.design.scenario
         mean_variance = self.detector_variance(np.zeros(scenario.stream_count))
         noise = self.unbiased_equalizer**2 @ mean_variance
-        return sinr_of_response(
-            scenario.symbol_variance, self.response, scenario.layout.wanted, noise
-        )
+        remaining = self.response - self.cancelled_response
+        return sinr_of_response(scenario.symbol_variance, remaining, self.layout.wanted, noise)
+
+    def _nearest_level(self, values: Array) -> np.ndarray:
+        order = self.design.scenario.pam_order
+        return np.clip((values + order) / 2, 0, order - 1).astype(np.uint16)

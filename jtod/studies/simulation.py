@@ -1,6 +1,6 @@
 """Error rates by Monte Carlo, with noise that follows the instantaneous light."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,13 +8,14 @@ from scipy.special import betaincinv
 
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.model.design import Design
+from jtod.model.design import Design, common_fractions
 from jtod.model.scenario import Scenario
 from jtod.progress import progress_bar
 from jtod.studies.receiver import Receiver
 
 _FEWEST_VECTORS = 256  # in a chunk; with fewer, Python's overhead would dominate
 _CHUNK_ENTRIES = 12_000  # larger arrays get fresh pages from the system each time, which is slow
+_LEAST_FRACTION = 1e-3  # of the common rate; a smaller share is the solver's rounding
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class SimulatedErrorRates:
     """Error rates and their confidence intervals, as `jtod.simulate` returns them.
 
     The bit error rates are for Gray coding, and are None unless the PAM order is a power of two.
+    The streams are those of `Design.stream_mse`: a noise stream has no entry. `jtod.simulate` says
+    how NOMA streams and a common stream are counted.
 
     Attributes:
         ser: The symbol error rate over all streams.
@@ -32,10 +35,13 @@ class SimulatedErrorRates:
         stream_ser_interval: Their confidence intervals, of shape (streams, 2).
         stream_ber: Each stream's bit error rate, of shape (streams,).
         stream_ber_interval: Their confidence intervals, of shape (streams, 2).
-        sinr: Each stream's SINR on the true channel as a ratio, computed from the matrices.
+        sinr: Each stream's SINR on the true channel as a ratio, computed from the matrices. It is
+            the least over the stream's decodings, and takes the earlier decisions to be right.
         symbols: How many symbol vectors were sent.
         errors: How many symbols were wrong, over all streams.
         confidence: The level of the intervals.
+        decoding_ser: The symbol error rate of each of the scenario's `decodings`, including those
+            that only serve to cancel a stream.
 
     Example:
         >>> import jtod
@@ -60,6 +66,7 @@ class SimulatedErrorRates:
     symbols: int
     errors: int
     confidence: float
+    decoding_ser: Array = field(default_factory=lambda: np.empty(0))
 
 
 def simulate(
@@ -82,6 +89,18 @@ def simulate(
 
     H is the true channel and Ĥ the design's. Each ŝ_k is decided for the nearest level. The
     intervals are Clopper-Pearson, widened for the correlation of the errors within one vector.
+
+    With NOMA or rate splitting, each user goes through its `decodings` in order. Before each it
+    subtracts Ĥ p_j times its own decision for each stream j that it has decoded, so errors
+    propagate. A symbol is counted at the user that it is meant for:
+
+    - A user's own stream counts at that user. Another user's error in cancelling it counts only
+      through the errors that follow from it.
+    - Each symbol of a common stream is meant for one user, drawn in proportion to the design's
+      `common_shares`.
+    - Rate splitting need not use every stream. So `ser`, `ber` and `errors` leave out two kinds of
+      `dead_streams`: the common stream, and a stream whose user the common stream serves instead.
+    - A noise stream sends random PAM symbols too, and is never counted.
 
     Args:
         design: The design to evaluate.
@@ -116,15 +135,19 @@ def simulate(
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     rng = np.random.default_rng(checks.integer("seed", seed))
     M = design.scenario.pam_order
-    K = design.scenario.stream_count
-    symbol_errors = _ErrorCounter(K, trials_per_symbol=1)
-    bit_errors = _ErrorCounter(K, trials_per_symbol=(M - 1).bit_length())
+    layout = receiver.layout
+    in_total = streams_in_use(design)
+    symbol_errors = _ErrorCounter(in_total, trials_per_symbol=1)
+    bit_errors = _ErrorCounter(in_total, trials_per_symbol=(M - 1).bit_length())
+    decoding_errors = np.zeros(len(layout.decodings))
     chunk = max(_FEWEST_VECTORS, _CHUNK_ENTRIES // max(receiver.unbiased_equalizer.shape))
     sent = 0
     with progress_bar(progress, total=total, unit_scale=True) as bar:
         while sent < total and symbol_errors.sums[-1] < enough_errors:
             count = min(total - sent, chunk)
-            wrong_bits = _wrong_bits(receiver, count, rng)
+            by_decoding = _wrong_bits(receiver, count, rng)
+            decoding_errors += np.count_nonzero(by_decoding, axis=0)
+            wrong_bits = _by_stream(design, by_decoding, rng)
             symbol_errors.add(wrong_bits > 0)
             bit_errors.add(wrong_bits)
             sent += count
@@ -141,38 +164,67 @@ def simulate(
         stream_ser_interval=ser_bounds[:-1],
         stream_ber=ber[:-1] if has_bits else None,
         stream_ber_interval=ber_bounds[:-1] if has_bits else None,
-        sinr=receiver.sinr(),
+        sinr=layout.worst(receiver.decoding_sinr(), -1),
         symbols=sent,
         errors=int(symbol_errors.sums[-1]),
         confidence=confidence,
+        decoding_ser=decoding_errors / sent,
     )
 
 
+def streams_in_use(design: Design) -> np.ndarray:
+    """Whether each decoded stream counts in the totals. That of an abandoned user does."""
+    layout = design.scenario.layout
+    streams = np.arange(layout.decoded_count)
+    if layout.common is None:
+        return np.ones(len(streams), bool)
+    is_dead = np.isin(streams, design.dead_streams)
+    if is_dead[layout.common]:
+        return streams != layout.common
+    has_share = common_fractions(design) > _LEAST_FRACTION
+    return ~is_dead | (has_share @ layout.private == 0)
+
+
 def _wrong_bits(receiver: Receiver, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Send `count` vectors. Return each symbol's wrong bits, for the vectors with an error."""
+    """Send `count` vectors. Return each decoding's wrong bits, for the vectors with an error."""
     levels = receiver.levels
-    sent = rng.integers(len(levels), size=(count, len(receiver.response)), dtype=np.uint16)
+    stream_count = receiver.design.scenario.stream_count
+    sent = rng.integers(len(levels), size=(count, stream_count), dtype=np.uint16)
     symbols = levels[sent]
     deviation = np.sqrt(receiver.detector_variance(symbols))
     noise = deviation * rng.standard_normal(deviation.shape)
     output = receiver.output(symbols) + noise @ receiver.unbiased_equalizer.T
-    decided = np.clip((output + len(levels)) / 2, 0, len(levels) - 1).astype(np.uint16)
-    difference = sent ^ decided
+    difference = sent[:, receiver.layout.stream] ^ receiver.decide(output)
     difference = difference[difference.any(1)]
     return np.bitwise_count(difference ^ (difference >> 1))  # Gray coding is linear in xor
 
 
-class _ErrorCounter:
-    """Sums and sums of squares of the errors per vector: for each stream, and last for all."""
+def _by_stream(design: Design, by_decoding: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Of each vector's errors by decoding, those at the user that each symbol is meant for."""
+    layout = design.scenario.layout
+    by_stream = by_decoding[:, : layout.decoded_count].copy()
+    if layout.common is not None:
+        decodings = np.flatnonzero(layout.stream == layout.common)
+        users = [user for user, stream, _ in layout.decodings if stream == layout.common]
+        fractions = common_fractions(design)[users]
+        chosen = rng.choice(decodings, len(by_decoding), p=fractions / fractions.sum())
+        by_stream[:, layout.common] = by_decoding[np.arange(len(by_decoding)), chosen]
+    return by_stream
 
-    def __init__(self, streams: int, trials_per_symbol: int) -> None:
+
+class _ErrorCounter:
+    """Sums and sums of squares of the errors per vector: for each stream, and last in total."""
+
+    def __init__(self, in_total: np.ndarray, trials_per_symbol: int) -> None:
+        streams = len(in_total)
+        self.in_total = in_total
         self.sums = np.zeros(streams + 1)
         self.squares = np.zeros(streams + 1)
-        self.trials_per_vector = trials_per_symbol * np.append(np.ones(streams), streams)
+        self.trials_per_vector = trials_per_symbol * np.append(np.ones(streams), in_total.sum())
 
     def add(self, errors: np.ndarray) -> None:
         """Count the errors of some vectors, given as an array of shape (vectors, streams)."""
-        counts = np.column_stack([errors, errors.sum(1)]).astype(float)
+        counts = np.column_stack([errors, errors[:, self.in_total].sum(1)]).astype(float)
         self.sums += counts.sum(0)
         self.squares += (counts**2).sum(0)
 

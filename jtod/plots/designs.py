@@ -1,13 +1,17 @@
 """Plots of one design."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.textpath import TextPath
 from matplotlib.ticker import MaxNLocator
 
 from jtod.inputs.checks import Array
+from jtod.model.decodings import COMMON, NOISE
 from jtod.model.design import Design
 from jtod.plots import labels
 from jtod.plots.color import display_colors
@@ -16,10 +20,15 @@ from jtod.plots.legends import legend
 
 _TOP_LEGEND: dict[str, Any] = {"loc": "upper center", "fontsize": "small", "columnspacing": 0.8}
 _LEGEND_MARGIN = 0.2  # of the height of the data: space above it for that legend
+_MOST_LABELS = 16  # on one axis; more would overlap in a figure one column wide
+_MOST_WORDS = 6  # columns as wide as the word "common" that fit such a figure
+_SHARED_STREAMS = {COMMON: "common", NOISE: "noise"}
 
 
 def precoder(design: Design, ax: Axes | None = None) -> Axes:
     """Plot the precoder P as a heat map, with a row per emitter and a column per stream.
+
+    The columns are labelled by their user, or as the common stream or as noise.
 
     Args:
         design: The design to show.
@@ -40,11 +49,18 @@ def precoder(design: Design, ax: Axes | None = None) -> Axes:
         ('user', 'emitter')
     """
     scale = labels.physical("weight", "W", design.scenario)
-    return _heat_map(axes(ax), design.precoder, "Precoder", _stream_noun(design), "emitter", scale)
+    ax = _heat_map(axes(ax), design.precoder, scale)
+    ax.set(title="Precoder", ylabel="emitter")
+    _label_streams(ax.xaxis, design, design.scenario.stream_count)
+    if design.scenario.noise_streams and design.scenario.stream_count > _MOST_WORDS:
+        ax.tick_params("x", labelrotation=90)
+    return ax
 
 
 def equalizer(design: Design, ax: Axes | None = None) -> Axes:
-    """Plot the equalizer G as a heat map, with a row per stream and a column per detector.
+    """Plot the equalizer G as a heat map, with a row per decoding and a column per detector.
+
+    Where several users decode a stream, each row is labelled "user: stream".
 
     Args:
         design: The design to show.
@@ -65,9 +81,19 @@ def equalizer(design: Design, ax: Axes | None = None) -> Axes:
         ('detector', 'user')
     """
     scale = labels.physical("weight", "1/A", design.scenario)
-    return _heat_map(
-        axes(ax), design.equalizer, "Equalizer", "detector", _stream_noun(design), scale
-    )
+    ax = _heat_map(axes(ax), design.equalizer, scale)
+    ax.set(title="Equalizer", xlabel="detector")
+    layout = design.scenario.layout
+    if layout.has_repeated_decodings:
+        names = [
+            f"{user + 1}: {_SHARED_STREAMS.get(layout.owners[stream], stream + 1)}"
+            for user, stream, _ in layout.decodings
+        ]
+        _set_ticks(ax.yaxis, np.arange(1, len(names) + 1), names)
+        ax.set_ylabel("decoding (user: stream)")
+    else:
+        _label_streams(ax.yaxis, design, layout.decoded_count)
+    return ax
 
 
 def offsets(design: Design, ax: Axes | None = None) -> Axes:
@@ -113,7 +139,7 @@ def offsets(design: Design, ax: Axes | None = None) -> Axes:
 
 
 def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
-    """Plot each stream's mean squared error as a bar, with its worst case under uncertainty.
+    """Plot each decoded stream's mean squared error as a bar, and under uncertainty its worst.
 
     Args:
         design: The design to show.
@@ -134,19 +160,23 @@ def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
         'MSE'
     """
     ax = axes(ax)
-    x = np.arange(1, design.scenario.stream_count + 1)
+    x = np.arange(1, len(design.stream_mse) + 1)
     if design.scenario.robust:
         ax.bar(x, design.worst_stream_mse, color="tab:orange", label="worst case")
     ax.bar(x, design.stream_mse, color="tab:blue", label="nominal")
     if design.scenario.robust:
         ax.margins(y=_LEGEND_MARGIN)
         ax.legend(ncols=2, **_TOP_LEGEND)
-    ax.set(xlabel=_stream_noun(design), ylabel="MSE")
-    return _integer_ticks(ax)
+    ax.set(ylabel="MSE")
+    _label_streams(_integer_ticks(ax).xaxis, design, len(x))
+    return ax
 
 
 def rates(design: Design, ax: Axes | None = None) -> Axes:
-    """Plot each stream's rate as a bar; under uncertainty, its guaranteed rate.
+    """Plot each user's rate as a bar; under uncertainty, its guaranteed rate.
+
+    With rate splitting, the user's share of the common stream is the top part of its bar. On a
+    point-to-point link there is a bar for each stream.
 
     Args:
         design: The design to show.
@@ -167,9 +197,16 @@ def rates(design: Design, ax: Axes | None = None) -> Axes:
         'rate (bit/symbol)'
     """
     ax = axes(ax)
-    ax.bar(np.arange(1, design.scenario.stream_count + 1), design.stream_rate)
+    x = np.arange(1, design.scenario.user_count + 1)
+    private = design.user_rate - design.common_shares
+    bars = ax.bar(x, private)
+    if design.scenario.layout.common is not None:
+        bars.set_label("private")
+        ax.bar(x, design.common_shares, bottom=private, label="common share")
+        ax.set_ylim(0, (1 + _LEGEND_MARGIN) * design.user_rate.max() or 1)
+        ax.legend(ncols=2, **_TOP_LEGEND)
     kind = "guaranteed rate" if design.scenario.robust else "rate"
-    ax.set(xlabel=_stream_noun(design), ylabel=f"{kind} ({labels.BITS})")
+    ax.set(xlabel=_user_noun(design), ylabel=f"{kind} ({labels.BITS})")
     return _integer_ticks(ax)
 
 
@@ -220,8 +257,29 @@ def _safe_label(label: str) -> str:
     return label
 
 
-def _stream_noun(design: Design) -> str:
-    return "stream" if design.scenario.link == "p2p" else "user"
+def _user_noun(design: Design) -> str:
+    return "stream" if design.scenario.layout.is_point_to_point else "user"
+
+
+def _label_streams(axis: Axis, design: Design, count: int) -> None:
+    """Label an axis that has the first `count` streams at 1, 2, …, with a tick for each owner."""
+    layout = design.scenario.layout
+    if count == layout.user_count:
+        axis.set_label_text(_user_noun(design))
+        return
+    owners = layout.owners[:count]
+    edges = np.array([0, *np.flatnonzero(np.diff(owners)) + 1, count])
+    names = [_SHARED_STREAMS.get(owner, str(owner + 1)) for owner in owners[edges[:-1]]]
+    _set_ticks(axis, (edges[:-1] + edges[1:] + 1) / 2, names)
+    axis.set_ticks(edges[1:-1] + 0.5, minor=True)
+    axis.grid(which="minor", color="0.3")
+    axis.set_label_text("streams, by user")
+
+
+def _set_ticks(axis: Axis, places: np.ndarray, names: Sequence[str]) -> None:
+    """Name the places; if there are many, at even steps back from the last."""
+    step = -math.ceil(len(names) / _MOST_LABELS)
+    axis.set_ticks(places[::step][::-1], names[::step][::-1])
 
 
 def _integer_ticks(ax: Axes) -> Axes:
@@ -229,11 +287,10 @@ def _integer_ticks(ax: Axes) -> Axes:
     return ax
 
 
-def _heat_map(ax: Axes, M: Array, title: str, xlabel: str, ylabel: str, scale: str) -> Axes:
+def _heat_map(ax: Axes, M: Array, scale: str) -> Axes:
     largest = np.abs(M).max() or 1
     extent = (0.5, M.shape[1] + 0.5, len(M) + 0.5, 0.5)  # numbers the cells from 1
     image = ax.imshow(M, "RdBu_r", vmin=-largest, vmax=largest, extent=extent, aspect="auto")
     ax.figure.colorbar(image, ax=ax, label=scale)
-    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return _integer_ticks(ax)

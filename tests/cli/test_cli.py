@@ -44,6 +44,24 @@ def test_json_is_one_object_whose_figures_follow_from_its_matrices(run, name):
     assert ("worst_case_mse" in d) == (name == "robust")
 
 
+def test_the_keys_of_the_users_can_be_set(run, tmp_path):
+    keys = "--set detectors_per_user=[1,3] --set access=noma --set decoding_order=[2,1] --starts 1"
+    status, out, _ = run(f"solve downlink {keys} --json --plot d.svg")
+    d = json.loads(out)
+    assert (status, d["scenario"]["decoding_order"]) == (0, [2, 1])
+    assert (len(d["user_rate"]), len(d["decoding_sinr"]), np.shape(d["equalizer"])) == (
+        2,
+        3,
+        (3, 4),
+    )
+    assert "user: stream" in (tmp_path / "d.svg").read_text("utf-8")
+    status, out, _ = run(f"ser downlink {keys} --json --symbols 100")
+    assert (status, json.loads(out)["analytic_ser"]) == (0, None)
+    status, _, err = run(f"solve downlink {keys} --certify")
+    assert status == 2
+    assert "access = 'noma'" in err
+
+
 def test_warnings_go_to_standard_error(run):
     status, out, err = run("solve case2 --json")
     assert (status, len(json.loads(out)["warnings"])) == (0, 1)

@@ -41,6 +41,34 @@ def test_mse_bars_show_the_worst_case_too(design, ax):
     np.testing.assert_allclose(heights, [*design.worst_stream_mse, *design.stream_mse])
 
 
+def test_plots_of_rate_splitting_name_the_streams_and_show_the_shares():
+    keys = {"detectors_per_user": [1, 2], "streams_per_user": [1, 2], "noise_streams": 1}
+    s = jtod.Scenario(
+        gains=np.eye(3),
+        link="downlink",
+        access="rate-splitting",
+        thermal_variance=1,
+        offset=9,
+        **keys,
+    )
+    design = jtod.Design(s, np.eye(3, 5) + 0.3, [9, 9, 9])
+
+    def ticks(axis):
+        return {
+            text.get_text(): at
+            for text, at in zip(axis.get_ticklabels(), axis.get_ticklocs(), strict=True)
+        }
+
+    columns = ticks(plots.precoder(design, Figure().subplots()).xaxis)
+    assert columns == {"1": 1, "2": 2.5, "common": 4, "noise": 5}
+    rows = ticks(plots.equalizer(design, Figure().subplots()).yaxis)
+    assert rows == {"1: 1": 1, "2: 2": 2, "2: 3": 3, "1: common": 4, "2: common": 5}
+    assert len(plots.stream_mse(design, Figure().subplots()).patches) == 4
+    shares = plots.rates(design, Figure().subplots()).containers[1]
+    np.testing.assert_allclose([bar.get_height() for bar in shares], design.common_shares)
+    np.testing.assert_allclose([bar.get_y() + bar.get_height() for bar in shares], design.user_rate)
+
+
 def test_convergence_and_lux(design, ax):
     np.testing.assert_array_equal(
         plots.convergence(design, ax).lines[0].get_ydata(), design.history

@@ -111,7 +111,10 @@ class LogCost:
         self.chain_rule = ChainRule(task)
         rows = FIRST_ROW + np.arange(self.chain_rule.row_count)
         self._lines = {first: np.append(first, rows) for first in (GRADIENT, WEIGHT)}
-        self._is_wanted = task.scenario.layout.wanted > 0
+        s = task.scenario
+        self._is_wanted = s.layout.wanted > 0
+        self._shot_channel = s.thermal_variance * s.shot_factor * s.channel
+        self._least_mse = mse.negligible(s)
 
     def terms(self, x: Array, y: Array) -> MseTerms:
         """The terms at the Wiener filter, for `x`, (starts, x_size), and `y`, (starts, y_size).
@@ -120,12 +123,13 @@ class LogCost:
         """
         s = self.scenario
         P, b = self.space.matrices(x, y)
-        G, R, cross_curvature = mse.wiener(s, P, b)
+        G, R, cross_curvature, m = mse.wiener(s, P, b)
         if self.goal.uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
             axes = goals.principal_axes(-s.symbol_variance * R)[1]
             G, R = axes @ G, axes @ R
-        offset_gradient = (G * G) @ (s.thermal_variance * s.shot_factor * s.channel)
-        m = mse.row_mse(s, R, b, G) + mse.negligible(s)
+            m = mse.row_mse(s, R, b, G)  # a small eigenvalue has more digits in this form
+        offset_gradient = (G * G) @ self._shot_channel
+        m = m + self._least_mse
         cross_curvature = np.maximum(cross_curvature, np.zeros((len(m), 1, 1)))
         fractions = self.space.fractions(x)
         return MseTerms(m, G @ s.channel, R, offset_gradient, cross_curvature, fractions)

@@ -155,9 +155,12 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     remaining = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
     gap = _next_gap(current.gap, remaining)
 
-    point = new.smoothed, new.terms.mse, new.terms.fractions
-    log_cost = cost.chain_rule.log_cost(*point)
-    model = cost.model(new.terms, cost.chain_rule.at_gap(*point, gap), multipliers)
+    smoothed, log_cost = new.smoothed, new.smoothed.cost
+    if multipliers.size:
+        point = smoothed, new.terms.mse, new.terms.fractions
+        log_cost = cost.chain_rule.log_cost(*point)
+        smoothed = cost.chain_rule.at_gap(*point, gap)
+    model = cost.model(new.terms, smoothed, multipliers)
     return Iterates(new.x, new.y, dual, gap, remaining, damping, log_cost, multipliers, model)
 
 

@@ -16,6 +16,7 @@ from jtod.model.scenario import Scenario
 # Past this condition number the normal equations lose too many digits.
 _WELL_CONDITIONED = 1e10
 _RANK_CUTOFF = 1e-14  # of the largest singular value
+_DARK = 1e-300  # a noise that gives a detector with neither light nor noise the gain 0, not 0 / 0
 
 
 class Wiener(NamedTuple):
@@ -26,11 +27,13 @@ class Wiener(NamedTuple):
         residual: As `residual` gives it, but in a form that keeps its digits at high SNR.
         stage_mse: Decodings x streams: the MSE with which that decoding's stage could estimate each
             stream. A single detector is taken to learn nothing of the others, which gives r.
+        mse: Each decoding's MSE.
     """
 
     equalizer: Array
     residual: Array
     stage_mse: Array | float
+    mse: Array
 
 
 def negligible(scenario: Scenario) -> float:
@@ -83,12 +86,12 @@ def gradients(
 
     E is the error covariance and W is `weight`; by default W = I, which gives the sum MSE.
     """
-    G, R, _ = wiener(scenario, P, b)
+    G, R, _, mse = wiener(scenario, P, b)
     H = scenario.channel
     WG = G if weight is None else weight @ G
     by_precoder = 2 * scenario.symbol_variance * ((WG @ H).mT @ R)
     by_offset = scenario.thermal_variance * scenario.shot_factor * (G * WG).sum(-2) @ H
-    return row_mse(scenario, R, b, G), by_precoder, by_offset
+    return mse, by_precoder, by_offset
 
 
 def wiener(scenario: Scenario, P: Array, b: Array) -> Wiener:
@@ -102,13 +105,13 @@ def wiener(scenario: Scenario, P: Array, b: Array) -> Wiener:
     ridge = scenario.thermal_variance / r
     if not layout.has_separate_receivers:
         G, R = _matrix_filter(A, shape, ridge)
-        return Wiener(G, R, -r * R.diagonal(0, -2, -1)[..., None, :])
+        return Wiener(G, R, -r * R.diagonal(0, -2, -1)[..., None, :], row_mse(scenario, R, b, G))
     rows = layout.stage_rows[layout.stage]
     if layout.most_rows == 1:
         if not layout.is_paper_downlink:
             A, shape = A[..., rows[:, 0], :] * layout.heard, shape[..., rows[:, 0]]
-        gain, R = _scalar_filter(A, layout.wanted, ridge * shape)
-        return Wiener(gain * layout.detectors, R, r)
+        gain, R, shortfall = _scalar_filter(A, layout.wanted, ridge * shape)
+        return Wiener(gain * layout.detectors, R, r, r * shortfall)
     A = A[..., layout.stage_rows, :] * layout.stage_mask
     filters, residuals = _matrix_filter(A, shape[..., layout.stage_rows], ridge)
     G = np.zeros((*A.shape[:-3], *layout.detectors.shape))
@@ -116,7 +119,8 @@ def wiener(scenario: Scenario, P: Array, b: Array) -> Wiener:
     decodings = np.arange(len(rows))[:, None]
     G[..., decodings, rows[:, ::-1]] = filters[..., layout.stage, layout.stream, ::-1]
     stage_mse = -r * residuals.diagonal(0, -2, -1)[..., layout.stage, :]
-    return Wiener(G, residuals[..., layout.stage, layout.stream, :], stage_mse)
+    R = residuals[..., layout.stage, layout.stream, :]
+    return Wiener(G, R, stage_mse, row_mse(scenario, R, b, G))
 
 
 def stage_covariances(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
@@ -139,17 +143,15 @@ def _noise_shape(scenario: Scenario, b: Array) -> Array:
     return 1 + scenario.shot_factor * b @ scenario.channel.T
 
 
-def _scalar_filter(A: Array, wanted: Array, noise: Array) -> tuple[Array, Array]:
-    """The gain and the residual of one detector for each row of A. `noise` is over r."""
+def _scalar_filter(A: Array, wanted: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """The gain, the residual and MSE / r of one detector for each row of A. `noise` is over r."""
     others = A - A * wanted
     own = np.vecdot(A, wanted)
-    unwanted = np.vecdot(others, others) + noise
+    unwanted = np.vecdot(others, others) + noise + _DARK
     total = own * own + unwanted
-    is_lit = total > 0
-    total = np.where(is_lit, total, 1)
     gain = (own / total)[..., None]
-    shortfall = np.where(is_lit, unwanted / total, 1)[..., None]  # 1 - gain · own, without rounding
-    return gain, gain * others - shortfall * wanted
+    shortfall = unwanted / total  # 1 - gain · own, without rounding
+    return gain, gain * others - shortfall[..., None] * wanted, shortfall
 
 
 def _matrix_filter(A: Array, shape: Array, ridge: float) -> tuple[Array, Array]:

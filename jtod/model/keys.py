@@ -56,17 +56,22 @@ def _goal(name: str, value: Any) -> str | None:
     return None if value is None else checks.choice(f"{name} goal", value, names)
 
 
+def _is_flat(value: Any) -> bool:
+    """Whether it is a list. An entry that is itself a list fails the entries' own check."""
+    return isinstance(value, list | tuple | range) or np.ndim(value) == 1
+
+
 def _counts(name: str, value: Any) -> int | tuple[int, ...]:
     """One whole number of at least 1, or a list of them."""
     if not isinstance(value, list | tuple | range | np.ndarray):
         return checks.integer(name, value, 1, limits.MATRIX_SIDE)
-    if np.ndim(value) != 1 or not len(value):
+    if not _is_flat(value) or not len(value):
         raise InputError(f"{name} must be a whole number or a list of them, not {value!r:.60}")
     return tuple(checks.integer(name, count, 1, limits.MATRIX_SIDE) for count in value)
 
 
 def _order(name: str, value: Any) -> tuple[int, ...]:
-    if np.ndim(value) != 1:
+    if not _is_flat(value):
         raise InputError(f"{name} must be a list of the users, counted from 1, not {value!r:.60}")
     return tuple(checks.integer(name, user) for user in value)
 

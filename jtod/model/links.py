@@ -109,8 +109,10 @@ def _decoding_order(s: Scenario, receivers: list[list[int]]) -> list[int]:
     if s.decoding_order is None and s.access != "noma":
         return list(range(len(receivers)))
     if s.decoding_order is None:
-        power = [np.sum(s.channel[rows] ** 2) for rows in receivers]
-        return np.argsort(power, kind="stable").tolist()
+        power = np.array([np.sum(s.channel[rows] ** 2) for rows in receivers])
+        # Users in symmetric places differ only by rounding, which must not decide their order.
+        is_weaker = power < (1 - 1e-12) * power[:, None]
+        return np.argsort(is_weaker.sum(1), kind="stable").tolist()
     if s.access != "noma":
         raise InputError(f"decoding_order is for access = 'noma', not for {s.access!r}")
     if sorted(s.decoding_order) != list(range(1, len(receivers) + 1)):

@@ -42,9 +42,10 @@ def summary(design: Design) -> list[tuple[str, object]]:
     s = design.scenario
     layout = s.layout
     noun = "stream" if layout.is_point_to_point else "user"
-    sizes = f"{s.emitter_count} emitters, {len(s.channel)} detectors, {s.user_count} {noun}s"
+    counts = {"emitter": s.emitter_count, "detector": len(s.channel), noun: s.user_count}
+    sizes = ", ".join(_counted(count, name) for name, count in counts.items())
     if not layout.is_paper_link:
-        sizes += f", {s.stream_count} streams, {s.access} access"
+        sizes += f", {_counted(s.stream_count, 'stream')}, {s.access} access"
     rows: list[tuple[str, object]] = [("link", f"{s.link}: {sizes}"), ("status", design.status)]
     if design.method:
         solves = f"{design.convex_solves} convex solves on {design.solver}, " * bool(design.solver)
@@ -73,6 +74,10 @@ def summary(design: Design) -> list[tuple[str, object]]:
             text += f", top price {prices[np.abs(prices).argmax()]:.3g}"
         rows.append((f"[{name}]", text))
     return rows
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" + "s" * (count != 1)
 
 
 def _lux_range(design: Design) -> str:

@@ -299,3 +299,16 @@ def test_another_scheme_is_one_function(monkeypatch):
 def test_what_has_no_meaning_is_refused_by_name(keys, message):
     with pytest.raises(jtod.InputError, match=message):
         jtod.solve(downlink(**keys))
+
+
+def test_rounding_does_not_break_a_tie_in_the_decoding_order():
+    gains = [[1 + 1e-15, 2], [2, 1], [0.5, 0.5]]
+    s = jtod.Scenario(gains=gains, link="downlink", access="noma", thermal_variance=1, offset=1)
+    assert s.decodings == s.replace(decoding_order=[3, 1, 2]).decodings
+
+
+@pytest.mark.parametrize("key", ["detectors_per_user", "decoding_order"])
+def test_a_ragged_list_is_refused_by_name(key):
+    keys = {"link": "downlink", "access": "noma", "thermal_variance": 1, "offset": 1}
+    with pytest.raises(jtod.InputError, match=key):
+        jtod.Scenario(gains=[[1], [2]], **keys, **{key: [1, [2]]})

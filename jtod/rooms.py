@@ -16,6 +16,7 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
+from jtod.model.links import USER_DEFAULTS
 from jtod.model.mse import noise_variance
 from jtod.optics.blockers import Furniture, People
 from jtod.optics.devices import Detectors, Leds
@@ -231,7 +232,7 @@ def received_power(design: Design, *, detector: int = 0, spacing: float | None =
 
     Args:
         design: A design whose scenario has a room.
-        detector: The index, from 0, of the room's detector to move.
+        detector: The row of the gains, from 0, of the detector or the face to move.
         spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
             side, or less for narrow beams.
 
@@ -268,7 +269,7 @@ def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> F
 
     Args:
         design: A design whose scenario has a room.
-        detector: The index, from 0, of the room's detector to move.
+        detector: The row of the gains, from 0, of the detector or the face to move.
         spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
             side, or less for narrow beams.
 
@@ -303,7 +304,7 @@ def _snr(design: Design, gains: Array) -> Array:
     # A scenario refuses gains that are all zero, so an extra first row has some light.
     rows = np.vstack([np.max(np.asarray(design.scenario.gains), axis=0), gains])
     # These keys depend on the number of users, which changes here.
-    unset = dict.fromkeys(("streams", "weights", "mse_target", "constraints"))
+    unset = dict.fromkeys(("streams", "weights", "mse_target", "constraints")) | USER_DEFAULTS
     s = design.scenario.replace(gains=rows, link="p2p", uncertainty=0, minimize="sum_mse", **unset)
     signal = s.symbol_variance * np.square(s.channel @ design.precoder).sum(1)
     return (signal / noise_variance(s, design.offset)).reshape(-1, len(rows)).sum(0)[1:]

@@ -91,6 +91,8 @@ def _downlink(s: Scenario) -> Layout:
 def _receivers(s: Scenario) -> list[list[int]]:
     """Each user's rows of H, which runs colour by colour."""
     counts = s.detectors_per_user
+    if counts is None and s.room is not None:
+        counts = s.room.detectors.faces
     if counts is None:
         return [[row] for row in range(len(s.channel))]
     detectors = len(s.gains)

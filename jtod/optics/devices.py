@@ -98,7 +98,10 @@ class Detectors(Placed):
 
         area · filter_gain · concentrator_gain · cos ψ
 
-    Every value except `positions` is one for all detectors, or one per detector.
+    With `faces`, each position holds an angle-diversity receiver: that many detectors, spaced
+    evenly around the receiver's axis. They are consecutive rows of the gains.
+
+    Every value except `positions` and `faces` is one for all positions, or one per position.
 
     Attributes:
         positions: Each detector's [x, y, z], of shape (detectors, 3), in metres from a floor
@@ -112,6 +115,10 @@ class Detectors(Placed):
             concentrator, whose gain is n² / sin²(field_of_view).
         tilt: In place of `directions`, the angle from straight up, in degrees.
         azimuth: The direction of the tilt, in degrees: 0 is towards +x, and 90 towards +y.
+        faces: The number of detectors at each position, each with the whole `area`. The first
+            leans towards the `azimuth`, and the others follow anticlockwise. On a downlink they
+            make up one user. A single face lies along the axis.
+        face_tilt: The angle between each face's normal and the receiver's axis, in degrees.
 
     Raises:
         InputError: If a key is unknown or missing, a value is invalid, or two keys conflict.
@@ -130,6 +137,8 @@ class Detectors(Placed):
     lens_index: ArrayLike | None = None
     tilt: ArrayLike | None = None
     azimuth: ArrayLike | None = None
+    faces: int | None = None
+    face_tilt: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         factor = partial(checks.array, high=_MAX_FACTOR, above=True)
@@ -139,6 +148,7 @@ class Detectors(Placed):
             "lens_index": partial(checks.array, low=1, high=_MAX_LENS_INDEX),
             "tilt": partial(checks.array, low=-180, high=180),
             "azimuth": partial(checks.array, low=-360, high=360),
+            "face_tilt": partial(checks.array, high=180),
         }
         self._validate_each("detector", "xyz", numbers, {"directions": _directions})
         if self.lens_index is not None and np.not_equal(self.concentrator_gain, 1).any():
@@ -148,6 +158,17 @@ class Detectors(Placed):
         has_angles = self.tilt is not None or self.azimuth is not None
         if has_angles and np.not_equal(self.directions, _UP).any():
             raise InputError("give tilt and azimuth, or directions, not both")
+        self._check_faces()
+
+    def _check_faces(self) -> None:
+        self._validate({"faces": partial(checks.integer, low=1, high=limits.MATRIX_SIDE)})
+        if self.faces is None:
+            if self.face_tilt is not None:
+                raise InputError("face_tilt needs faces, the number of detectors of a receiver")
+            return
+        if self.faces > 1 and self.face_tilt is None:
+            raise InputError("faces needs face_tilt, their angle from the receiver's axis")
+        limits.check_shape("the list of faces", (self.faces * len(np.asarray(self.positions)),))
 
 
 def led_beams(leds: Leds) -> Beams:
@@ -157,20 +178,55 @@ def led_beams(leds: Leds) -> Beams:
 
 
 def detector_beams(detectors: Detectors) -> Beams:
-    """Each detector's effective area, as a pattern over the angle of incidence."""
+    """Each detector's effective area, as a pattern over the angle of incidence.
+
+    Each face of a receiver counts as a detector.
+    """
     field_of_view = np.radians(detectors.field_of_view)
     area = np.multiply(detectors.area, detectors.filter_gain) * detectors.concentrator_gain
     if detectors.lens_index is not None:
         area = area * (detectors.lens_index / np.sin(field_of_view)) ** 2
-    directions = detectors.directions
-    if detectors.tilt is not None:
-        degrees = 0 if detectors.azimuth is None else detectors.azimuth
-        tilt, azimuth = np.broadcast_arrays(np.radians(detectors.tilt), np.radians(degrees))
-        x = np.sin(tilt) * np.cos(azimuth)
-        y = np.sin(tilt) * np.sin(azimuth)
-        directions = np.stack([x, y, np.cos(tilt)], -1)
     cutoff = np.maximum(np.cos(field_of_view) - _EDGE_ROUNDING, 0)
-    return _beams(detectors, directions, order=1, cutoff=cutoff, peak=area)
+    receivers = _beams(detectors, detectors.directions, order=1, cutoff=cutoff, peak=area)
+    faces = detectors.faces or 1
+    if faces == 1 and detectors.tilt is None:
+        return receivers
+    face_tilt = np.asarray(detectors.face_tilt if faces > 1 else 0)
+    normals = face_normals(*orientations(detectors), faces, face_tilt).reshape(-1, 3)
+    repeated = Beams(*(np.repeat(part, faces, axis=0) for part in receivers))
+    return repeated._replace(axes=_unit(normals))
+
+
+def orientations(detectors: Detectors) -> tuple[Array, Array]:
+    """The tilt and the azimuth at each position, in degrees, also where `directions` gives them."""
+    shape = np.shape(detectors.positions)
+    x, y, z = np.broadcast_to(detectors.directions, shape).T
+    horizontal = np.hypot(x, y)
+    tilt = np.degrees(np.arctan2(horizontal, z))
+    azimuth = np.where(horizontal > 0, np.degrees(np.arctan2(y, x)), 0)
+    if detectors.tilt is not None:
+        tilt = np.full(shape[0], detectors.tilt)
+    if detectors.azimuth is not None:
+        azimuth = np.full(shape[0], detectors.azimuth)
+    return tilt, azimuth
+
+
+def face_normals(tilt: ArrayLike, azimuth: ArrayLike, faces: int, face_tilt: ArrayLike) -> Array:
+    """The unit normals of receivers' faces, of shape (..., faces, 3).
+
+    The three angles are in degrees, and broadcast to the shape (...). On an upright receiver, face
+    k leans by `face_tilt` towards the bearing 360° k / faces. The receiver is then rotated as one
+    body: by `tilt` about the y axis, and then by `azimuth` about the z axis.
+    """
+    angles = np.broadcast_arrays(tilt, azimuth, face_tilt)
+    pitch, yaw, lean = np.radians(angles)[..., None]
+    bearing = 2 * np.pi * np.arange(faces) / faces
+    x = np.sin(lean) * np.cos(bearing)
+    y = np.sin(lean) * np.sin(bearing)
+    z = np.cos(lean)
+    x, z = x * np.cos(pitch) + z * np.sin(pitch), z * np.cos(pitch) - x * np.sin(pitch)
+    x, y = x * np.cos(yaw) - y * np.sin(yaw), x * np.sin(yaw) + y * np.cos(yaw)
+    return np.stack([x, y, z], -1)
 
 
 def _beams(
@@ -179,7 +235,11 @@ def _beams(
     positions = np.asarray(devices.positions)
     axes = np.broadcast_to(directions, positions.shape)
     per_device = (np.full(len(positions), value, dtype=float) for value in (order, cutoff, peak))
-    return Beams(positions, axes / np.linalg.norm(axes, axis=1, keepdims=True), *per_device)
+    return Beams(positions, _unit(axes), *per_device)
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
 def _points(noun: str, axes: str, name: str, value: Any) -> Array:

@@ -144,8 +144,8 @@ class Room(Values):
     def gains(self) -> Array:
         """The optical power received per unit emitted, of shape (detectors, LEDs).
 
-        It is computed on first use, and is read-only. That raises `InputError` if an LED and a
-        detector are at the same position.
+        A receiver with `faces` has a row for each. The array is computed on first use, and is
+        read-only. That raises `InputError` if an LED and a detector are at the same position.
         """
         detectors = detector_beams(self.detectors)
         if beams.coincide(led_beams(self.leds), detectors):

@@ -1,5 +1,7 @@
 """Plots over a room's floor plan."""
 
+from itertools import groupby
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse, Rectangle
@@ -18,12 +20,15 @@ _DYNAMIC_RANGE = 60  # dB below a map's peak; lower values all get the same colo
 _LOWEST_PERCENTILE = 1  # so do values below this, or a few deep shadows would take up the scale
 _ARROW_LENGTH = 0.12  # of the longer side, for a device that points horizontally
 _MIN_TILT = 1e-6  # radians: less is rounding error, and gets no arrow
+_LABEL_OFFSET = 4  # points, which clears a marker
+_CORNERS = np.array([[1, 1], [-1, -1], [-1, 1], [1, -1]])  # for a label, the preferred one first
 
 
 def floor_plan(room: Room | Scenario | Design, ax: Axes | None = None) -> Axes:
     """Plot a room from above, with its LEDs, numbered detectors, people and furniture.
 
-    An arrow shows the direction in which a device is tilted.
+    An arrow shows the direction in which a device is tilted. The numbers are the rows of the gains,
+    from 1, so a receiver with several faces has a range of them.
 
     Args:
         room: A room, or a scenario or design that has one.
@@ -45,10 +50,20 @@ def floor_plan(room: Room | Scenario | Design, ax: Axes | None = None) -> Axes:
     shown = _room(room)
     ax = _draw_plan(shown, axes(ax), blockers=True)
     detectors = detector_beams(shown.detectors)
-    for number, (x, y, _) in enumerate(detectors.positions):
-        shift = -9 if detectors.axes[number, :2].sum() > 0 else 4  # away from the arrow
+    places = [(x, y) for x, y, _ in detectors.positions]
+    for place, group in groupby(range(len(places)), places.__getitem__):
+        rows = list(group)
+        label = f"{rows[0] + 1}-{rows[-1] + 1}" if len(rows) > 1 else str(rows[0] + 1)
+        # The label goes to the corner that is furthest from every arrow.
+        corner = _CORNERS[(_CORNERS @ detectors.axes[rows, :2].T).max(1).argmin()]
         ax.annotate(
-            str(number + 1), (x, y), (shift, shift), textcoords="offset points", size="small"
+            label,
+            place,
+            tuple(_LABEL_OFFSET * corner),
+            textcoords="offset points",
+            size="small",
+            ha="left" if corner[0] > 0 else "right",
+            va="bottom" if corner[1] > 0 else "top",
         )
     return ax
 
@@ -93,7 +108,7 @@ def received_power(
     Args:
         design: A design whose scenario has a room.
         ax: The Matplotlib axes to draw on. By default, those of a new figure.
-        detector: The index, from 0, of the room's detector to move over the floor plan.
+        detector: The row of the gains, from 0, of the detector or the face to move.
         spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
             side, or less for narrow beams.
 
@@ -125,7 +140,7 @@ def snr(
     Args:
         design: A design whose scenario has a room.
         ax: The Matplotlib axes to draw on. By default, those of a new figure.
-        detector: The index, from 0, of the room's detector to move over the floor plan.
+        detector: The row of the gains, from 0, of the detector or the face to move.
         spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
             side, or less for narrow beams.
 

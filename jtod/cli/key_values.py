@@ -30,10 +30,12 @@ def scenario(problem: str, settings: list[str]) -> Scenario:
 
 def vary(specs: list[str], problem: str) -> dict[str, Any]:
     """The `vary` of a sweep. Files are read as the problem file reads its own."""
+    from jtod.studies.sweeps.grid import SWEEP_KEYS  # it loads pandas, which is slow
+
     found: dict[str, Any] = {}
     for spec in specs:
         key, _, text = (part.strip() for part in spec.partition("="))
-        key = _key(key) if text and key != "users" else key
+        key = _key(key) if text and key not in SWEEP_KEYS else key
         if not text or key in found:
             raise InputError(f"--vary needs KEY=VALUES, once for each key, not {spec!r}")
         if key in FILE_KEYS:

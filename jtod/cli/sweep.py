@@ -99,6 +99,7 @@ def _plot_function(arguments: Namespace, varied: list[str], y: str) -> Callable[
         if cdf:
             return plots.distribution(table, y, ax, over=over, higher_is_better=arguments.higher)
         limit = arguments.certify and y == "objective"
-        return plots.sweep(table, None, y, ax, average=over, limit=limit)
+        column = y if arguments.y else None  # the plot's own default allows for a blank `ser`
+        return plots.sweep(table, None, column, ax, average=over, limit=limit)
 
     return draw

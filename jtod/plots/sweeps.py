@@ -41,7 +41,8 @@ def sweep(
         table: What `jtod.sweep` returned.
         x: A varied key; by default the first.
         y: A column. By default "ser"; "rate" or "min_rate" if the scenario maximises a rate; and
-            for a certified sweep "objective", with its limit.
+            for a certified sweep "objective", with its limit. If some designs have no "ser",
+            "simulated_ser" replaces it, or "rate" if nothing was simulated.
         ax: The Matplotlib axes to draw on. By default, those of a new figure.
         average: A varied key to take the mean over, as is always done over the placements.
         band: "confidence" for the mean's 95 % Student interval, two percentiles of the values,
@@ -66,6 +67,8 @@ def sweep(
     if y is None:
         limit = limit or "bound" in table
         y = tables.default_column(tables.maximized(table), certified=limit)
+        if y == "ser" and y in table and _missing_count(table, y):
+            y = "simulated_ser" if "simulated_ser" in table else "rate"
     y = tables.column(table, y)
     if not isinstance(band, str | None):
         if checks.array("band", band, 0, 100).shape != (2,):
@@ -238,8 +241,18 @@ def outage(
     return _finish(ax, notes, ylabel=f"outage probability,\n{event}")
 
 
+def _missing_count(table: pd.DataFrame, y: str) -> int:
+    """How many points have a design, but no value of `y`."""
+    return int((table[y].isna() & ~tables.failed(table)).sum())
+
+
 def _check_no_missing_values(table: pd.DataFrame, y: str) -> None:
-    missing = (table[y].isna() & ~tables.failed(table)).sum()
+    missing = _missing_count(table, y)
+    if missing and y == "ser":
+        raise InputError(
+            f"{missing} points have a design but no semi-analytic ser: run the sweep with symbols,"
+            " and plot simulated_ser"
+        )
     if missing:
         raise InputError(
             f"{missing} points have a design but no {y}: a metric failed there, or their rows"
@@ -290,9 +303,7 @@ def _draw_intervals(
     ax: Axes, x_values: Any, low: Any, high: Any, color: Any, numeric: bool
 ) -> None:
     """Draw a band, or error bars if a point has no neighbour, where a band would be invisible."""
-    known = np.pad(np.isfinite(low), 1)
-    isolated = known[1:-1] & ~known[:-2] & ~known[2:]
-    if numeric and not isolated.any():
+    if numeric and not _has_isolated_value(low):
         ax.fill_between(x_values, low, high, color=color, alpha=0.18, linewidth=0)
     else:
         ax.vlines(x_values, low, high, color=color, linewidth=0.8)
@@ -300,11 +311,24 @@ def _draw_intervals(
 
 def _draw_bounds(ax: Axes, table: pd.DataFrame, x: str, over: str | None) -> None:
     """Draw the certified bounds, wide and pale so that they show behind a curve on top."""
-    for i, (_, x_values, groups) in enumerate(tables.points(table, x, over)):
-        bounds = [group["bound"].to_numpy(float).mean() for group in groups]
-        style: Any = {"linestyle": "", "marker": "_"} if x == "method" or len(x_values) < 2 else {}
-        label = None if i else "proved limit"
+    curves = [
+        (name, x_values, [group["bound"].to_numpy(float).mean() for group in groups])
+        for name, x_values, groups in tables.points(table, x, over)
+    ]
+    bounded = [name for name, _, bounds in curves if np.isfinite(bounds).any()]
+    # A curve without a bound, as for rate splitting, may lie beyond the bounds of the others.
+    scope = f" of {'; '.join(bounded)}" if 0 < len(bounded) < len(curves) else ""
+    for i, (_, x_values, bounds) in enumerate(curves):
+        as_marks = x == "method" or _has_isolated_value(bounds)
+        style: Any = {"linestyle": "", "marker": "_"} if as_marks else {}
+        label = None if i else f"proved limit{scope}"
         ax.plot(x_values, bounds, color="0.78", lw=4, mew=4, ms=16, zorder=1, label=label, **style)
+
+
+def _has_isolated_value(values: Any) -> bool:
+    """Whether a finite value has no finite neighbour, so that a line would not show it."""
+    known = np.pad(np.isfinite(values), 1)
+    return bool((known[1:-1] & ~known[:-2] & ~known[2:]).any())
 
 
 def _band_name(band: str | tuple[float, float]) -> str:

@@ -8,7 +8,7 @@ from jtod.inputs import checks
 from jtod.inputs.values import Values
 from jtod.model.scenario import Scenario
 
-_SECTIONS = ("channel", "signal", "noise", "lighting", "goal")  # of a problem file
+_SECTIONS = ("channel", "users", "signal", "noise", "lighting", "goal")  # of a problem file
 
 
 def checked_key(key: Any) -> str:

@@ -76,6 +76,9 @@ class Formulas:
         for option, functions in self.functions.items():
             with suppress(Exception):  # `solve` reports it
                 x = NamedVariables(scenario)
+                if scenario.layout.is_paper_link:
+                    # The two are equal there, and stored journals know only the second name.
+                    x.attributes_read["user_rate"] = x.stream_rate
                 content = [_content(function, x) for function in functions]
                 if scenario.minimize != "dimming" or "scenario" not in x.attributes_read:
                     found[option] = fingerprint(content)

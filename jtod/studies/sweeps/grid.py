@@ -1,9 +1,10 @@
 """The points of a sweep, by number: placements, then each varied key, then the schemes."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -16,25 +17,40 @@ from jtod.inputs import checks
 from jtod.inputs.values import plain
 from jtod.model.scenario import Scenario
 from jtod.studies.nested_keys import changed, checked_key
-from jtod.studies.sweeps.placements import placed, users_key
+from jtod.studies.sweeps.placements import placed, separated, users_key, users_of
 from jtod.studies.sweeps.schemes import Scheme
+
+# The keys that a sweep can vary although a scenario does not have them, with their checks.
+SWEEP_KEYS: dict[str, Callable[[Any], Any]] = {
+    "users": partial(checks.integer, "users", low=1, high=limits.MATRIX_SIDE),
+    "separation": partial(checks.number, "separation"),
+}
 
 
 @dataclass(frozen=True)
 class GridPoint:
-    """One row to compute. `draw` is the seed of its users' positions, and how many they are."""
+    """One row to compute.
+
+    Attributes:
+        base: The sweep's scenario.
+        changes: The scenario keys that differ from it.
+        draw: For a placement, the seed of the users' positions, and how many they are.
+        separation: If it is varied, the distance between the closest two users.
+    """
 
     base: Scenario
     changes: dict[str, Any]
     draw: tuple[int, int | None] | None
+    separation: float | None
 
     def scenario(self) -> Scenario:
         """The base with the changes made, and the users placed in the room that results."""
-        if self.draw is None:
+        if self.draw is None and self.separation is None:
             return changed(self.base, self.changes)
         of_room = {k: v for k, v in self.changes.items() if k.partition(".")[0] == "room"}
         rest = {k: v for k, v in self.changes.items() if k not in of_room}
-        room = placed(self.base.room, of_room, rest.get("link", self.base.link), *self.draw)
+        users = users_of(self.base, of_room, rest)
+        room = placed(users, *self.draw) if self.draw else separated(users, self.separation or 0)
         return changed(self.base, {**rest, "room": room})
 
 
@@ -58,7 +74,7 @@ class Grid:
         self.placements = (
             None if placements is None else checks.integer("placements", placements, 1)
         )
-        self.users = None if users is None else _users(users)
+        self.users = None if users is None else SWEEP_KEYS["users"](users)
         self._shape = [self.placements or 1, *map(len, self.axes.values()), len(schemes)]
         checks.integer("the number of points", math.prod(self._shape), 1, limits.SWEEP_POINTS)
         self.columns = [*self.axes, *(["placement"] if self.placements else []), "method"]
@@ -89,7 +105,8 @@ class Grid:
         placement, values, scheme = self._at(number)
         changes = {key: value for key, (_, value) in values.items()} | scheme.changes
         draw = self.seed * 2**32 + placement, changes.pop("users", self.users)
-        return GridPoint(self.scenario, changes, draw if self.placements else None)
+        separation = changes.pop("separation", None)
+        return GridPoint(self.scenario, changes, draw if self.placements else None, separation)
 
     def scheme_number(self, number: int) -> int:
         """Which of the schemes a point belongs to."""
@@ -108,7 +125,7 @@ class Grid:
 
     def _check_schemes(self) -> None:
         """Refuse a scheme without any valid point, as when a nested key is misspelt."""
-        nested = any("." in key for key in self.axes)
+        nested = any("." in key or key == "separation" for key in self.axes)
         for i, scheme in enumerate(self.schemes):
             if (nested or scheme.changes or self.placements) and not next(self.scenarios(i), None):
                 try:
@@ -126,17 +143,15 @@ class Grid:
         if not self.placements and (self.users or "users" in keys):
             raise InputError("users is the number to place at random, so it needs placements")
         positions = f"room.{users_key(self.scenario.link)}.positions"
-        if self.placements and (fixed := keys & {"gains", positions}):
+        if self.placements and (fixed := keys & {"gains", "separation", positions}):
             raise InputError(f"placements move the users, so {min(fixed)} cannot be given")
+        if {"gains", "separation"} <= keys:
+            raise InputError("separation moves the users, so gains cannot be given")
         if self.scenario.room is None and "room" not in keys:
             room_keys = sorted(key for key in keys if key.startswith("room."))
             if self.placements or room_keys:
                 name = "placements" if self.placements else room_keys[0]
                 raise InputError(f"{name} needs a scenario with a room")
-
-
-def _users(count: Any) -> int:
-    return checks.integer("users", count, 1, limits.MATRIX_SIDE)
 
 
 def _axes(vary: Any) -> dict[str, list[tuple[Any, Any]]]:
@@ -145,7 +160,7 @@ def _axes(vary: Any) -> dict[str, list[tuple[Any, Any]]]:
         raise InputError("vary must be a dict of scenario keys and lists of values")
     axes: dict[str, list[tuple[Any, Any]]] = {}
     for given, values in vary.items():
-        if (key := given if given == "users" else checked_key(given)) in axes:
+        if (key := given if given in SWEEP_KEYS else checked_key(given)) in axes:
             raise InputError(f"{key} is varied twice")
         if isinstance(values, Mapping):
             axes[key] = [(plain(label), value) for label, value in values.items()]
@@ -158,6 +173,6 @@ def _axes(vary: Any) -> dict[str, list[tuple[Any, Any]]]:
             axes[key] = [(plain(v) if simple else i, v) for i, v in enumerate(items)]
         if not axes.get(key):
             raise InputError(f"vary[{key!r}] must be a list of values, with at least one")
-        if key == "users":
-            axes[key] = [(label, _users(count)) for label, count in axes[key]]
+        if key in SWEEP_KEYS:
+            axes[key] = [(label, SWEEP_KEYS[key](value)) for label, value in axes[key]]
     return axes

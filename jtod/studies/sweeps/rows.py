@@ -15,7 +15,7 @@ from jtod.errors import DesignWarning, InputError, JtodError
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.optimize import solve
-from jtod.studies.analytic import analytic_ser
+from jtod.studies.analytic import analytic_ser, has_analytic_ser
 from jtod.studies.simulation import simulate
 from jtod.studies.sweeps.bounds import BOUND_COLUMNS, bound_columns
 from jtod.studies.sweeps.formulas import Fingerprints, Formulas
@@ -100,11 +100,16 @@ def _column_groups(symbols: int | None, seed: int) -> ColumnGroups:
 
     return {
         ("objective", "mse", "worst_case_mse"): attrgetter("objective", "mse", "worst_case_mse"),
-        ("dimming_level", "ser"): lambda d: [d.dimming, analytic_ser(d, seed=seed).ser],
+        ("dimming_level", "ser"): lambda d: [d.dimming, _analytic_ser(d, seed)],
         **({_SIMULATED: simulated} if symbols else {}),
-        ("rate", "min_rate"): lambda d: [d.rate, float(d.stream_rate.min())],
+        ("rate", "min_rate"): lambda d: [d.rate, float(d.user_rate.min())],
         ("dead_streams", "convex_solves"): lambda d: [len(d.dead_streams), d.convex_solves],
     }
+
+
+def _analytic_ser(design: Design, seed: int) -> float:
+    """The semi-analytic error rate, or NaN for a kind of link that has none."""
+    return analytic_ser(design, seed=seed).ser if has_analytic_ser(design.scenario) else math.nan
 
 
 def _metric_columns(design: Design, metrics: Metrics) -> dict[str, Any]:

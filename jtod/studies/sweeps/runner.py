@@ -47,11 +47,14 @@ def sweep(
         scenario: The values that do not vary.
         vary: For any scenario keys, nested ones such as "room.leds.semi_angle" included, a list of
             values in the key's own units, or a dict of them by label. In the table, a value that
-            is no single number or word appears as its label or index.
+            is no single number or word appears as its label or index. In a room, "separation" moves
+            the users towards their centre or away from it, until the closest two are that many
+            metres apart.
         methods: One method or a list, as for `solve`; or schemes by name. A scheme is a method, or
             a dict of "method", scenario keys and options of `solve`.
         placements: Repeat everything for this many random placements of the room's users, which
-            `seed` fixes. They are its detectors, or on an uplink its LEDs.
+            `seed` fixes. They are its detectors, or on an uplink its LEDs. The faces of a receiver,
+            and the `detectors_per_user` of a user, move as one.
         users: How many users to place; by default as many as the room has. It can be varied.
         metrics: Further columns by name, each a function from a `Design` to a number.
         certify: Add the `bound` that `jtod.certify` proves at each point, and the `gap` of the
@@ -70,7 +73,8 @@ def sweep(
         any, `method`, `status`, `objective`, `mse`, `worst_case_mse`, `dimming_level`, `ser`,
         `rate` and `min_rate` (bits per symbol), `dead_streams`, `convex_solves`, those that
         `symbols`, `certify` and `metrics` add, and `error`. A point that cannot be designed has
-        the status "failed", and the reason in `error`.
+        the status "failed", and the reason in `error`. `min_rate` is that of the worst user.
+        `ser` is blank where `jtod.analytic_ser` does not apply; `symbols` gives a simulated one.
 
     Raises:
         InputError: For a bad argument, a scheduler that does not answer, or an `out` that holds

@@ -1,11 +1,13 @@
 """What a sweep compares: methods, each with its own scenario changes and options of `solve`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from jtod.errors import InputError
+from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
+from jtod.model import access
 from jtod.model.scenario import Scenario
 from jtod.optimize import request, solve
 from jtod.studies.nested_keys import checked_key
@@ -37,6 +39,13 @@ def schemes_of(scenario: Scenario, methods: Any, options: dict[str, Any]) -> lis
         empty = [repr(s.name) for s in schemes if methods.get(s.name) == {} and s.method == "auto"]
         if len(empty) > 1:
             raise InputError(f"schemes {' and '.join(empty)} are the same; give each its method")
+        for name in access.SCHEMES:
+            if methods.get(name) == {} and name != scenario.access:
+                message = (
+                    f"scheme {name!r} changes nothing, so its rows have access ="
+                    f" {scenario.access!r}; give it the key access = {name!r}"
+                )
+                warnings.warn(message, DesignWarning, stacklevel=3)  # the line that calls `sweep`
     else:
         listed = methods if isinstance(methods, list | tuple) else [methods]
         schemes = [Scheme(method_name(method), method, options) for method in listed]

@@ -40,7 +40,7 @@ def test_json_is_one_object_whose_figures_follow_from_its_matrices(run, name):
     matrices = [np.array(d[key]) for key in ("precoder", "offset", "equalizer")]
     assert (status, d["status"]) == (0, "converged")
     assert d["mse"] == pytest.approx(truth.stream_mse(s, *matrices).sum())
-    assert d["dimming"] == pytest.approx(sum(d["offset"]) / s.total_power)
+    assert d["dimming"] == pytest.approx(sum(d["offset"]) / s.total_power if s.total_power else 1)
     assert ("worst_case_mse" in d) == (name == "robust")
 
 

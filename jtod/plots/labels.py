@@ -22,8 +22,17 @@ LOWER_IS_BETTER = ERROR_RATES | {
 
 # Each unit, with the parts of a nested key that have it.
 _FIXED_UNITS = {
-    "°": ("semi_angle", "field_of_view", "tilt", "azimuth"),
-    "m": ("patch_size", "work_plane", "lux_spacing", "lux_margin", "radius", "height", "elevation"),
+    "°": ("semi_angle", "field_of_view", "tilt", "azimuth", "face_tilt"),
+    "m": (
+        "patch_size",
+        "work_plane",
+        "lux_spacing",
+        "lux_margin",
+        "radius",
+        "height",
+        "elevation",
+        "separation",
+    ),
     "m²": ("area",),
     "K": ("temperature",),
     "nm": ("widths",),

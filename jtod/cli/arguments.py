@@ -105,6 +105,7 @@ def _add_sweep(sub: ArgumentParser) -> None:
     sub.add_argument("--metric", **repeatable, metavar="FILE.py:FUNCTION", help=metric)
     _add_search(sub)
     sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
+    sub.add_argument("--no-ser", dest="ser", action="store_false", help="omit the column ser")
     sub.add_argument("--symbols", type=_count, metavar="N", help="also simulate N vectors")
     sub.add_argument("--workers", type=_count, metavar="N", help="default: one per core")
     sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")

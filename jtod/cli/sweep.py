@@ -30,12 +30,14 @@ def sweep(arguments: Namespace) -> None:
     methods = key_values.methods(arguments.methods, arguments.scheme, problem)
     metrics = key_values.metrics(arguments.metric)
     y = arguments.y or default_column(scenario.maximize, arguments.certify)
+    if y == "ser" and not arguments.ser and not arguments.y:
+        y = "simulated_ser" if arguments.symbols else "rate"
     if y == "sum_rate" and y not in metrics:
         y = "rate"  # the table's name for it
-    results = result_columns(bool(arguments.symbols), arguments.certify)
+    results = result_columns(arguments.ser, bool(arguments.symbols), arguments.certify)
     checks.choice("column", y, [*results, *metrics])
     draw = _plot_function(arguments, list(vary), y)
-    keys = ("solver", "placements", "users", "out", "symbols", "workers", "scheduler")
+    keys = ("solver", "placements", "users", "out", "ser", "symbols", "workers", "scheduler")
     columns: dict[str, Any] = {
         "metrics": metrics,
         "certify": certification.certify_options(arguments),

@@ -67,7 +67,7 @@ def sweep(
     if y is None:
         limit = limit or "bound" in table
         y = tables.default_column(tables.maximized(table), certified=limit)
-        if y == "ser" and y in table and _missing_count(table, y):
+        if y == "ser" and (y not in table or _missing_count(table, y)):
             y = "simulated_ser" if "simulated_ser" in table else "rate"
     y = tables.column(table, y)
     if not isinstance(band, str | None):

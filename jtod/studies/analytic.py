@@ -6,15 +6,17 @@ where the distortion is interference and clipping. The decision thresholds are s
     P(error on the side ±1 | s) = Q((1 ∓ distortion) / standard deviation of the noise).
 
 With too many symbol vectors to enumerate, the mean is taken by importance sampling, from a mixture
-of exponentially tilted symbol distributions.
+of exponentially tilted symbol distributions. Symbol vectors are columns here, so that each stream's
+values are adjacent in memory.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from jtod.errors import InputError
 from jtod.inputs import checks
@@ -26,8 +28,12 @@ from jtod.studies.receiver import Receiver
 _MOST_VECTORS = 2**16  # enumerating more would cost more time and memory than sampling
 _MOST_SAMPLES = 100_000  # they are all in memory at once
 _MOST_CLIPPED = 8  # each clipped emitter adds two components to the mixture, which share samples
+_LEAST_VARIANCE = 1e-200  # avoids a division by zero on a link without noise
 # The Chernoff parameters tried. The best is near 1 / noise variance, so they span 50 dB of SINR.
 _CHERNOFF_PARAMETERS = np.append(0, np.geomspace(0.1, 1e4, 80))
+# Q(√(z² + c)) ≤ exp(-c / 2) Q(z) for z ≥ 0. So with this c, the terms that are left out of an
+# enumeration add up to less than 1e-13 of its largest.
+_NEGLIGIBLE = 2 * np.log(_MOST_VECTORS / 1e-13)
 
 
 @dataclass(frozen=True)
@@ -113,11 +119,7 @@ def analytic_ser(
     levels = receiver.levels
     exact = len(levels) ** K <= _MOST_VECTORS
     if exact:
-        symbols = all_vectors(levels, K)
-        variance = receiver.detector_variance(symbols) @ receiver.unbiased_equalizer.T**2
-        sent = symbols[:, :decoded_count]
-        distortion = receiver.output(symbols) - sent
-        rates = error_probability(sent, distortion, variance, levels[-1]).mean(0)
+        rates = _enumerated_error_rates(receiver)
     else:
         by_side = [
             [_sampled_error_rate(receiver, k, side, samples, rng) for side in (1, -1)]
@@ -135,7 +137,9 @@ def has_analytic_ser(scenario: Scenario) -> bool:
 
 def all_vectors(levels: Array, streams: int) -> Array:
     """Every symbol vector, as rows."""
-    return levels[np.indices([len(levels)] * streams).reshape(streams, -1).T]
+    return (
+        np.array(np.meshgrid(*[levels] * streams, indexing="ij", copy=False)).reshape(streams, -1).T
+    )
 
 
 def error_probability(sent: Array, distortion: Array, variance: Array, peak: float) -> Array:
@@ -149,8 +153,74 @@ def _one_sided_error(
     sent: Array, distortion: Array, variance: Array, peak: float, side: int
 ) -> Any:
     has_threshold = side * sent < peak
-    deviation = np.sqrt(variance + 1e-200)  # the variance may be 0
+    deviation = np.sqrt(variance + _LEAST_VARIANCE)
     return has_threshold * ndtr((side * distortion - 1) / deviation)
+
+
+class _Affine(NamedTuple):
+    """A slicer's input where it is affine in the symbols s.
+
+    Its distortion is u₀ + uᵀs, and its noise variance is v₀ + vᵀs.
+    """
+
+    u0: float
+    u: Array
+    v0: float
+    v: Array
+
+
+def _affine(receiver: Receiver, k: int, clipped: list[int]) -> _Affine:
+    """Stream k's slicer input, with these emitters at zero. The variance ignores their clipping."""
+    design = receiver.design
+    K = design.scenario.stream_count
+    equalizer = receiver.unbiased_equalizer[k]
+    clipped_gains = (equalizer @ receiver.channel)[clipped]
+    shot = design.scenario.thermal_variance * design.scenario.shot_factor
+    return _Affine(
+        u0=-clipped_gains @ design.offset[clipped],
+        u=receiver.response[k] - np.eye(K)[k] - clipped_gains @ design.precoder[clipped],
+        v0=equalizer**2 @ receiver.detector_variance(np.zeros(K)),
+        v=shot * equalizer**2 @ receiver.channel @ design.precoder,
+    )
+
+
+def _slicer_inputs(
+    receiver: Receiver, streams: Sequence[int], symbols: Array
+) -> Iterator[tuple[Array, Array]]:
+    """For each of the `streams`, the distortion and the noise variance at each symbol vector."""
+    if not receiver.clipped_emitters.size and receiver.channel.min() >= 0:
+        for k in streams:
+            _, u, v0, v = _affine(receiver, k, [])
+            yield u @ symbols, np.maximum(v0 + v @ symbols, 0)  # rounding can make it negative
+        return
+    signals = receiver.signals(symbols.T)
+    detector_variance = receiver.detector_variance(symbols.T)
+    for k in streams:
+        equalizer = receiver.unbiased_equalizer[k]
+        output = signals @ (equalizer @ receiver.channel)
+        yield output - symbols[k], detector_variance @ equalizer**2
+
+
+def _enumerated_error_rates(receiver: Receiver) -> Array:
+    """Each stream's probability of an error, as the mean over every symbol vector."""
+    order = len(receiver.levels)
+    symbols = all_vectors(receiver.levels, receiver.design.scenario.stream_count).T
+    streams = range(receiver.layout.decoded_count)
+    sums = []
+    for k, (distortion, variance) in enumerate(_slicer_inputs(receiver, streams, symbols)):
+        by_level = order**k, order, -1  # the middle axis is stream k's own level
+        distortion = distortion.reshape(by_level)
+        deviation = np.sqrt(variance + _LEAST_VARIANCE).reshape(by_level)
+        upwards = (1 - distortion[:, :-1]) / deviation[:, :-1]
+        downwards = (1 + distortion[:, 1:]) / deviation[:, 1:]
+        sums.append(_sum_of_tails(upwards) + _sum_of_tails(downwards))
+    return np.array(sums) / symbols.shape[1]
+
+
+def _sum_of_tails(z: Array) -> float:
+    """Σ Q(z). Evaluating Q takes most of the time, so negligible terms are left out."""
+    cutoff = np.sqrt(max(z.min(), 0) ** 2 + _NEGLIGIBLE)
+    return ndtr(-z[z <= cutoff]).sum()
 
 
 class _Tilted(NamedTuple):
@@ -158,11 +228,15 @@ class _Tilted(NamedTuple):
 
     Attributes:
         log_bound: The logarithm of a Chernoff bound on those errors, up to a common constant.
-        log_probability: That of each level's probability, of shape (streams, levels).
+        slope: Each stream's tilt θ. A level s has a probability in proportion to exp(θ s).
+        log_normalizer: The logarithm of the sum of exp(θᵀs) over the allowed symbol vectors.
+        probability: That of each level, of shape (streams, levels).
     """
 
     log_bound: float
-    log_probability: Array
+    slope: Array
+    log_normalizer: float
+    probability: Array
 
 
 def _sampled_error_rate(
@@ -175,31 +249,26 @@ def _sampled_error_rate(
     """
     levels = receiver.levels
     K = receiver.design.scenario.stream_count
-    equalizer = receiver.unbiased_equalizer[k]
+    log_vector_count = K * np.log(len(levels))
     mixture = [_tilted(receiver, k, side, clipped) for clipped in _clipped_sets(receiver, k, side)]
     if receiver.clipped_emitters.size:  # a uniform component covers the sets that are left out
-        mixture.append(_Tilted(-np.inf, np.full((K, len(levels)), -np.log(len(levels)))))
+        uniform = np.full((K, len(levels)), 1 / len(levels))
+        mixture.append(_Tilted(-np.inf, np.zeros(K), log_vector_count, uniform))
 
     # Half of the samples are shared in proportion to the bounds, and half equally.
     log_bounds = np.array([component.log_bound for component in mixture])
-    shares = np.exp(log_bounds - logsumexp(log_bounds)) + 1 / len(mixture)
+    shares = np.exp(log_bounds - np.logaddexp.reduce(log_bounds)) + 1 / len(mixture)
     counts = np.diff(np.round(samples * shares.cumsum() / shares.sum()), prepend=0).astype(int)
-    used = [(n, part.log_probability) for n, part in zip(counts, mixture, strict=True) if n]
-    drawn = np.vstack([_draw(log_probability, n, rng) for n, log_probability in used])
+    used = [(n, part) for n, part in zip(counts, mixture, strict=True) if n]
+    symbols = np.hstack([_draw(levels, part.probability, n, rng) for n, part in used])
 
     # A vector's weight is its true probability over its expected count in the whole mixture.
     log_expected_counts = [
-        np.log(n) + log_probability[np.arange(K), drawn].sum(1) for n, log_probability in used
+        np.log(n) + part.slope @ symbols - part.log_normalizer for n, part in used
     ]
-    weights = np.exp(-K * np.log(len(levels)) - np.logaddexp.reduce(log_expected_counts))
-    symbols = levels[drawn]
-    variance = receiver.detector_variance(symbols) @ equalizer**2
-    if receiver.clipped_emitters.size:
-        output = receiver.signals(symbols) @ (equalizer @ receiver.channel)
-    else:
-        output = symbols @ receiver.response[k]
-    sent = symbols[:, k]
-    return float(weights @ _one_sided_error(sent, output - sent, variance, levels[-1], side))
+    weights = np.exp(-log_vector_count - np.logaddexp.reduce(log_expected_counts))
+    [(distortion, variance)] = _slicer_inputs(receiver, [k], symbols)
+    return float(weights @ _one_sided_error(symbols[k], distortion, variance, levels[-1], side))
 
 
 def _clipped_sets(receiver: Receiver, k: int, side: int) -> list[list[int]]:
@@ -219,29 +288,31 @@ def _tilted(receiver: Receiver, k: int, side: int, clipped: list[int]) -> _Tilte
 
         P(error) ≤ exp(-t margin + t² v₀ / 2) Π_j E exp((t side u_j + t² v_j / 2) s_j).
     """
-    design = receiver.design
     levels = receiver.levels
-    K = design.scenario.stream_count
-    equalizer = receiver.unbiased_equalizer[k]
-    clipped_gains = (equalizer @ receiver.channel)[clipped]
-    u = receiver.response[k] - np.eye(K)[k] - clipped_gains @ design.precoder[clipped]
-    margin = 1 + side * clipped_gains @ design.offset[clipped]
-    v0 = equalizer**2 @ receiver.detector_variance(np.zeros(K))
-    shot = design.scenario.thermal_variance * design.scenario.shot_factor
-    v = shot * equalizer**2 @ receiver.channel @ design.precoder
-    log_allowed = np.zeros((K, len(levels)))
-    log_allowed[k, side * levels == levels[-1]] = -np.inf  # the outer level has no error outwards
-
-    def exponents(t: Any) -> Array:
-        return (t * side * u + t * t * v / 2)[..., None] * levels + log_allowed
+    u0, u, v0, v = _affine(receiver, k, clipped)
+    margin = 1 - side * u0
+    log_allowed = np.zeros((len(levels), len(u)))
+    log_allowed[side * levels == levels[-1], k] = -np.inf  # the outer level has no error outwards
 
     t = _CHERNOFF_PARAMETERS
-    log_bounds = logsumexp(exponents(t[:, None]), axis=-1).sum(-1) - t * margin + t * t * v0 / 2
-    best = exponents(t[log_bounds.argmin()])
-    return _Tilted(log_bounds.min(), best - logsumexp(best, axis=1, keepdims=True))
+    slopes = np.outer(t * side, u) + np.outer(t * t / 2, v)
+    exponents = levels[:, None, None] * slopes + log_allowed[:, None]  # (levels, t, streams)
+    largest = exponents.max(0)
+    terms = np.exp(exponents - largest)
+    sums = terms.sum(0)
+    log_normalizers = (largest + np.log(sums)).sum(1)
+    log_bounds = log_normalizers - t * margin + t * t * v0 / 2
+    best = log_bounds.argmin()
+    probability = (terms[:, best] / sums[best]).T
+    return _Tilted(log_bounds[best], slopes[best], log_normalizers[best], probability)
 
 
-def _draw(log_probability: Array, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Random indices of levels, of shape (count, streams), by inverting each distribution."""
-    cdfs = np.exp(log_probability).cumsum(1)
-    return np.column_stack([np.searchsorted(cdf, rng.random(count) * cdf[-1]) for cdf in cdfs])
+def _draw(levels: Array, probability: Array, count: int, rng: np.random.Generator) -> Array:
+    """Random symbols, of shape (streams, count), by inverting each stream's distribution."""
+    cdfs = probability.cumsum(1)
+    uniform = rng.random((len(cdfs), count)) * cdfs[:, -1:]
+    # Counting the steps that lie below is several times faster than a binary search.
+    index = np.zeros(uniform.shape, np.uint16)
+    for step in cdfs.T[:-1]:
+        index += uniform > step[:, None]
+    return levels[0] + 2.0 * index

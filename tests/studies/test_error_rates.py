@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import truth
@@ -95,6 +97,22 @@ def test_sampled_vectors_give_the_full_sum_even_for_rare_errors(variance, monkey
     assert (full.exact, sampled.exact) == (True, False)
     assert sampled.ser == pytest.approx(full.ser, rel=0.05, abs=0)
     assert full.ser < 1e-12 or variance > 0.01
+
+
+@pytest.mark.parametrize("variance", [0.3, 1e-2, 1e-4])
+@pytest.mark.parametrize(("offset", "leak"), [(4, 0.03), (2.8, 0.03), (4, -0.2)])
+def test_enumeration_gives_the_plain_sum_over_all_vectors(variance, offset, leak):
+    """Also where light is clipped, and where a negative gain makes the received light negative."""
+    s = jtod.Scenario(gains=np.eye(3), thermal_variance=variance, shot_factor=5, total_power=1)
+    H = np.eye(3) + leak * np.tri(3, k=-1)
+    symbols = np.array(list(itertools.product([-3, -1, 1, 3], repeat=3)))
+    light = np.maximum(symbols + offset, 0) @ H.T
+    output = light - offset * H.sum(1)
+    deviation = np.sqrt(variance * (1 + 5 * np.maximum(light, 0)))
+    up = (symbols < 3) * norm.sf(symbols + 1, output, deviation)
+    down = (symbols > -3) * norm.cdf(symbols - 1, output, deviation)
+    rates = jtod.analytic_ser(jtod.Design(s, np.eye(3), np.full(3, offset)), channel=H)
+    np.testing.assert_allclose(rates.stream_ser, (up + down).mean(0), rtol=1e-10)
 
 
 def test_the_worst_ser_is_in_the_ball_and_above_random_channels(rng):

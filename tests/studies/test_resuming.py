@@ -29,6 +29,16 @@ def stored_points(folder):
     return [line["point"] for line in lines if "point" in line]
 
 
+@pytest.mark.parametrize("ser", [True, False])
+def test_rows_with_and_without_error_rates_are_not_mixed(run, tmp_path, ser):
+    table = run(ser=ser)
+    assert ("ser" in table) == ser
+    with pytest.raises(jtod.InputError, match=r"different settings \(ser\)"):
+        run(ser=not ser)
+    pd.testing.assert_frame_equal(run(ser=ser), table)
+    assert stored_points(tmp_path) == [0]
+
+
 def limit_at_a_later_point(k):
     rule = {"c": lambda x: x.offset[0] <= {1: 4, 0.5: k}[x.scenario.dimming]}
     return {"vary": {"dimming": [1, 0.5]}, "constraints": rule}

@@ -151,3 +151,20 @@ def test_the_users_text_stays_text_in_a_spreadsheet(case5, tmp_path):
 def test_a_bad_request_is_refused_before_any_point(case5, vary, options, message):
     with pytest.raises(InputError, match=message):
         jtod.sweep(case5, vary, **options)
+
+
+def test_the_error_rates_can_be_left_out(monkeypatch, tmp_path, capsys):
+    from jtod.cli import main
+
+    scenario, vary = jtod.load("case1"), {"thermal_variance": [0.1, 0.2]}
+    full = jtod.sweep(scenario, vary, "zf", workers=1)
+    monkeypatch.setattr("jtod.studies.sweeps.rows.analytic_ser", None)
+    table = jtod.sweep(scenario, vary, "zf", ser=False, workers=1)
+    assert table.equals(full.drop(columns="ser"))
+    assert "rate" in jtod.plots.sweep(table).get_ylabel()
+    with pytest.raises(jtod.InputError, match="ser must be True or False"):
+        jtod.sweep(scenario, vary, ser="no")
+
+    command = "sweep case1 --vary dimming=0.5,1 --methods zf --workers 1 --no-ser --plot"
+    assert main([*command.split(), str(tmp_path / "t.png")]) == 0
+    assert "ser" not in capsys.readouterr().out.split()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -16,6 +16,7 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.values import plain
 from jtod.model.scenario import Scenario
+from jtod.optics.room import Room
 from jtod.studies.nested_keys import changed, checked_key
 from jtod.studies.sweeps.placements import placed, separated, users_key, users_of
 from jtod.studies.sweeps.schemes import Scheme
@@ -25,6 +26,7 @@ SWEEP_KEYS: dict[str, Callable[[Any], Any]] = {
     "users": partial(checks.integer, "users", low=1, high=limits.MATRIX_SIDE),
     "separation": partial(checks.number, "separation"),
 }
+_RECENT_ROOMS = 8  # the points of one placement are adjacent, so a few rooms are enough
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,13 @@ class GridPoint:
         rest = {k: v for k, v in self.changes.items() if k not in of_room}
         users = users_of(self.base, of_room, rest)
         room = placed(users, *self.draw) if self.draw else separated(users, self.separation or 0)
-        return changed(self.base, {**rest, "room": room})
+        return changed(self.base, {**rest, "room": _reused(room)})
+
+
+@lru_cache(maxsize=_RECENT_ROOMS)
+def _reused(room: Room) -> Room:
+    """A recent room that equals `room`, and so has its gains already; or else `room` itself."""
+    return room
 
 
 class Grid:

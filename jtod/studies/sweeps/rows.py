@@ -1,15 +1,17 @@
 """One row of a sweep's table: solve the point, and measure its design."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from jtod.errors import DesignWarning, InputError, JtodError
 from jtod.model.design import Design
@@ -30,16 +32,17 @@ _SIMULATED = ("simulated_ser", "simulated_ser_low", "simulated_ser_high", "simul
 
 @dataclass(frozen=True)
 class ExtraColumns:
-    """The optional results: simulated error rates, the user's metrics and a certified bound."""
+    """The optional results: error rates, the user's metrics and a certified bound."""
 
+    ser: bool
     symbols: int | None
     metrics: Metrics
     certify: dict[str, Any] | None
 
 
-def result_columns(simulated: bool, certified: bool = False) -> list[str]:
+def result_columns(ser: bool, simulated: bool, certified: bool = False) -> list[str]:
     """The names of the table's numeric results, apart from the user's metrics."""
-    groups = [*_column_groups(simulated, 0), BOUND_COLUMNS if certified else ()]
+    groups = [*_column_groups(ser, simulated, 0), BOUND_COLUMNS if certified else ()]
     return [name for names in groups for name in names]
 
 
@@ -57,7 +60,8 @@ def compute_row(
     fingerprints: Fingerprints = {}
     try:
         # One thread everywhere, so that rounding does not depend on the number of workers.
-        with threadpool_limits(1), formulas.at_start_values(scenario := point.scenario()):
+        one_thread = _thread_pools(len(sys.modules)).limit(limits=1)
+        with one_thread, formulas.at_start_values(scenario := point.scenario()):
             if code is not None:
                 fingerprints = formulas.fingerprints(scenario, code)
             design = quiet_solve(scenario, scheme.method, **scheme.options)
@@ -81,9 +85,16 @@ def reason(error: Exception) -> str:
     return str(error) if isinstance(error, JtodError) else f"{type(error).__name__}: {error}"
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """The loaded libraries' thread pools. Finding them is slow, and only an import adds one."""
+    return ThreadpoolController()
+
+
 def _measure(design: Design, scheme: Scheme, extras: ExtraColumns) -> dict[str, Any]:
     row = {"status": design.status}
-    for names, measure in _column_groups(extras.symbols, scheme.options.get("seed", 0)).items():
+    groups = _column_groups(extras.ser, extras.symbols, scheme.options.get("seed", 0))
+    for names, measure in groups.items():
         row |= zip(names, measure(design), strict=True)
     metrics = _metric_columns(design, extras.metrics)
     bounds = bound_columns(design, scheme.options, extras.certify) if extras.certify else {}
@@ -91,7 +102,7 @@ def _measure(design: Design, scheme: Scheme, extras: ExtraColumns) -> dict[str, 
     return row | metrics | bounds | {"error": "; ".join(errors)}
 
 
-def _column_groups(symbols: int | None, seed: int) -> ColumnGroups:
+def _column_groups(ser: bool, symbols: int | None, seed: int) -> ColumnGroups:
     """The standard columns, in groups, each with the function that gives its values."""
 
     def simulated(design: Design) -> list[Any]:
@@ -100,7 +111,8 @@ def _column_groups(symbols: int | None, seed: int) -> ColumnGroups:
 
     return {
         ("objective", "mse", "worst_case_mse"): attrgetter("objective", "mse", "worst_case_mse"),
-        ("dimming_level", "ser"): lambda d: [d.dimming, _analytic_ser(d, seed)],
+        ("dimming_level",): lambda d: [d.dimming],
+        **({("ser",): lambda d: [_analytic_ser(d, seed)]} if ser else {}),
         **({_SIMULATED: simulated} if symbols else {}),
         ("rate", "min_rate"): lambda d: [d.rate, float(d.user_rate.min())],
         ("dead_streams", "convex_solves"): lambda d: [len(d.dead_streams), d.convex_solves],

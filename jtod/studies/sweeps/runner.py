@@ -5,6 +5,7 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jtod.errors import InputError
@@ -35,6 +36,7 @@ def sweep(
     metrics: Metrics | None = None,
     certify: bool | Mapping[str, Any] = False,
     out: disk.PathLike | None = None,
+    ser: bool = True,
     symbols: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -61,6 +63,7 @@ def sweep(
             row's design. It may be a dict of that function's `gap` and `time_limit` (seconds).
         out: A CSV file for the table. Finished points go to a journal beside it, and the same
             call resumes from there.
+        ser: False leaves out the column `ser`, and saves the time of `jtod.analytic_ser`.
         symbols: Also simulate this many symbol vectors at each point.
         workers: How many processes to use; by default one per core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
@@ -94,15 +97,18 @@ def sweep(
         1                 5   auto  2.500
     """
     schemes = schemes_of(scenario, methods, options)
+    if not isinstance(ser, bool | np.bool_):
+        raise InputError(f"ser must be True or False, not {ser!r:.60}")
     symbols = None if symbols is None else checks.integer("symbols", symbols, 1)
     workers = None if workers is None else checks.integer("workers", workers, 1)
     if workers and scheduler:
         raise InputError("give workers or a scheduler, not both")
     grid = Grid(scenario, vary, schemes, placements, users, int(options.get("seed", 0)))
     certify_options = bound_settings(certify, grid)
-    columns = [*grid.columns, "status", *result_columns(bool(symbols), bool(certify_options))]
+    results = result_columns(ser, bool(symbols), bool(certify_options))
+    columns = [*grid.columns, "status", *results]
     metrics = _checked_metrics(metrics, [*columns, "placement", "error"])
-    extras = ExtraColumns(symbols, metrics, certify_options)
+    extras = ExtraColumns(ser, symbols, metrics, certify_options)
     path = None if out is None else disk.check_writable(out, [".csv"])
     formulas = [Formulas(scheme.options, grid.scenarios(i)) for i, scheme in enumerate(schemes)]
 
@@ -110,6 +116,7 @@ def sweep(
     rows = {}
     if path is not None:
         others = {"symbols": symbols, "certify": certify_options, "metrics": metrics or None}
+        others["ser"] = None if ser else False  # a setting at its default is not stored
         settings = settings_of(grid, isinstance(methods, Mapping), others)
         checkpoint = Checkpoint(path, grid, formulas, settings)
         rows = checkpoint.finished_rows(progress)
@@ -123,8 +130,8 @@ def sweep(
     bar = progress_bar(progress, total=len(grid), initial=len(rows), unit="point", leave=True)
     with exiting_on_sigterm():
         try:
-            with bar, closing(as_finished(jobs, workers, scheduler)) as results:
-                for number, result in results:
+            with bar, closing(as_finished(jobs, workers, scheduler)) as finished:
+                for number, result in finished:
                     rows[number] = result[0] if result else _WORKER_DIED
                     # A death may be the machine's fault, so resuming tries that point again.
                     if checkpoint and result:

@@ -22,7 +22,8 @@ import scipy.sparse
 
 from jtod.certificates.cones import Cones
 from jtod.certificates.intervals import SUM_ROUNDING, tightened_ranges
-from jtod.convex.internals import ConicForm, has_solution
+from jtod.convex.conic_form import ConicForm
+from jtod.convex.internals import has_solution
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
 
@@ -86,7 +87,7 @@ class DualBounder:
     ) -> None:
         if not problem.is_dpp():
             raise InputError("a constraint uses the MSE, SINR or rates in a way that has no bound")
-        form = ConicForm(problem)
+        form = ConicForm.with_linear_objective(problem)
         row_count, column_count = form.A.shape
         self._problem = problem
         self._form = form

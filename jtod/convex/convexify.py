@@ -18,13 +18,12 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.convex import internals
+from jtod.convex.derivatives import Derivative
 from jtod.convex.formulas import AFFINE, CONCAVE, CONVEX, Formula, has_curvature
-from jtod.convex.graph import apply, dense
+from jtod.convex.graph import dense
 from jtod.convex.scaling import rescaled
 from jtod.convex.sizes import Sizes
 from jtod.inputs.checks import Array
-
-_DIFFERENCE_STEP = 1e-5  # of a central difference, relative to the argument
 
 
 class Convexifier:
@@ -153,20 +152,18 @@ class Convexifier:
         argument = node.args[position]
         size = self._size(formula, j)
         centre = cp.Parameter(argument.shape)
-        shape = node.shape if _is_entrywise(node) else (node.size, argument.size)
+        derivative = Derivative(node, position, size)
+        sources = derivative.sources
         if curvature == AFFINE or argument.is_affine():
             signs = [0]
         else:
             signs = [known] if (known := _monotonicity(node, position)) else [1, -1]
-        slopes = {sign: cp.Parameter(shape) for sign in signs}
-        # A difference must not step across a pole, or the edge of the domain.
-        has_edge = isinstance(node, internals.DivExpression) or bool(internals.own_domain(node))
-        least = size * (1e-12 if has_edge else 1e-3)
+        slopes = {sign: cp.Parameter(sources.size) for sign in signs}
 
         def update(sizes: Sizes) -> None:
             values = [dense(sizes.formulas[formula].values[k]) for k in arguments]
             internals.set_value(centre, _finite(values[position]) / size)
-            slope = _slopes(node, values, position, size, least)
+            slope = derivative.slopes(values).ravel()
             # Both signs get a little, which cancels, so that neither bound is left loose.
             spare = 1e-6 * np.abs(slope).max() * (len(signs) - 1)
             for sign, parameter in slopes.items():
@@ -178,11 +175,21 @@ class Convexifier:
         for sign, slope in slopes.items():
             model = cp.multiply(1 / size, self._walk(formula, j, curvature * sign))
             move = self._bound(model - centre, curvature * sign)
-            if _is_entrywise(node):
-                total = total + cp.multiply(slope, move)
-            else:
-                total = total + cp.reshape(slope @ cp.vec(move, order="C"), node.shape, order="C")
+            total = total + _weighted_sums(slope, move, sources, node.shape)
         return total
+
+
+def _weighted_sums(
+    slopes: cp.Parameter, move: cp.Expression, sources: np.ndarray, shape: tuple[int, ...]
+) -> cp.Expression:
+    """For each row of `sources`, the sum of those entries of `move` times their `slopes`."""
+    entries = cp.vec(move, order="C")
+    if not np.array_equal(sources.ravel(), np.arange(move.size)):
+        entries = entries[sources.ravel()]
+    terms = cp.multiply(slopes, entries)
+    if sources.shape[1] > 1:
+        terms = cp.sum(cp.reshape(terms, sources.shape, order="C"), axis=1)
+    return cp.reshape(terms, shape, order="C")
 
 
 def _curvature(node: cp.Expression) -> int:
@@ -191,37 +198,6 @@ def _curvature(node: cp.Expression) -> int:
 
 def _monotonicity(atom: Any, position: int) -> int:
     return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
-
-
-def _is_entrywise(atom: Any) -> bool:
-    return isinstance(atom, internals.Elementwise | cp.multiply | internals.DivExpression)
-
-
-def _slopes(atom: Any, values: list[Any], position: int, size: Array, least: Array) -> Array:
-    """The derivative in one argument, per `size` of it.
-
-    It is taken by differences, since CVXPY's own gradients are missing or wrong for some atoms.
-    """
-    step = _DIFFERENCE_STEP * np.maximum(np.abs(values[position]), least)
-
-    def at(change: Array) -> Array:
-        moved = list(values)
-        moved[position] = values[position] + change
-        return apply(atom, moved)
-
-    def difference(change: Array) -> Array:
-        with np.errstate(all="ignore"):
-            up, down = at(change), at(-change)
-            return _finite(np.where(np.isfinite(down), (up - down) / 2, up - at(0 * change)))
-
-    if _is_entrywise(atom):
-        return difference(step) * size / step
-    columns = np.empty((atom.size, size.size))
-    for column, place in enumerate(np.ndindex(size.shape)):
-        change = np.zeros(size.shape)
-        change[place] = np.asarray(step)[place]
-        columns[:, column] = difference(change).ravel() * size[place] / change[place]
-    return columns
 
 
 def _finite(values: Array) -> Array:

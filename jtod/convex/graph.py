@@ -80,6 +80,16 @@ class Graph:
                     values.append(_array(node.value if value is None else value))
         return values
 
+    def moved(self, values: list[Any], leaves: LeafValues) -> list[Any]:
+        """The nodes' `values` again, after the variables in `leaves` have changed."""
+        values = list(values)
+        with np.errstate(all="ignore"):
+            for i, variables in enumerate(self.variables):
+                if not variables.isdisjoint(leaves):
+                    node, arguments = self.nodes[i], [values[j] for j in self.arguments[i]]
+                    values[i] = apply(node, arguments) if arguments else _array(leaves[node.id])
+        return values
+
     def value(self, leaves: LeafValues) -> Any:
         """The value of the root."""
         return dense(self.values(leaves)[-1])

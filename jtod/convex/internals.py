@@ -1,19 +1,20 @@
-"""Everything that jtod takes from beyond CVXPY's public interface.
+"""What jtod takes from beyond CVXPY's public interface. `conic_form` has the rest.
 
-`pyproject.toml` limits CVXPY's version. Check this module against a new one before raising it.
+`pyproject.toml` limits CVXPY's version. Check both modules against a new one before raising it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
 from cvxpy import atoms
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap, symmetric_wrap
 from cvxpy.atoms.atom import Atom
@@ -21,10 +22,11 @@ from cvxpy.atoms.axis_atom import AxisAtom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from cvxpy.utilities.canonical import Canonical
 
-from jtod.errors import SolverError
 from jtod.inputs.checks import Array
 
 __all__ = [
@@ -40,6 +42,7 @@ __all__ = [
     "Promote",
     "Wrap",
     "atoms",
+    "dims_to_solver_cones",
     "nonneg_wrap",
     "nonpos_wrap",
     "symmetric_wrap",
@@ -47,6 +50,21 @@ __all__ = [
 
 # Serial numbers, display names and results of solving, none of which changes a formula.
 _BOOKKEEPING = {"id", "constr_id", "_label", "dual_variables"}
+
+# The commonest atoms on real arrays. CVXPY's own code takes ten times as long to convert those.
+_ON_REAL_ARRAYS: dict[Any, Callable[..., Any]] = {
+    cp.multiply: lambda _, x, y: x * y,
+    DivExpression: lambda _, x, y: x / y,
+    Promote: lambda atom, x: np.full(atom.shape, x.item()),
+    atoms.reshape: lambda atom, x: x.reshape(atom.shape, order=atom.order),
+    Sum: lambda atom, x: x.sum(atom.axis),
+    atoms.PowerApprox: lambda atom, x: x ** float(atom.p.value),
+    atoms.maximum: lambda _, *values: reduce(np.maximum, values),
+    atoms.log: lambda _, x: np.log(x),
+    atoms.log1p: lambda _, x: np.log1p(x),
+    atoms.abs: lambda _, x: np.abs(x),
+    atoms.quad_over_lin: lambda atom, x, y: np.square(x).sum(atom.axis) / y.item(),
+}
 
 
 def given_name(variable: cp.Variable) -> str | None:
@@ -79,8 +97,21 @@ def set_value(leaf: cp.Variable | cp.Parameter, value: Any) -> None:
     leaf.save_value(value)
 
 
+def set_parameter(parameter: cp.Parameter, value: Any) -> None:
+    """Set a plain or `nonneg` parameter. CVXPY's slow check sees only a doubtful value."""
+    array = np.asarray(value)
+    is_plain = array.dtype == float and array.shape == parameter.shape and array.size
+    if is_plain and array.min() >= (0 if parameter.attributes["nonneg"] else -np.inf):
+        parameter.save_value(array)
+    else:
+        parameter.value = value
+
+
 def numeric(atom: Any, arguments: list[Any]) -> Any:
     """The atom's value at these values of its arguments: NaN where NumPy refuses them."""
+    shortcut = _ON_REAL_ARRAYS.get(type(atom))
+    if shortcut and all(map(_is_real_array, arguments)):
+        return np.asarray(shortcut(atom, *arguments)).reshape(atom.shape)
     try:
         value = atom.numeric(arguments)
     except (ValueError, np.linalg.LinAlgError):
@@ -89,6 +120,10 @@ def numeric(atom: Any, arguments: list[Any]) -> Any:
     if value.dtype != float and not atom.is_complex():
         value = np.asarray(value.real, dtype=float)
     return value.reshape(atom.shape)
+
+
+def _is_real_array(value: Any) -> bool:
+    return type(value) is np.ndarray and value.dtype.char == "d"
 
 
 def rebuilt(atom: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:
@@ -129,75 +164,17 @@ def own_domain(atom: Any) -> list[cp.Constraint]:
     return atom._domain() if atom.args and not atom.is_affine() else []  # noqa: SLF001
 
 
-class ConicForm:
-    """A problem compiled for Clarabel: minimise cᵀx + d subject to b - A x ∈ K.
+def solver_cache(problem: cp.Problem) -> dict[str, Any]:
+    """A place for what belongs to the problem's compilation. CVXPY empties it with that."""
+    return problem._solver_cache  # noqa: SLF001
 
-    The data are linear in the parameters, so `set` takes three sparse products. Compiling
-    overwrites the problem's parameters, so none may be a user's.
 
-    Attributes:
-        A, b, c, d: The data, for the values last `set`.
-        dims, cones: K, as CVXPY and as Clarabel describe it.
-        is_fixed: Whether each row is free of parameters.
-    """
-
-    def __init__(self, problem: cp.Problem) -> None:
-        self._problem = problem
-        rng = np.random.default_rng(0)
-        values = {one.name(): rng.uniform(1, 2, one.shape) for one in problem.parameters()}
-        for parameter in problem.parameters():
-            parameter.value = values[parameter.name()]
-        data, self._chain, self._inverse = problem.get_problem_data(
-            "CLARABEL", enforce_dpp=True, solver_opts={"use_quad_obj": False}
-        )
-        self._program = data[cp.settings.PARAM_PROB]
-        self.dims, self.cones = data["dims"], dims_to_solver_cones(data["dims"])
-        self._places = {
-            one.name(): self._program.param_id_to_col[one.id] + np.arange(one.size)
-            for one in problem.parameters()
-        }
-        self._read_maps(*data["A"].shape)
-        self.set(values)
-        pairs = (self.A, data["A"]), (self.b, data["b"]), (self.c, data["c"])
-        if any(abs(ours - theirs).max() > 1e-12 * abs(theirs).max() for ours, theirs in pairs):
-            raise SolverError(f"CVXPY {cp.__version__} compiles in a way that jtod cannot verify")
-
-    def set(self, values: Mapping[str, Array]) -> None:
-        """Give every parameter a value, by name."""
-        theta = np.ones(self._to_b.shape[1])
-        for name, places in self._places.items():
-            theta[places] = np.ravel(values[name], order="F")
-        self.A.data[:] = self._to_A @ theta
-        self.b = self._to_b @ theta
-        costs = self._to_c @ theta
-        self.c, self.d = costs[:-1], costs[-1]
-
-    def columns(self, variable: cp.Variable) -> slice | None:
-        """Where a variable without attributes lies in x; None if the problem does not have it."""
-        start = self._program.var_id_to_col.get(variable.id)
-        return None if start is None else slice(start, start + variable.size)
-
-    def slopes_of_b(self, name: str, weights: Array) -> Array:
-        """The derivative of `weights` · b in each entry of a parameter."""
-        return (weights @ self._to_b)[self._places[name]]
-
-    def unpack(self, raw: Any) -> None:
-        """Give the problem's variables the values in Clarabel's result."""
-        self._problem.unpack_results(raw, self._chain, self._inverse)
-
-    def _read_maps(self, rows: int, columns: int) -> None:
-        """CVXPY keeps one tensor, from the parameters to the entries of [-A b] by column."""
-        tensor = scipy.sparse.coo_array(self._program.A)
-        tensor.eliminate_zeros()
-        places, entry = np.unique(tensor.row, return_inverse=True)
-        shape = len(places), tensor.shape[1]
-        maps = scipy.sparse.csr_array((tensor.data, (entry, tensor.col)), shape)
-        column, row = np.divmod(places, rows)
-        count = np.count_nonzero(column < columns)
-        self._to_A = -maps[:count]
-        self._to_b = scipy.sparse.eye_array(rows, format="csc")[:, row[count:]] @ maps[count:]
-        self._to_c = self._program.q.tocsr()
-        starts = np.searchsorted(column[:count], np.arange(columns + 1))
-        self.A = scipy.sparse.csc_array((np.ones(count), row[:count], starts), (rows, columns))
-        varies = tensor.row[tensor.col < tensor.shape[1] - 1] % rows
-        self.is_fixed = np.bincount(varies, minlength=rows) == 0
+def save_optimum(
+    problem: cp.Problem, primal: dict[int, Array], dual: dict[int, Array], raw: Any
+) -> None:
+    """Give a problem its values and multipliers, by id, from Clarabel's accurate result `raw`."""
+    figures = {cp.settings.SOLVE_TIME: raw.solve_time, cp.settings.NUM_ITERS: raw.iterations}
+    solution = Solution(cp.OPTIMAL, np.nan, primal, dual, figures)
+    problem.unpack(solution)
+    solution.opt_val = problem.value
+    problem._solver_stats = SolverStats.from_dict(figures, "CLARABEL")  # noqa: SLF001

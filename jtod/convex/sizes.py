@@ -296,7 +296,7 @@ class _Survey:
         changes = {i: np.zeros(self._graph.nodes[i].shape) for i in self._sized}
         for direction in directions:
             moved = {key: self._leaves[key] + length * step for key, step in direction.items()}
-            values = self._graph.values({**self._leaves, **moved})
+            values = self._graph.moved(self._values, moved)
             for i, change in changes.items():
                 changes[i] = np.maximum(change, _finite(np.abs(values[i] - self._values[i])))
         return changes
@@ -419,7 +419,7 @@ def _summed_to(shape: tuple[int, ...], values: Array) -> Array:
 
 
 def _finite(values: Any) -> Array:
-    return np.asarray(np.where(np.isfinite(values), values, 0))
+    return np.where(np.isfinite(values), values, 0)
 
 
 def _positive(sizes: Any) -> Array:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.conic_form import ConicForm
 from jtod.convex.expressions import refusing_deep_formulas
-from jtod.convex.internals import has_solution
+from jtod.convex.internals import has_solution, solver_cache
 from jtod.convex.interrupts import interruptible
 from jtod.errors import InputError
 from jtod.inputs import checks
@@ -77,7 +78,7 @@ def attempt(problem: cp.Problem, solver: str, seconds: float = math.inf, **extra
     options, began = {**_OPTIONS.get(solver, {}), **extra}, time.perf_counter()
     with warnings.catch_warnings(), refusing_deep_formulas():
         warnings.simplefilter("ignore")  # the outcome carries what they say
-        data, chain, inverse = _compile(problem, solver, options)
+        data, chain, unpack = _compile(problem, solver, options)
         compiled = time.perf_counter()
         if solver == "CLARABEL" and not data["dims"].psd and data["A"].nnz < _MOST_FOR_QDLDL:
             options["direct_solve_method"] = "qdldl"
@@ -90,7 +91,7 @@ def attempt(problem: cp.Problem, solver: str, seconds: float = math.inf, **extra
                 chain.solve_via_data, problem, data, warm_start=False, solver_opts=options
             )
             raw = interruptible(solver, call)
-            problem.unpack_results(raw, chain, inverse)
+            unpack(raw)
             status = _status(problem)
         except BaseException as error:
             # Clarabel reports a numerical breakdown as a Rust panic, which is no Exception.
@@ -133,18 +134,29 @@ def solve(
     return log[-1]
 
 
-def _compile(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """The solver's data. The first call compiles; later ones only put in the parameters."""
+def _compile(
+    problem: cp.Problem, solver: str, options: dict[str, Any]
+) -> tuple[Any, Any, Callable[[Any], None]]:
+    """The solver's data, CVXPY's chain, and a function that gives the problem the solver's result.
+
+    The first call compiles; later ones only put in the parameters.
+    """
+    if solver == "CLARABEL" and (form := solver_cache(problem).get("conic form")):
+        form.refresh()
+        return form.data, form.chain, form.unpack
     parameters = sum(parameter.size for parameter in problem.parameters())
     pairs = parameters * sum(variable.size for variable in problem.variables())
     reusable = parameters <= _MOST_PARAMETERS and pairs <= _MOST_PAIRS and problem.is_dpp()
     try:
-        return problem.get_problem_data(
+        data, chain, inverse = problem.get_problem_data(
             solver, enforce_dpp=reusable, ignore_dpp=not reusable, solver_opts=options
         )
     except cp.SolverError as error:
         reason = f"solver {solver} cannot take this kind of problem; use CLARABEL or SCS"
         raise UnsuitableSolver(reason) from error
+    if solver == "CLARABEL" and reusable and parameters and pairs:
+        solver_cache(problem)["conic form"] = ConicForm(problem, (data, chain, inverse))
+    return data, chain, partial(problem.unpack_results, chain=chain, inverse_data=inverse)
 
 
 def _status(problem: cp.Problem) -> str:

@@ -32,21 +32,36 @@ _PROXIMAL_WEIGHT = 0.01  # a move of order one per emitter costs 1 % of the obje
 _NO_RATE = 1e-9  # bits: shares this small are rounding, and say nothing of their ratios
 
 _SCALING_DESIGN: ContextVar[Design | None] = ContextVar("scaling_design", default=None)
+_DRIVER_TERMS: ContextVar[Terms | None] = ContextVar("driver_terms", default=None)
 
 
 @contextmanager
-def scaled_around(design: Design) -> Iterator[None]:
-    """Scale the steps made in this block at `design`, also by factories that take no options."""
-    token = _SCALING_DESIGN.set(design)
+def scaled_around(design: Design, terms: Terms | None = None) -> Iterator[None]:
+    """Scale the steps made in this block at `design`, also by factories that take no options.
+
+    A step for the task of `terms` shares them, with the sizes that they have measured.
+    """
+    design_token, terms_token = _SCALING_DESIGN.set(design), _DRIVER_TERMS.set(terms)
     try:
         yield
     finally:
-        _SCALING_DESIGN.reset(token)
+        _SCALING_DESIGN.reset(design_token)
+        _DRIVER_TERMS.reset(terms_token)
 
 
 def scaling_design() -> Design | None:
     """The design of the enclosing `scaled_around` block."""
     return _SCALING_DESIGN.get()
+
+
+def _terms_for(task: Task, support: np.ndarray | None) -> Terms:
+    """The terms of the enclosing `scaled_around` block if they are the same, or else new ones."""
+    shared = _DRIVER_TERMS.get()
+    if shared is not None and support is None:
+        names = "scenario", "constraints", "penalty", "objective", "convexify"
+        if all(getattr(task, name) is getattr(shared.task, name) for name in names):
+            return shared
+    return Terms(task, support)
 
 
 class BaseStep(ProblemBuilder):
@@ -116,7 +131,7 @@ class BaseStep(ProblemBuilder):
         super().__init__()
         self.scenario = scenario
         self.task = Task(scenario, constraints, penalty, objective, convexify)
-        self._terms = Terms(self.task, support)
+        self._terms = _terms_for(self.task, support)
         self.x = self._terms.x
         self.precoder = self.x.precoder
         self.offset = self.x.offset
@@ -257,7 +272,7 @@ class BaseStep(ProblemBuilder):
         for leaf in (self.x.relative_mse, *self.x.parameters):
             internals.set_value(leaf, values[leaf.id])
         for name, rule in self._rules.items():
-            self.parameters[name].value = rule(design)
+            internals.set_parameter(self.parameters[name], rule(design))
 
     def drift(self, design: Design) -> float:
         """Tell how well the step's scaling suits a design.

@@ -88,7 +88,7 @@ class Alternating:
         best_so_far: BestSoFar,
         visit: Callable[[Evaluation, int], None],
     ) -> None:
-        self.steps = StepCache(region.task)
+        self.steps = StepCache(region.terms)
         self.last_solved: SolvedStep | None = None
         self._task = task = region.task
         self._region = region

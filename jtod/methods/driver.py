@@ -66,6 +66,7 @@ class Driver:
         self._iteration_limit = run.max_iterations or _ITERATIONS
         self._best_iteration = 0  # the iterations that led to the best point
         self._least_violated: Evaluation | None = None  # among the infeasible iterates
+        self._least_violation = np.inf
         self._left_domain = False  # whether a start left a formula without a finite value
         self._rng: np.random.Generator | None = None  # draws own variables, after the first start
 
@@ -168,9 +169,9 @@ class Driver:
     def _visit(self, point: Evaluation, iteration: int) -> None:
         """Keep an iterate if it is the best feasible one, or the nearest to feasible."""
         if not point.feasible:
-            violation, nearest = self._alternating.violation, self._least_violated
-            if nearest is None or violation(point) < violation(nearest):
-                self._least_violated = point
+            violation = self._alternating.violation(point)
+            if self._least_violated is None or violation < self._least_violation:
+                self._least_violated, self._least_violation = point, violation
             self._run.tick()
             return
         if self._runs_away(point.design) and not self._region.is_bounded:

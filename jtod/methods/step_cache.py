@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jtod.convex.step import BaseStep, scaled_around
+from jtod.convex.terms import Terms
 from jtod.errors import InputError
 from jtod.model.design import Design
 from jtod.model.task import Task
@@ -40,16 +41,16 @@ def build(factory: Factory, task: Task) -> BaseStep:
 class StepCache:
     """The latest step of each factory. Making one is slow, since CVXPY must compile it."""
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
         self._steps: dict[Factory, BaseStep] = {}
 
     def get(self, factory: Factory, design: Design, most_drift: float) -> BaseStep:
         """The factory's step, made anew if a size at `design` is off by more than `most_drift`."""
         old = self._steps.get(factory)
         if old is None or old.drift(design) > most_drift:
-            with scaled_around(design):
-                self._steps[factory] = build(factory, self._task)
+            with scaled_around(design, self._terms):
+                self._steps[factory] = build(factory, self._terms.task)
             self._steps[factory].damping = 1.0 if old is None else old.damping
         return self._steps[factory]
 

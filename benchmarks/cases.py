@@ -100,7 +100,7 @@ def random_scenario(number):
 
 
 def standard():
-    """A function that makes each case of the race, by name."""
+    """A function that makes each case of the race's group `paper`, by name."""
 
     def room(leds, users, kind="stock", **values):
         return lambda: ordinary(office(leds, users, **values), kind)
@@ -116,6 +116,6 @@ def standard():
 
 
 def from_folder(folder):
-    """The same for every problem file in `folder`, if there is one."""
-    paths = sorted(Path(folder).glob("*.toml")) if folder else []
+    """The same for every problem file in `folder`."""
+    paths = sorted(Path(folder).glob("*.toml"))
     return {path.stem: partial(jtod.load, path) for path in paths}

@@ -6,8 +6,9 @@ import time
 import numpy as np
 
 import jtod
+from benchmarks.cvxpy_peers import Wmmse
 from benchmarks.model import Problem, reaches
-from benchmarks.peers import Wmmse
+from benchmarks.starts import starts
 from benchmarks.timing import figure, one_thread, print_header, print_row
 
 
@@ -18,7 +19,7 @@ def alternating(problem, start, best):
 
 def textbook(problem, start, best, limit):
     began = time.perf_counter()
-    for point in Wmmse(problem, 1e-9, began + limit).iterates(*start):
+    for point in Wmmse(problem, 1e-9, time.process_time() + limit).iterates(*start):
         if reaches(problem.judge(*point), best):
             return time.perf_counter() - began
     return np.inf
@@ -31,13 +32,13 @@ def main(argv=None):
     options = parser.parse_args(argv)
     scenario = jtod.load("case5").replace(thermal_variance=options.variance)
     problem, best, rows = Problem(scenario), jtod.solve(scenario).mse, {}
-    starts = {
-        "an LED for each stream": problem.starts(1)[0],
+    points = {
+        "an LED for each stream": starts(problem, 1)[0],
         "zero forcing": problem.point(jtod.solve(scenario, "zf")),
     }
     print_header("seconds to within 0.1 %, from", "`alternating`", "textbook loop", "ratio")
     with one_thread():
-        for name, start in starts.items():
+        for name, start in points.items():
             ours = np.median([alternating(problem, start, best) for _ in range(5)])
             rows[name] = ours, (theirs := textbook(problem, start, best, options.limit))
             cells = (figure(x) if np.isfinite(x) else "failed" for x in rows[name])

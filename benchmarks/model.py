@@ -1,41 +1,85 @@
 """The problem as a researcher would write it in NumPy. It takes only its data from jtod.
 
 Offsets are in units of their mean and precoders in units of that over d, so that an emitter's swing
-is its row's 1-norm. Noise is in units of σ², and an "error" is an MSE over r.
+is its row's 1-norm. Noise is in units of σ², and an "error" is an MSE over r. A "merit" is
+ln(1 + SINR / Γ), which is a rate times `MERIT_PER_BIT`; for an MSE goal Γ is 1. "Power" is ‖P‖².
 """
 
-from itertools import islice
-
 import numpy as np
-from scipy.linalg import qr
 
 from benchmarks import worst_case
+from benchmarks.decodings import Decoding, Receivers, Users, key
 
 GOALS = ("sum_mse", "max_mse", "sum_rate", "min_rate")
 NEAR = 1e-3
+MERIT_PER_BIT = np.log(4)
 _FEASIBLE = 1e-5
+_FLOOR_TOLERANCE = 1e-4  # bits. Falling this far short of a rate floor gains less than `NEAR`
 
 
 def supported(s):
     """Whether `Problem` states the whole of this scenario."""
-    goals = GOALS[:1] if s.robust else GOALS
-    extras = set(s.constraints or ()) - {"min_illuminance"}
-    return s.goal in goals and s.weights is None and s.thermal_variance > 0 and not extras
+    if s.goal not in (GOALS[:1] if s.robust else GOALS) or s.weights is not None:
+        return False
+    if key(s, "detectors_per_user") is not None and len(s.color_shares) > 1:
+        return False
+    users, limits = Users(s), s.constraints or {}
+    known = {"min_illuminance"}
+    if s.maximize:
+        known.add("min_rate")
+    if s.link == "downlink" and not s.robust:
+        known.add("zero_forcing")
+    budget = limits.get("electrical_power")
+    if isinstance(budget, dict) and not budget.get("include_offset", True):
+        known.add("electrical_power")
+    has_rates_if_needed = bool(s.maximize) or users.access == "linear"
+    has_all_streams = users.stream_count == s.stream_count
+    return s.thermal_variance > 0 and set(limits) <= known and has_rates_if_needed & has_all_streams
 
 
 class Problem:
-    """A scenario's goal and constraints. A cost is the goal's value, negated for a rate."""
+    """A scenario's goal and constraints. A cost is the goal's value, negated for a rate.
 
-    def __init__(self, scenario):
+    Args:
+        scenario: One that is `supported`.
+        formula: For the goal `sum_rate`, the cost as a function of that rate and of the power. It
+            may use only arithmetic, so that it takes numbers and symbols alike.
+        listener: An eavesdropper's row of the channel. The rate at which it could decode each
+            stream, free of interference, is taken off the sum rate.
+        samples: A stack of channels, over which rates and MSEs are averaged. By default the
+            scenario's channel is the only one.
+    """
+
+    def __init__(self, scenario, formula=None, listener=None, samples=None):
         s = self.scenario = scenario
-        N, unit = s.emitter_count, s.mean_offset
-        self.shape, self.link = (N, s.stream_count), s.link
+        self.users, self.formula, self.link = Users(s), formula, s.link
+        self.shape = s.emitter_count, self.users.stream_count
         self.rate, self.worst = s.goal.endswith("rate"), s.goal in ("max_mse", "min_rate")
-        signal = unit / s.symbol_peak * np.sqrt(s.symbol_variance / s.thermal_variance)
-        self.H, self.shot = signal * s.channel, s.shot_factor * unit / signal
+        self.gap = s.snr_gap if self.rate else 1
+        signal = s.mean_offset / s.symbol_peak * np.sqrt(s.symbol_variance / s.thermal_variance)
+        self.H, self.shot = signal * s.channel, s.shot_factor * s.mean_offset / signal
         self.radii = np.asarray(s.uncertainty) * np.linalg.norm(self.H, axis=1)
 
-        colors = len(s.color_shares)
+        samples = np.array([s.channel] if samples is None else samples)
+        decodings, streams = self.users.decodings(), range(self.shape[1])
+        self.sample_count = len(samples)
+        self.of_stream = [[i for i, d in enumerate(decodings) if d.stream == j] for j in streams]
+        self.overheard = slice(len(decodings), None)  # the listener's decodings come last
+        if listener is not None:
+            decodings += [Decoding((len(self.H),), j, (j,)) for j in streams]
+            samples = np.insert(samples, len(self.H), listener, axis=1)
+        self.receivers = Receivers(decodings, signal * samples, self.shot, self.shape[1])
+        self._read_lighting()
+        self._read_limits()
+        is_limited = self.rate_floor.any() or np.isfinite(self.budget) or len(self.nulls)
+        is_extended = formula or listener is not None or len(samples) > 1
+        # The paper's kind of problem: a goal over streams that are decoded once, under lighting.
+        has_user_per_stream = len(decodings) == self.users.count
+        self.plain = has_user_per_stream and not (is_limited or is_extended)
+
+    def _read_lighting(self):
+        s, N = self.scenario, self.shape[0]
+        colors, unit = len(s.color_shares), s.mean_offset
         self.member, self.totals = np.repeat(np.eye(colors), N // colors, 1), N * s.color_shares
         self.fixed = s.offset is not None
         self.even = colors * s.color_shares @ self.member
@@ -43,10 +87,26 @@ class Problem:
             self.even = s.per_emitter("offset", s.offset) / unit
         self.floor = s.per_emitter("led_floor", s.led_floor) / unit
         self.peak = None if s.led_peak is None else s.per_emitter("led_peak", s.led_peak) / unit
-        least = (s.constraints or {}).get("min_illuminance")
-        least = least["lux"] if isinstance(least, dict) else least
+        least = self._limit("min_illuminance", "lux", None)
         self.lux = unit / least * s.lux_per_watt() if least else np.zeros((0, N))
         self.stock = not (self.fixed or least or self.floor.any()) and self.peak is None
+
+    def _read_limits(self):
+        s, users = self.scenario, self.users
+        self.rate_floor = np.ones(users.count) * self._limit("min_rate", "bits", 0)
+        power_unit = s.symbol_variance * (s.mean_offset / s.symbol_peak) ** 2
+        self.budget = self._limit("electrical_power", "budget", np.inf) / power_unit
+        nulls = []  # block diagonalisation is `nulls @ P.ravel() == 0`
+        if (s.constraints or {}).get("zero_forcing", False) is not False:
+            for stream, owner in enumerate(users.owners):
+                others = np.delete(self.H, users.rows[owner], axis=0)
+                column = np.eye(self.shape[1])[stream]
+                nulls += [np.kron(row / row.max(), column) for row in others if row.any()]
+        self.nulls = np.reshape(nulls, (len(nulls), np.prod(self.shape)))
+
+    def _limit(self, name, argument, default):
+        value = (self.scenario.constraints or {}).get(name, default)
+        return value[argument] if isinstance(value, dict) else value
 
     def point(self, design):
         """A jtod design's (P, b), in these units."""
@@ -61,101 +121,66 @@ class Problem:
     def headroom(self, b):
         return np.minimum(b - self.floor, np.inf if self.peak is None else self.peak - b)
 
-    def receiver(self, P, b):
-        """The Wiener filter G, the residual G H P - I, and each stream's error."""
-        A, noise, identity = self.H @ P, 1 + self.shot * (self.H @ b), np.eye(self.shape[1])
-        if self.link == "downlink":
-            g = A.diagonal() / ((A * A).sum(1) + noise)
-            R = g[:, None] * A - identity
-            return g * identity, R, (R * R).sum(1) + g * g * noise
-        weighted = A.T / noise
-        E = np.linalg.inv(identity + weighted @ A)
-        return E @ weighted, -E, E.diagonal()
+    def within_budget(self, P):
+        return P / np.sqrt(max(1, np.sum(P * P) / self.budget))
 
     def errors(self, P, b, smoothing=0.0):
-        """The errors, and a function from weights to the gradients of their weighted sum.
+        """The decodings' errors, and a function from weights to the gradients of the weighted sum.
 
         A stack of weights gives a stack of gradients. Under uncertainty the errors are the worst.
         """
         if self.scenario.robust:
             return worst_case.smoothed(self, P, b, smoothing)
-        G, R, errors = self.receiver(P, b)
+        errors, R, products = self.receivers(P, b)
 
         def gradients(weights):
-            by_precoder = 2 * ((G @ self.H).T * weights[..., None, :]) @ R
-            return by_precoder, self.shot * weights @ (G * G) @ self.H
+            response, shot_gain, _ = products()
+            return 2 * (response.T * weights[..., None, :]) @ R, self.shot * weights @ shot_gain
 
         return errors, gradients
 
-    def scores(self, errors):
-        """Each stream's cost, and its slope in the stream's error."""
-        r, gap = self.scenario.symbol_variance, self.scenario.snr_gap
-        if not self.rate:
-            return r * errors, np.full_like(errors, r)
-        ratio = 1 + (1 / errors - 1) / gap
-        return -np.log2(ratio) / 2, 1 / (2 * np.log(2) * gap * ratio * errors**2)
+    def merits(self, errors):
+        """Each decoding's merit, and its slope in the error."""
+        total = self.gap - 1 + 1 / errors  # Γ + SINR
+        return np.log(total / self.gap), -1 / (total * errors**2)
 
-    def cost(self, errors):
-        scores = self.scores(errors)[0]
-        return scores.max() if self.worst else scores.sum()
+    def rates(self, errors):
+        """Each user's rate from its own streams, the common stream's rate, and the listener's."""
+        bits = self.merits(errors)[0].reshape(self.sample_count, -1) / MERIT_PER_BIT
+        streams = np.array([bits[:, decodings].min(1).mean() for decodings in self.of_stream])
+        own, common = np.split(streams, [len(self.users.owners)])
+        return np.bincount(self.users.owners, own), common.sum(), bits.mean(0)[self.overheard].sum()
+
+    def cost(self, errors, P):
+        """The cost, whether or not the rate floors are met."""
+        if not self.rate:
+            mse = self.scenario.symbol_variance * errors.reshape(self.sample_count, -1).mean(0)
+            return mse.max() if self.worst else mse.sum()
+        own, common, overheard = self.rates(errors)
+        if self.worst:  # the common rate meets the floors, then fills the lowest rates to one level
+            needed = np.maximum(self.rate_floor - own, 0)
+            totals = np.cumsum(np.sort(own + needed)) + common - needed.sum()
+            return -(totals / np.arange(1, len(own) + 1)).min()
+        rate = own.sum() + common - overheard
+        return self.formula(rate, np.sum(P * P)) if self.formula else -rate
 
     def judge(self, P, b):
-        """The true cost once P is cut to the LEDs' range; infinite if the light is wrong."""
+        """The true cost once P is cut to the LEDs' range and the budget; infinite if infeasible."""
         room, swing = self.headroom(b), np.abs(P).sum(1)
         light = b - self.even if self.fixed else (self.member @ b - self.totals) / len(b)
-        stray = P[~np.eye(len(P), dtype=bool)] if self.link == "uplink" else []
+        stray = P[~np.eye(len(P), dtype=bool)] if self.link == "uplink" else self.nulls @ P.ravel()
         misses = np.concatenate([np.abs(light), np.abs(stray), -room, 1 - self.lux @ b, 0 * swing])
         if not (misses <= _FEASIBLE).all():
             return np.inf
         P = P * np.minimum(1, np.maximum(room, 0) / np.maximum(swing, 1e-300))[:, None]
-        if self.scenario.robust:
-            return self.cost(worst_case.exact(self, P, b))
-        return self.cost(self.receiver(P, b)[2])
-
-    def starts(self, count):
-        """Feasible (P, b) pairs, as large as can be: the usual guesses, then seeded random ones."""
-        rng, guesses = np.random.default_rng(0), list(islice(self._guesses(), count))
-        guesses += [rng.standard_normal(self.shape) for _ in range(count - len(guesses))]
-        return [self._fill(np.diag(P.diagonal()) if self.link == "uplink" else P) for P in guesses]
-
-    def _fill(self, P):
-        room = self.headroom(self.even)
-        P = P * (room > 0)[:, None]
-        swing, room = np.abs(P).sum(1), np.where(room > 0, room, 1)
-        if not self.stock:
-            return P / ((swing / room).max() or 1), self.even
-        mean = (self.member @ swing / self.member.sum(1)) @ self.member  # over each colour
-        load = (mean / room).max() or 1
-        return P / load, self.even + (swing - mean) / load
-
-    def _guesses(self):
-        H, (N, K) = self.H, self.shape
-        if self.link == "uplink":
-            yield np.eye(K)
-            yield np.diag(1 / (1 + np.linalg.norm(H, axis=0)))
-            return
-        if self.link == "p2p":  # an LED for each stream, then the channel's modes
-            yield np.eye(N)[:, qr(H, mode="r", pivoting=True)[1][:K]]
-            yield np.linalg.svd(H, full_matrices=False)[2][:K].T
-            H = H[qr(H.T, mode="r", pivoting=True)[1][:K]]
-        ridge = K / N * (1 + self.shot * H @ self.even).mean()
-
-        def inverse(H, ridge):
-            P = np.linalg.solve(H @ H.T + ridge * np.eye(K), H).T
-            # A sum rate wants the light shared equally, and the other goals the SINR.
-            return P / (np.abs(P).sum(0) + 1e-300) if self.rate and not self.worst else P
-
-        yield inverse(H, ridge)
-        yield inverse(H, 30 * ridge)
-        yield H.T
-        yield (H * (H.max(0) == H)).T + 0.01 * H.T  # each LED serves its nearest detector
-        if self.link == "downlink" and self.rate and not self.worst:
-            # Give up the users who are hardest to separate.
-            order = qr(H.T, mode="r", pivoting=True)[1]
-            for served in range(K - 1, max(K - 4, 0), -1):
-                yield inverse(H * np.isin(np.arange(K), order[:served])[:, None], ridge)
+        P = self.within_budget(P)
+        errors = worst_case.exact(self, P, b) if self.scenario.robust else self.receivers(P, b)[0]
+        own, common, _ = self.rates(errors)
+        if np.maximum(self.rate_floor - own, 0).sum() > common + _FLOOR_TOLERANCE:
+            return np.inf
+        return self.cost(errors, P)
 
 
 def reaches(cost, best):
-    """Whether a cost is within 0.1 % of the best."""
-    return cost <= best + NEAR * abs(best)
+    """Whether a cost is finite, and within 0.1 % of the best."""
+    return (cost < np.inf) & (cost <= best + NEAR * abs(best))

@@ -10,8 +10,9 @@ import numpy as np
 
 import jtod
 from benchmarks import cases
+from benchmarks.cvxpy_peers import Wmmse
 from benchmarks.model import Problem, reaches
-from benchmarks.peers import Wmmse
+from benchmarks.starts import starts
 from benchmarks.timing import figure, one_thread, print_header, print_row, timed
 
 
@@ -22,7 +23,7 @@ def compare(scenarios, tolerance, iterations):
     for i, scenario in enumerate(scenarios):  # in turns, so that a drift in speed affects both
         problem = wmmse.problem = Problem(scenario)
         ours, design = timed(jtod.solve, scenario)
-        theirs, end = timed(wmmse, *problem.starts(1)[0])
+        theirs, end = timed(wmmse, *starts(problem, 1)[0])
         seconds[:, i] += ours, theirs
         rates[:, i] = -problem.judge(*problem.point(design)), -problem.judge(*end)
     return seconds, rates

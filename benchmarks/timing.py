@@ -24,11 +24,14 @@ def timed(work, *arguments):
     return time.perf_counter() - began, result
 
 
-def time_solve(scenario, repeats):
-    """The median seconds of a default `solve`, and its design. Only a quick one is repeated."""
-    first, design = timed(jtod.solve, scenario)
-    again = [timed(jtod.solve, scenario)[0] for _ in range(repeats - 1 if first < 1 else 0)]
-    return float(np.median([first, *again])), design
+def time_solve(scenario, repeats, **options):
+    """The median processor seconds of `solve`, and its design. Only a quick one is repeated."""
+    seconds = []
+    while not seconds or (len(seconds) < repeats and seconds[0] < 1):
+        began = time.process_time()
+        design = jtod.solve(scenario, **options)
+        seconds.append(time.process_time() - began)
+    return float(np.median(seconds)), design
 
 
 def figure(value, digits=2):

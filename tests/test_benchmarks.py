@@ -1,12 +1,29 @@
 """Each benchmark works at a tiny size, and the peers solve the problem that jtod solves."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import jtod
-from benchmarks import cases, duels, ordinary, paper, placements, race, resources, seeds, solvers
-from benchmarks.model import Problem
-from benchmarks.peers import PEERS, Lbfgsb, Program, Unsuitable
+from benchmarks import (
+    cases,
+    duels,
+    experiments,
+    groups,
+    ordinary,
+    paper,
+    placements,
+    race,
+    resources,
+    seeds,
+    solvers,
+)
+from benchmarks.model import Problem, supported
+from benchmarks.peers import PEERS, Lbfgsb
+from benchmarks.program import Program, Unsuitable
+from benchmarks.starts import starts
 from jtod.files.problem import shipped
 
 SMALL = [*cases.KINDS, "robust", "p2p", "floor", "uplink"]
@@ -23,9 +40,32 @@ def small(name):
     return cases.rgb_array(1).replace(color_ratio=[3, 2, 2], led_floor=0.5 * (name == "floor"))
 
 
-@pytest.mark.parametrize("name", SMALL)
+TINY_USERS = {
+    "faces": {"faces": 2, "maximize": "sum_rate", "offset": 1},
+    "uneven": {"faces": 2, "streams_per_user": [2, 1], "minimize": "max_mse", "offset": 6},
+    "nulls": {"maximize": "sum_rate", "offset": 1, "constraints": {"zero_forcing": True}},
+    "noma-fair": {"access": "noma", "decoding_order": [2, 1], "maximize": "min_rate", "offset": 1},
+    "noma-floors": {"access": "noma", "maximize": "sum_rate", "offset": 1}
+    | {"constraints": {"min_rate": 0.5}, "spread": 0.1},
+    "splitting": {"access": "rate-splitting", "maximize": "min_rate", "total_power": 4}
+    | {"led_peak": 1.8, "spread": 0.1},
+}
+TINY = [*TINY_USERS, *groups.EXPERIMENTS]
+
+
+def tiny(name):
+    if name in TINY_USERS:
+        return groups.users_case(4, 2, 0, **TINY_USERS[name])
+    return groups.experiment(name, 4, 2, 0) if name in TINY else groups.Case(small(name))
+
+
+@pytest.mark.parametrize("name", [*SMALL, *TINY, "samples"])
 def test_the_gradients_match_finite_differences(name):
-    program = Program(Problem(small(name)))
+    if name == "samples":
+        s = tiny("splitting").scenario
+        program = Program(Problem(s, samples=[s.channel, s.channel[:, ::-1]]))
+    else:
+        program = Program(tiny(name).problem())
     z = np.random.default_rng(0).uniform(0.1, 0.5, program.size)
 
     def slopes(f):
@@ -34,9 +74,9 @@ def test_the_gradients_match_finite_differences(name):
     expected = slopes(lambda z: program.objective(z)[0])
     assert program.objective(z)[1] == pytest.approx(expected, rel=1e-4, abs=1e-8)
     problem = program.problem
-    if problem.worst:
+    if program.has_margins:
         assert program.margins_jacobian(z) == pytest.approx(slopes(program.margins), abs=1e-6)
-    elif problem.stock:
+    elif problem.stock and problem.plain:
         scaled = Lbfgsb(problem, 1, 0).scaled_objective
         assert scaled(z)[1] == pytest.approx(slopes(lambda z: scaled(z)[0]), rel=1e-4, abs=1e-8)
     if not problem.scenario.robust:
@@ -50,14 +90,98 @@ def test_the_judge_and_each_peer_agree_with_jtod(name):
     cost = -design.objective if problem.rate else design.objective
     assert problem.judge(*problem.point(design)) == pytest.approx(cost, rel=1e-6)
     found = {}
-    for peer, make in PEERS.items():
+    for peer in groups.GROUPS["paper"].peers:
         try:
-            found[peer] = race.run_peer(make, problem, problem.starts(2), 1e-6, 100).cost
+            found[peer] = race.run_peer(PEERS[peer], problem, starts(problem, 2), 1e-6, 100).cost
         except Unsuitable:
             continue
     assert len(found) >= 2
     assert ("WMMSE" in found) == problem.rate
     assert found == pytest.approx(dict.fromkeys(found, cost), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", TINY)
+def test_the_judge_and_each_peer_agree_with_jtod_on_users_and_experiments(name):
+    case = tiny(name)
+    problem, design = case.problem(), jtod.solve(case.scenario, starts=2, **case.options or {})
+    assert supported(case.scenario)
+    cost = problem.judge(*problem.point(design))
+    assert abs(cost) == pytest.approx(design.objective, rel=1e-6)
+    for peer in groups.GROUPS["users" if name in TINY_USERS else "experiments"].peers:
+        lap = race.run_peer(PEERS[peer], problem, starts(problem, 2), 1e-5, 20)
+        assert lap.cost == pytest.approx(cost, rel=2e-3), peer
+
+
+@pytest.mark.parametrize("name", ["faces", "noma-floors", "p2p"])
+def test_the_cost_over_samples_is_the_mean_of_their_costs(name):
+    s = tiny(name).scenario
+    samples = [s.channel, 0.5 * s.channel[:, ::-1]]
+    P, b = starts(Problem(s), 1)[0]
+    problems = [Problem(s, samples=stack) for stack in (samples, samples[:1], samples[1:])]
+    both, first, second = (p.cost(p.errors(P, b)[0], P) for p in problems)
+    assert first != pytest.approx(second)
+    assert both == pytest.approx((first + second) / 2)
+
+
+def test_the_experiments_limits_bind_and_the_judge_enforces_them():
+    link = groups.experiment_link(4, 2, 0)[0]
+    free = Problem(link)
+    point = free.point(jtod.solve(link))
+    assert tiny("floors").problem().judge(*point) == np.inf
+    assert tiny("budget").problem().judge(*point) > 0.99 * free.judge(*point)
+    nulls = tiny("nulls").problem()
+    assert nulls.judge(np.full(nulls.shape, 0.5), nulls.even) == np.inf
+
+
+def test_sets_of_placements_share_no_case():
+    for group, count in {"users": 8, "experiments": 36}.items():
+        first, second = (groups.GROUPS[group].cases(placements) for placements in (0, 1))
+        assert len(first) == len(second) == count
+        assert not first.keys() & second.keys()
+    for make in groups.users(1).values():
+        assert supported(make().scenario)
+
+
+def test_race_reuses_the_saved_peers_and_notices_other_data(tmp_path, monkeypatch, capsys):
+    path, few = str(tmp_path / "peers.csv"), ["noma-fair*", "--starts", "2", "--repeats", "1"]
+    first = race.main([*few, "--groups", "users", "--save", path]).iloc[0]
+    assert first.reached
+    assert "IPOPT, where it reaches the value" in capsys.readouterr().out
+
+    monkeypatch.setattr(race, "run_peer", None)  # no peer may run
+    again = race.main([*few, "--load", path, "--jtod-only"]).iloc[0]
+    assert again.ratio * again.jtod == pytest.approx(first.ratio * first.jtod)
+    saved = pd.read_csv(path)
+    saved.assign(best=1.01 * saved.best).to_csv(path)
+    assert not race.main([*few, "--load", path, "--jtod-only"]).reached.any()
+    saved.assign(checksum=0).to_csv(path)
+    with pytest.raises(SystemExit, match="other data"):
+        race.main([*few, "--load", path, "--jtod-only"])
+    with pytest.raises(SystemExit):
+        race.main([*few, "--load", path, "--jtod-only", "--placements", "1"])
+    assert "has no results for noma-fair-1" in capsys.readouterr().err
+
+
+def test_experiments(capsys, monkeypatch):
+    solve = jtod.solve
+    monkeypatch.setattr(jtod, "solve", lambda s, **options: solve(s, **{"starts": 2} | options))
+    sizes = ["--rooms", "4x2", "--dimming", "1x1", "--robust", "4x2", "--rows", "2", "4"]
+    table, _ = experiments.main([*sizes, "--repeats", "1"])
+    assert len(table) == 12
+    assert np.isfinite(table.to_numpy()).all()
+    assert table.value["dimming"].item() == pytest.approx(experiments.DIMMING, rel=5e-3)
+    printed = capsys.readouterr().out
+    assert "budget / none" in printed
+    assert "convex, 4 rows / 2 rows" in printed
+
+
+def test_experiments_measures_another_checkout_and_stops_at_the_limit(tmp_path):
+    (tmp_path / "jtod").symlink_to(Path(jtod.__path__[0]))
+    (tmp_path / "problems").symlink_to(Path(__file__).parents[1] / "problems")
+    few = ["--only", "robust", "formulas", "--robust", "4x1", "--limit", "1e-6", "--repeats", "1"]
+    table, before = experiments.main([*few, "--against", str(tmp_path)])
+    assert before.value["robust"].item() == pytest.approx(table.value["robust"].item())
+    assert list(table.seconds["formulas"]) == [np.inf, np.inf]
 
 
 @pytest.mark.parametrize("kind", ["peak", "offset", "lux"])
@@ -66,12 +190,12 @@ def test_the_rooms_constraints_bind_and_can_be_met(size, kind):
     stock = cases.office(*size)
     design, problem = jtod.solve(stock), Problem(cases.ordinary(stock, kind))
     assert problem.judge(*problem.point(design)) > 1.01 * design.mse
-    assert np.isfinite(problem.judge(*problem.starts(1)[0]))
+    assert np.isfinite(problem.judge(*starts(problem, 1)[0]))
 
 
 def test_the_judge_gives_nothing_for_a_broken_constraint():
     problem = Problem(jtod.load("case1"))
-    P, b = problem.starts(1)[0]
+    P, b = starts(problem, 1)[0]
     assert problem.judge(2 * P, b) == pytest.approx(problem.judge(P, b))
     assert problem.judge(P, 1.001 * b) == problem.judge(np.nan * P, b) == np.inf
 
@@ -85,7 +209,7 @@ def test_a_peer_stopped_for_one_that_is_then_beaten_runs_again(monkeypatch):
 
     monkeypatch.setattr(race, "run_peer", run_peer)
     monkeypatch.setattr(race, "PEERS", {name: name for name in ("quick", "slow")})
-    laps, best = race.run_peers(None, [], 2.0, 10)
+    laps, best = race.run_peers(race.PEERS, None, [], 2.0, 10)
     assert (best, laps["quick"].counts(best), laps["slow"][:3]) == (1, False, (8, 1, True))
 
 

@@ -1,0 +1,177 @@
+"""The groups of cases in the race, each with its peers."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+import jtod
+from benchmarks import cases
+from benchmarks.model import Problem
+from benchmarks.peers import Slsqp
+from benchmarks.starts import starts
+from jtod import rooms
+
+ROOM = [5, 5, 3]
+BIAS = 5.0
+EXPERIMENT_ROOMS = ((4, 3), (9, 4), (16, 6))  # LEDs, users
+EXPERIMENTS = ("floors", "budget", "price", "least_power", "efficiency", "secrecy")
+PLACEMENTS = 2  # of each experiment, in a run
+# Where a rate floor lies between the least rate of the best sum and the best least rate. Anywhere
+# between them it binds, and can be met.
+_FLOOR_POSITION = 0.75
+
+
+class Case(NamedTuple):
+    """A problem twice over: the arguments of `jtod.solve`, and those of the benchmark's model."""
+
+    scenario: jtod.Scenario
+    options: dict | None = None
+    formula: Callable | None = None
+    listener: np.ndarray | None = None
+
+    def problem(self):
+        return Problem(self.scenario, self.formula, self.listener)
+
+
+class Group(NamedTuple):
+    """`cases` takes the number of the placements, and gives a function for each case by name."""
+
+    cases: Callable
+    peers: tuple
+
+
+def gains(leds, positions, faces=1):
+    """The direct gains from a square grid of LEDs. Several faces tilt by 30° to different sides."""
+    detectors = {"positions": np.repeat(positions, faces, axis=0), "area": 1e-4}
+    if faces > 1:
+        azimuths = np.tile(np.arange(faces) * 360 / faces, len(positions))
+        detectors |= {"tilt": 30, "azimuth": azimuths}
+    side = math.isqrt(leds)
+    lamps = {"positions": rooms.grid(ROOM, side, side), "semi_angle": 60}
+    room = jtod.Room(size=ROOM, leds=lamps, detectors=detectors, reflections=0)
+    return np.array(jtod.Scenario(room=room, thermal_variance=1, offset=1).gains)
+
+
+def users_case(leds, users, seed, faces=1, spread=1.0, **keys):
+    """A downlink with shot noise. `spread` shrinks the users' positions towards the first one."""
+    positions = rooms.random_users(ROOM, users, seed=seed)
+    positions = positions[0] + spread * (positions - positions[0])
+    keys = {"link": "downlink", "responsivity": 0.53, "pam_order": 4, "snr_gap": 1.423} | keys
+    keys |= {"thermal_variance": 1e-13, "shot_factor": 320, "detectors_per_user": faces}
+    return Case(jtod.Scenario(gains=gains(leds, positions, faces), **keys))
+
+
+def users(placements):
+    fair, total = {"maximize": "min_rate"}, {"maximize": "sum_rate", "offset": BIAS}
+    noma, splitting = {"access": "noma"}, {"access": "rate-splitting"}
+    two_streams = {"streams_per_user": 2}
+    nulls, floors = {"constraints": {"zero_forcing": True}}, {"constraints": {"min_rate": 0.5}}
+    table = {  # LEDs, users, other keys
+        "three-faces": (9, 3, total | {"faces": 3}),
+        "two-streams": (9, 2, fair | two_streams | {"faces": 3, "total_power": 45, "led_peak": 12}),
+        "two-faces-mse": (4, 4, {"faces": 2, "total_power": 20}),
+        "block-diagonal": (9, 3, total | two_streams | nulls | {"faces": 2}),
+        "noma-fair": (4, 3, noma | fair | {"spread": 0.15, "offset": BIAS}),
+        "noma-one-led": (1, 3, noma | total | floors | {"offset": 40}),
+        "splitting-crowded": (4, 5, splitting | fair | {"total_power": 20, "led_peak": 9}),
+        "splitting-close": (9, 4, splitting | fair | {"spread": 0.15, "offset": BIAS}),
+    }
+    return {
+        f"{name}-{placements}": partial(users_case, leds, count, placements, **keys)
+        for name, (leds, count, keys) in table.items()
+    }
+
+
+def experiment_link(leds, users, seed):
+    """A sum-rate downlink with 2-PAM and a fixed bias, and the channel of one further detector."""
+    H = gains(leds, rooms.random_users(ROOM, users + 1, seed=seed))
+    keys = {"link": "downlink", "pam_order": 2, "snr_gap": np.pi * np.e / 2, "offset": BIAS}
+    keys |= {"responsivity": 0.53, "thermal_variance": 1e-12, "maximize": "sum_rate"}
+    scenario = jtod.Scenario(gains=H[:-1], **keys)
+    return scenario, scenario.responsivity * H[-1]
+
+
+def least_rate(scenario):
+    """The least rate in SLSQP's design. A case is made without jtod's solver, which may change."""
+    problem = Problem(scenario)
+    descend = Slsqp(problem, 1e-7, np.inf)
+    best = min((descend(*start) for start in starts(problem, 3)), key=lambda x: problem.judge(*x))
+    return problem.rates(problem.errors(*best)[0])[0].min()
+
+
+@cache
+def binding_floor(leds, users, seed):
+    scenario = experiment_link(leds, users, seed)[0]
+    low, high = least_rate(scenario), least_rate(scenario.replace(maximize="min_rate"))
+    return round(float(low + _FLOOR_POSITION * (high - low)), 3)
+
+
+def experiment(kind, leds, users, seed):
+    """One of the `EXPERIMENTS`. Its power is u = ‖P / B‖², for the bias B."""
+    link, listener = experiment_link(leds, users, seed)
+
+    def rate(x):
+        return cp.sum(x.user_rate)
+
+    def power(x):
+        return cp.sum_squares(x.precoder / BIAS)
+
+    def secrecy_rate(x):
+        snr = cp.square(listener @ x.precoder) / link.thermal_variance
+        return cp.Maximize(cp.sum(x.user_rate - cp.log1p(snr / link.snr_gap) / np.log(4)))
+
+    if kind in ("floors", "least_power"):
+        link = link.replace(constraints={"min_rate": binding_floor(leds, users, seed)})
+    match kind:
+        case "floors":
+            return Case(link)
+        case "budget":
+            budget = {"budget": 0.2 * leds * BIAS**2, "include_offset": False}
+            return Case(link.replace(constraints={"electrical_power": budget}))
+        case "price":
+            options = {"objective": lambda x: cp.Maximize(rate(x) - 8 * power(x) / leds)}
+            return Case(link, options, lambda rate, u: 8 * u / leds - rate)
+        case "least_power":
+            return Case(link, {"objective": lambda x: cp.Minimize(power(x))}, lambda _, u: u)
+        case "efficiency":
+            options = {"objective": lambda x: cp.Maximize(rate(x) / (leds / 4 + power(x)))}
+            return Case(link, options | {"convexify": True}, lambda rate, u: -rate / (leds / 4 + u))
+        case "secrecy":
+            return Case(link, {"objective": secrecy_rate, "convexify": True}, listener=listener)
+    raise ValueError(f"no experiment is called {kind!r}")
+
+
+def seeds(placements):
+    """The seeds of one set of placements. No two sets share one."""
+    return range(PLACEMENTS * placements, PLACEMENTS * (placements + 1))
+
+
+def experiments(placements):
+    return {
+        f"{leds}x{users}-{kind}-{seed}": partial(experiment, kind, leds, users, seed)
+        for leds, users in EXPERIMENT_ROOMS
+        for kind in EXPERIMENTS
+        for seed in seeds(placements)
+    }
+
+
+def as_cases(scenarios):
+    return {name: lambda make=make: Case(make()) for name, make in scenarios.items()}
+
+
+# A peer is stopped once it is slower than an earlier one, so the first always has its full time.
+_PAPER_PEERS = ("IPOPT", "L-BFGS-B", "SLSQP", "IPOPT, L-BFGS", "WMMSE")
+GROUPS = {
+    "paper": Group(lambda _: as_cases(cases.standard()), _PAPER_PEERS),
+    "users": Group(users, ("IPOPT", "SLSQP", "SCA")),
+    "experiments": Group(experiments, ("IPOPT", "SLSQP", "Uno")),
+}
+
+
+def from_folder(folder):
+    """The group of the problem files in a folder."""
+    return Group(lambda _: as_cases(cases.from_folder(folder)), (*_PAPER_PEERS, "SCA"))

@@ -1,0 +1,185 @@
+"""A `Problem` as a smooth program, in the form that general solvers take."""
+
+import numpy as np
+
+from benchmarks.model import MERIT_PER_BIT
+
+# Under uncertainty every start descends at the first smoothing, and only the best at the others.
+SMOOTHINGS = (1e-2, 1e-3, 1e-4)
+_COMPLEX_STEP = 1e-30  # Im f(x + ih) / h is the derivative of an analytic f, exact to rounding
+
+
+class Unsuitable(Exception):
+    """The peer does not take a problem of this kind or size."""
+
+
+class Epigraph:
+    """The rates without kinks, as linear functions of v = (the decodings' merits, y).
+
+    The variables y are a level for each stream that has several decodings, which is at most the
+    merit of each; then the users' shares of a common stream; then, for a worst-case goal, a level
+    that is at most the merit of each user. The constraints are `rows @ v >= least`, and
+    `sum_rate @ v` is the sum rate in bits.
+    """
+
+    def __init__(self, problem):
+        p, users = problem, problem.users
+        self.merit_count = len(p.receivers.decodings)
+        numbers = np.arange(self.merit_count).reshape(p.sample_count, -1)
+        groups = [group for decodings in p.of_stream for group in numbers[:, decodings]]
+        self.repeated = [group for group in groups if len(group) > 1]
+        self.share_count, self.worst = users.count * users.has_common, p.worst
+        self.lower = [-np.inf] * len(self.repeated) + [0] * self.share_count + [-np.inf] * p.worst
+        self.size = len(self.lower)
+        v = np.eye(self.merit_count + self.size)
+        y = iter(v[self.merit_count :])
+
+        streams = np.array([next(y) if len(group) > 1 else v[group[0]] for group in groups])
+        pairs = zip(groups, streams, strict=True)
+        rows = [v[i] - level for group, level in pairs if len(group) > 1 for i in group]
+        streams = streams.reshape(p.shape[1], p.sample_count, -1).mean(1)
+        private = streams[: len(users.owners)]
+        # A rate goal is over users, and an MSE goal over streams.
+        self.users = np.eye(users.count)[users.owners].T @ private if p.rate else private
+        self.common = streams[-1]
+        if users.has_common:
+            shares = np.array([next(y) for _ in range(users.count)])
+            self.users = self.users + shares
+            rows.append(self.common - shares.sum(0))
+        if p.worst:
+            rows += list(self.users - next(y))
+        floored = np.flatnonzero(p.rate_floor)
+        self.least = np.append(np.zeros(len(rows)), MERIT_PER_BIT * p.rate_floor[floored])
+        self.rows = np.reshape([*rows, *self.users[floored]], (-1, len(v)))
+        overheard = v[numbers[:, p.overheard]].sum(1).mean(0)
+        self.sum_rate = (self.users.sum(0) - overheard) / MERIT_PER_BIT
+
+    def start(self, merits):
+        """The y with each level as high as it can be, and equal shares."""
+        levels = [merits[group].min() for group in self.repeated]
+        v = np.concatenate([merits, levels, np.zeros(self.size - len(levels))])
+        if self.share_count:
+            v[len(merits) + len(levels) :][: self.share_count] = self.common @ v / self.share_count
+        if self.worst:
+            v[-1] = (self.users @ v).min()
+        return v[len(merits) :]
+
+
+class Program:
+    """The smooth program in z = (P⁺, P⁻, b, y), whose lighting constraints are linear.
+
+    It has b only if the offsets are neither fixed nor equal to the swings, and y is that of the
+    `Epigraph`. A sum of MSEs or rates that needs no y is taken by its logarithm.
+    """
+
+    def __init__(self, problem, most=np.inf):
+        p = self.problem = problem
+        self.smoothing, self.diagonal = SMOOTHINGS[0], p.link == "uplink"
+        N, self.width = p.shape[0], 1 if self.diagonal else p.shape[1]
+        self.half, self.epigraph = N * self.width, Epigraph(p)
+        self.free = not (p.stock or p.fixed)
+        self.first_y = 2 * self.half + N * self.free
+        self.size = self.first_y + self.epigraph.size
+        if self.size > most or (p.sample_count > 1 and p.worst and not p.rate):
+            raise Unsuitable  # the second because a mean of MSEs is not linear in the merits
+        self.has_budget = np.isfinite(p.budget)
+        self.has_margins = self.has_budget or len(self.epigraph.rows) > 0
+        self.logarithmic = not (p.formula or self.epigraph.size)
+        self.lower = np.append(np.zeros(self.first_y), self.epigraph.lower)
+        swing = np.zeros((N, self.size))
+        swing[:, : 2 * self.half] = np.tile(np.repeat(np.eye(N), self.width, 1), 2)
+        self.light = np.eye(N, self.size, 2 * self.half) if self.free else swing * (not p.fixed)
+        self.bias = p.even * p.fixed  # b = light z + bias
+
+        equal, below = [(p.member @ self.light, p.totals)], []
+        if p.fixed:
+            equal, below = [], [(swing, p.headroom(p.even))]
+        elif self.free:
+            below = [(swing - self.light, -p.floor), (-p.lux @ self.light, -np.ones(len(p.lux)))]
+            below += [] if p.peak is None else [(swing + self.light, p.peak)]
+        if len(p.nulls):
+            signed = np.eye(self.half, self.size) - np.eye(self.half, self.size, self.half)
+            equal.append((p.nulls @ signed, np.zeros(len(p.nulls))))
+        self.equal, self.below = self._stack(equal), self._stack(below)
+        self._last = None, None
+
+    def _stack(self, rows):
+        left, right = zip((np.zeros((0, self.size)), []), *rows, strict=True)
+        return np.vstack(left), np.concatenate(right)
+
+    def pack(self, P, b):
+        p, entries = self.problem, P.diagonal()[:, None] if self.diagonal else P
+        z = np.maximum([entries, -entries], 0)
+        if p.stock:  # what is left of the offset goes to both signs
+            z += np.maximum(b - z.sum((0, 2)), 0)[:, None] / (2 * self.width)
+        y = self.epigraph.start(p.merits(p.errors(P, b)[0])[0]) if self.epigraph.size else []
+        return np.concatenate([z.ravel(), b if self.free else [], y])
+
+    def unpack(self, z):
+        P = z[: self.half] - z[self.half : 2 * self.half]
+        P = np.diag(P) if self.diagonal else P.reshape(-1, self.width)
+        return P, self.light @ z + self.bias
+
+    def _at(self, z):
+        """P, the errors and their gradients. A solver asks for several things at each point."""
+        if (point := (z.tobytes(), self.smoothing)) != self._last[0]:
+            P, b = self.unpack(z)
+            self._last = point, (P, *self.problem.errors(P, b, self.smoothing))
+        return self._last[1]
+
+    def _chain(self, by_precoder, by_offset):
+        signed = by_precoder.diagonal(0, -2, -1) if self.diagonal else by_precoder
+        signed, gradient = signed.reshape(*by_offset.shape[:-1], -1), by_offset @ self.light
+        gradient[..., : self.half] += signed
+        gradient[..., self.half : 2 * self.half] -= signed
+        return gradient
+
+    def _linear(self, rows, z):
+        """rows @ v, and a function for its gradient."""
+        _, errors, gradients = self._at(z)
+        merits, slopes = self.problem.merits(errors)
+
+        def gradient():
+            found = self._chain(*gradients(rows[..., : len(errors)] * slopes))
+            found[..., self.first_y :] = rows[..., len(errors) :]
+            return found
+
+        return rows @ np.concatenate([merits, z[self.first_y :]]), gradient
+
+    def _power(self, z):
+        """‖P‖² and its gradient."""
+        P = self._at(z)[0]
+        return np.sum(P * P), self._chain(2 * P, np.zeros(len(P)))
+
+    def objective(self, z):
+        """The value and its gradient."""
+        p = self.problem
+        if p.worst:
+            return -z[-1], -np.eye(1, self.size, self.size - 1)[0]
+        if not p.rate:
+            _, errors, gradients = self._at(z)
+            total = errors.sum()
+            return np.log(total), self._chain(*gradients(np.full(len(errors), 1 / total)))
+        rate, gradient = self._linear(self.epigraph.sum_rate, z)
+        if self.logarithmic:
+            rate = abs(rate) + 1e-100
+            return -np.log(rate), gradient() / -rate
+        if not p.formula:
+            return -rate, -gradient()
+        power, power_gradient = self._power(z)
+        by_rate = p.formula(rate + 1j * _COMPLEX_STEP, power).imag / _COMPLEX_STEP
+        by_power = p.formula(rate, power + 1j * _COMPLEX_STEP).imag / _COMPLEX_STEP
+        return p.formula(rate, power), by_rate * gradient() + by_power * power_gradient
+
+    def margins(self, z):
+        """The non-linear constraints, which must not be negative: the epigraph's and the budget."""
+        margins = self._linear(self.epigraph.rows, z)[0] - self.epigraph.least
+        if self.has_budget:
+            return np.append(margins, 1 - self._power(z)[0] / self.problem.budget)
+        return margins
+
+    def margins_jacobian(self, z):
+        rows = self.epigraph.rows
+        parts = [self._linear(rows, z)[1]()] if len(rows) else []
+        parts += [self._power(z)[1] / -self.problem.budget] if self.has_budget else []
+        return np.vstack(parts)

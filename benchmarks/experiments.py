@@ -175,7 +175,7 @@ def main(argv=None):
     add("--only", nargs="+", choices=PARTS, default=PARTS)
     add("--placements", type=int, default=0, help="which set of placements of the users, from 0")
     add("--rooms", nargs="+", default=groups.EXPERIMENT_ROOMS, help="for the constraints", **size)
-    add("--dimming", default=(9, 4), help="LEDs x users", **size)
+    add("--dimming", default=(4, 3), help="LEDs x users", **size)
     add("--robust", default=(16, 8), help="LEDs x users", **size)
     add("--rows", nargs="+", type=int, default=[30, 300, 3000], help="of the formulas")
     add("--limit", type=float, default=30, help="seconds for each formula")

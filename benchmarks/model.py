@@ -65,14 +65,15 @@ class Problem:
         self.sample_count = len(samples)
         self.of_stream = [[i for i, d in enumerate(decodings) if d.stream == j] for j in streams]
         self.overheard = slice(len(decodings), None)  # the listener's decodings come last
-        if listener is not None:
+        self.has_listener = listener is not None
+        if self.has_listener:
             decodings += [Decoding((len(self.H),), j, (j,)) for j in streams]
             samples = np.insert(samples, len(self.H), listener, axis=1)
         self.receivers = Receivers(decodings, signal * samples, self.shot, self.shape[1])
         self._read_lighting()
         self._read_limits()
         is_limited = self.rate_floor.any() or np.isfinite(self.budget) or len(self.nulls)
-        is_extended = formula or listener is not None or len(samples) > 1
+        is_extended = formula or self.has_listener or len(samples) > 1
         # The paper's kind of problem: a goal over streams that are decoded once, under lighting.
         has_user_per_stream = len(decodings) == self.users.count
         self.plain = has_user_per_stream and not (is_limited or is_extended)

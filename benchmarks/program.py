@@ -69,7 +69,7 @@ class Program:
     """The smooth program in z = (P⁺, P⁻, b, y), whose lighting constraints are linear.
 
     It has b only if the offsets are neither fixed nor equal to the swings, and y is that of the
-    `Epigraph`. A sum of MSEs or rates that needs no y is taken by its logarithm.
+    `Epigraph`. A sum of MSEs or rates that cannot be negative is taken by its logarithm.
     """
 
     def __init__(self, problem, most=np.inf):
@@ -84,7 +84,7 @@ class Program:
             raise Unsuitable  # the second because a mean of MSEs is not linear in the merits
         self.has_budget = np.isfinite(p.budget)
         self.has_margins = self.has_budget or len(self.epigraph.rows) > 0
-        self.logarithmic = not (p.formula or self.epigraph.size)
+        self.logarithmic = not (p.formula or p.has_listener or self.epigraph.size)
         self.lower = np.append(np.zeros(self.first_y), self.epigraph.lower)
         swing = np.zeros((N, self.size))
         swing[:, : 2 * self.half] = np.tile(np.repeat(np.eye(N), self.width, 1), 2)

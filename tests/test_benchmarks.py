@@ -133,6 +133,14 @@ def test_the_experiments_limits_bind_and_the_judge_enforces_them():
     assert nulls.judge(np.full(nulls.shape, 0.5), nulls.even) == np.inf
 
 
+@pytest.mark.parametrize("peer", groups.GROUPS["experiments"].peers)
+def test_a_peer_descends_from_a_negative_secrecy_rate(peer):
+    problem = tiny("secrecy").problem()
+    start = np.full(problem.shape, 0.5), problem.even
+    assert problem.judge(*start) > 0
+    assert race.run_peer(PEERS[peer], problem, [start], 1e-5, 20).cost < 1e-3
+
+
 def test_sets_of_placements_share_no_case():
     for group, count in {"users": 8, "experiments": 36}.items():
         first, second = (groups.GROUPS[group].cases(placements) for placements in (0, 1))
@@ -164,7 +172,11 @@ def test_race_reuses_the_saved_peers_and_notices_other_data(tmp_path, monkeypatc
 
 def test_experiments(capsys, monkeypatch):
     solve = jtod.solve
-    monkeypatch.setattr(jtod, "solve", lambda s, **options: solve(s, **{"starts": 2} | options))
+
+    def quick_solve(s, **options):
+        return solve(s, **{"starts": min(s.stream_count, 2)} | options)
+
+    monkeypatch.setattr(jtod, "solve", quick_solve)
     sizes = ["--rooms", "4x2", "--dimming", "1x1", "--robust", "4x2", "--rows", "2", "4"]
     table, _ = experiments.main([*sizes, "--repeats", "1"])
     assert len(table) == 12

@@ -20,6 +20,7 @@ from jtod.errors import SolverError
 from jtod.inputs.checks import Array
 
 _ROUNDING = 1e-12  # of the largest entry: how far our data may be from CVXPY's
+_STATUSES = {"Solved": cp.OPTIMAL, "AlmostSolved": cp.OPTIMAL_INACCURATE}
 
 _Places = dict[int, np.ndarray]  # by the id of a variable or a constraint: its entries of a vector
 
@@ -73,7 +74,7 @@ class ConicForm:
 
     @property
     def data(self) -> dict[str, Any]:
-        """The data, as `chain.solve_via_data` takes them."""
+        """The data, under CVXPY's keys."""
         data = {"A": self.A, "b": self.b, "c": self.c, "dims": self.dims}
         return data if self.P is None else data | {"P": self.P}
 
@@ -112,9 +113,10 @@ class ConicForm:
 
     def unpack(self, raw: Any) -> None:
         """Give the problem its status, values and multipliers from Clarabel's result."""
-        if str(raw.status) == "Solved" and self._places is not None:
+        status = _STATUSES.get(str(raw.status))
+        if status and self._places is not None:
             primal, dual = self._selected(self._places, raw)
-            internals.save_optimum(self._problem, primal, dual, raw)
+            internals.save_solution(self._problem, status, primal, dual, raw)
         else:
             self._problem.unpack_results(raw, self.chain, self._inverse)
 

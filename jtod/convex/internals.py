@@ -169,12 +169,12 @@ def solver_cache(problem: cp.Problem) -> dict[str, Any]:
     return problem._solver_cache  # noqa: SLF001
 
 
-def save_optimum(
-    problem: cp.Problem, primal: dict[int, Array], dual: dict[int, Array], raw: Any
+def save_solution(
+    problem: cp.Problem, status: str, primal: dict[int, Array], dual: dict[int, Array], raw: Any
 ) -> None:
-    """Give a problem its values and multipliers, by id, from Clarabel's accurate result `raw`."""
+    """Give a problem its values and multipliers, by id, from Clarabel's result `raw`."""
     figures = {cp.settings.SOLVE_TIME: raw.solve_time, cp.settings.NUM_ITERS: raw.iterations}
-    solution = Solution(cp.OPTIMAL, np.nan, primal, dual, figures)
+    solution = Solution(status, np.nan, primal, dual, figures)
     problem.unpack(solution)
     solution.opt_val = problem.value
     problem._solver_stats = SolverStats.from_dict(figures, "CLARABEL")  # noqa: SLF001

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.clarabel_call import call_clarabel
 from jtod.convex.conic_form import ConicForm
 from jtod.convex.expressions import refusing_deep_formulas
 from jtod.convex.internals import has_solution, solver_cache
@@ -86,12 +87,7 @@ def attempt(problem: cp.Problem, solver: str, seconds: float = math.inf, **extra
             left = max(seconds - (compiled - began), _LEAST_SECONDS)
             options[key] = min(left, options.get(key, math.inf))
         try:
-            # Never warm: Clarabel would keep old options, and OSQP can keep old data.
-            call = partial(
-                chain.solve_via_data, problem, data, warm_start=False, solver_opts=options
-            )
-            raw = interruptible(solver, call)
-            unpack(raw)
+            unpack(_call(solver, problem, data, chain, options))
             status = _status(problem)
         except BaseException as error:
             # Clarabel reports a numerical breakdown as a Rust panic, which is no Exception.
@@ -157,6 +153,15 @@ def _compile(
     if solver == "CLARABEL" and reusable and parameters and pairs:
         solver_cache(problem)["conic form"] = ConicForm(problem, (data, chain, inverse))
     return data, chain, partial(problem.unpack_results, chain=chain, inverse_data=inverse)
+
+
+def _call(solver: str, problem: cp.Problem, data: Any, chain: Any, options: dict[str, Any]) -> Any:
+    """The solver's own result."""
+    if solver == "CLARABEL":
+        return call_clarabel(data, options, solver_cache(problem))
+    # Never warm: OSQP can keep old data.
+    call = partial(chain.solve_via_data, problem, data, warm_start=False, solver_opts=options)
+    return interruptible(solver, call)
 
 
 def _status(problem: cp.Problem) -> str:

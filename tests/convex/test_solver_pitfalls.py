@@ -15,14 +15,14 @@ from jtod.formulations import robust
 @pytest.fixture
 def intercept(monkeypatch):
     """Call `hook(solver, problem, options)` before each real solve."""
-    original = SolvingChain.solve_via_data
+    original = checked._call
 
     def install(hook):
-        def patched(chain, problem, data, **options):
-            hook(chain.solver.name(), problem, options)
-            return original(chain, problem, data, **options)
+        def patched(solver, problem, data, chain, options):
+            hook(solver, problem, options)
+            return original(solver, problem, data, chain, options)
 
-        monkeypatch.setattr(SolvingChain, "solve_via_data", patched)
+        monkeypatch.setattr(checked, "_call", patched)
 
     return install
 
@@ -81,14 +81,41 @@ def test_a_point_cut_short_by_the_solver_is_repaired(case5, changes, monkeypatch
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
-def test_every_solve_is_cold_named_and_tight(case5, solver, intercept):
-    seen = []
+def test_every_solve_is_cold_named_and_tight(case5, solver, intercept, monkeypatch):
+    seen, through_cvxpy = [], SolvingChain.solve_via_data
+
+    def cold(*arguments, **options):
+        assert options["warm_start"] is False
+        return through_cvxpy(*arguments, **options)
+
+    monkeypatch.setattr(SolvingChain, "solve_via_data", cold)
     intercept(lambda name, _, options: seen.append((name, options)))
-    jtod.solve(case5, "alternating", solver=solver, starts=1)
+    assert jtod.solve(case5, "alternating", solver=solver, starts=1).solver.startswith(solver)
     assert seen[0][0] == solver
     for _, options in seen:
-        assert options["warm_start"] is False
-        assert max(options["solver_opts"].get(key, 0) for key in ("tol_feas", "eps_abs")) <= 1e-9
+        assert max(options.get(key, 0) for key in ("tol_feas", "eps_abs")) <= 1e-9
+
+
+def test_clarabel_keeps_no_option_and_no_point_of_the_last_solve():
+    x, centre = cp.Variable(2), cp.Parameter(2, value=[1, 2])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - centre)), [cp.exp(x) <= 2])
+    first = checked.attempt(problem, "CLARABEL")
+    assert not checked.attempt(problem, "CLARABEL", max_iter=1).accurate
+    assert not checked.attempt(problem, "CLARABEL", 0, time_limit=0.0).accurate
+    centre.value = [-3, 0]
+    assert checked.attempt(problem, "CLARABEL").value == pytest.approx(0, abs=1e-7)
+    centre.value = [1, 2]
+    again = checked.attempt(problem, "CLARABEL")
+    assert (again.value, again.iterations) == (first.value, first.iterations)
+
+
+@pytest.mark.parametrize("most_parameters", [0, 100])
+def test_clarabel_follows_a_change_of_sparsity(most_parameters, monkeypatch):
+    monkeypatch.setattr(checked, "_MOST_PARAMETERS", most_parameters)
+    x, row = cp.Variable(2, nonneg=True), cp.Parameter(2)
+    problem = cp.Problem(cp.Maximize(x @ [1, 2]), [row @ x <= 1, x <= 3])
+    for row.value, best in [([1, 0], 7), ([0, 1], 5), ([0, 2], 4)]:
+        assert checked.attempt(problem, "CLARABEL").value == pytest.approx(best)
 
 
 def test_an_lmi_is_built_from_one_triangle(rng):

@@ -106,7 +106,9 @@ class Sizer:
         self._costs = [cost for cost in (objective, penalty) if cost is not None]
         rng = np.random.default_rng(0)
         self._directions = [x.random_direction(rng) for _ in range(_DRAWS)]
-        self._slopes: dict[tuple[int, int], Any] = {}
+        self._structures = {
+            formula: _Structure(formula) for formula in [*constraints, *self._costs]
+        }
         # Sizes that hold at every design: those of piecewise linear constraints on P and b.
         self.fixed: dict[Formula, FormulaSizes] = {}
 
@@ -141,7 +143,7 @@ class Sizer:
         return Sizes(self.fixed | formulas, variables, unit)
 
     def _survey(self, formula: Formula, leaves: LeafValues, radius: float) -> "_Survey":
-        return _Survey(formula, leaves, self._directions, radius, self._slopes)
+        return _Survey(self._structures[formula], leaves, self._directions, radius)
 
     def _unit(self, rows: list["_Survey"], costs: list["_Survey"], goal_size: float) -> float:
         """The size against which a change of the cost is judged."""
@@ -155,24 +157,58 @@ class Sizer:
         return unit if self._penalty is None else unit + 1e-3 * sizes[self._penalty]
 
 
+class _Structure:
+    """What holds for a formula at every design. Nodes are given by their position in its graph.
+
+    Attributes:
+        plain: The nodes that hold nothing to scale.
+        sized: The root, the atoms that are not affine, and their arguments.
+        sums: The affine atoms of variables, except for the metrics.
+        logarithms, extremes: The logarithms; the maxima and minima over entries.
+        jacobians: `_absolute_jacobian` by atom and position, as far as it was needed.
+    """
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+        graph, x = formula.graph, formula.x
+        self.plain: set[int] = set()
+        self.sized = {graph.root}
+        self.sums: set[int] = set()
+        self.jacobians: dict[tuple[int, int], Any] = {}
+        for i, node in enumerate(graph.nodes):
+            if x.is_metric(node) or (graph.variables[i] <= x.ids and node.is_affine()):
+                self.plain.add(i)
+            if not (graph.variables[i] and node.args):
+                continue
+            if node.is_atom_affine():
+                if not x.is_metric(node):
+                    self.sums.add(i)
+            elif not x.needs_no_scaling(node):
+                self.sized |= {i, *(j for j in graph.arguments[i] if graph.variables[j])}
+        self.logarithms = self._of_kind(internals.atoms.log | internals.atoms.log_det)
+        self.extremes = self._of_kind(cp.max | cp.min)
+
+    def _of_kind(self, kind: Any) -> set[int]:
+        return {i for i, node in enumerate(self.formula.graph.nodes) if isinstance(node, kind)}
+
+
 class _Survey:
     """One formula at a design, and how it changes around there."""
 
     def __init__(
         self,
-        formula: Formula,
+        structure: _Structure,
         leaves: LeafValues,
         directions: Sequence[LeafValues],
         radius: float,
-        slopes: dict[tuple[int, int], Any],
     ) -> None:
-        self.formula = formula
+        self._structure = structure
+        self.formula = formula = structure.formula
         self._graph = graph = formula.graph
         self._leaves = leaves
         self._directions = directions
-        self._slopes = slopes
         self._values = graph.values(leaves)
-        self._sized = _sized_nodes(formula)
+        self._sized = structure.sized
         spread = self._changes(directions, radius)
         self._spread = {i: change / radius for i, change in spread.items()}
         self._resolution = self._changes(directions[:1], _ROW_RESOLUTION)
@@ -238,14 +274,14 @@ class _Survey:
 
     def allowed_changes(self, size: Array) -> NodeSizes:
         """For each node, the change of it that moves the root by `size`. It may be infinite."""
-        graph = self._graph
+        graph, plain = self._graph, self._structure.plain
         allowed = {graph.root: self._divisor(size)}
         for i in reversed(range(len(graph.nodes))):
-            if i not in allowed or _is_plain(self.formula, i):
+            if i not in allowed or i in plain:
                 continue
             values = [self._values[j] for j in graph.arguments[i]]
             for position, j in enumerate(graph.arguments[i]):
-                if graph.variables[j] and (j in self._sized or not _is_plain(self.formula, j)):
+                if graph.variables[j] and (j in self._sized or j not in plain):
                     change = self._argument_size(graph.nodes[i], position, values, allowed[i])
                     change = np.where(change > 0, change, np.inf)
                     allowed[j] = np.minimum(allowed.get(j, np.inf), change)
@@ -259,9 +295,10 @@ class _Survey:
             return np.minimum(change, np.abs(values[1])) if is_denominator else change
         if not atom.is_atom_affine():
             return np.broadcast_to(argument_size(atom, position, values, size), shape)
-        if (id(atom), position) not in self._slopes:
-            self._slopes[id(atom), position] = _absolute_jacobian(atom, position)
-        weights = self._slopes[id(atom), position] @ np.ravel(1 / size, order="F")
+        jacobians = self._structure.jacobians
+        if (id(atom), position) not in jacobians:
+            jacobians[id(atom), position] = _absolute_jacobian(atom, position)
+        weights = jacobians[id(atom), position] @ np.ravel(1 / size, order="F")
         return 1 / np.reshape(weights, shape, order="F")
 
     def _node_sizes(self, size: Array, spread: NodeSizes) -> NodeSizes:
@@ -303,6 +340,8 @@ class _Survey:
 
     def _own_changes(self, variables: VariableSizes) -> list[NodeSizes]:
         """For each own variable, the changes that a move by its size makes, to first order."""
+        if not self.formula.own:
+            return []
         rng = np.random.default_rng(0)
         found = []
         for variable in self.formula.own:
@@ -318,23 +357,23 @@ class _Survey:
 
     def _terms(self) -> tuple[Array, Array]:
         """Read the root as a sum: the sum of its terms' absolute values, and |its constant|."""
-        graph, x = self._graph, self.formula.x
+        graph, structure = self._graph, self._structure
         magnitudes: list[Any] = []
         constants: list[Any] = []
         for i, node in enumerate(graph.nodes):
             value = self._values[i]
             magnitude = abs(value)
             constant = value if not graph.variables[i] else np.zeros(node.shape)
-            if graph.variables[i] and node.args and node.is_atom_affine() and not x.is_metric(node):
+            if i in structure.sums:
                 constant = apply(node, [constants[j] for j in graph.arguments[i]])
-                if node.is_affine() and graph.variables[i] <= x.ids:
+                if i in structure.plain:
                     magnitude = np.abs(value - constant) + np.abs(constant)
                 else:
                     total = apply(node, [magnitudes[j] for j in graph.arguments[i]])
                     magnitude = np.maximum(magnitude, np.abs(total))
-            elif isinstance(node, internals.atoms.log | internals.atoms.log_det):
+            elif i in structure.logarithms:
                 magnitude = np.maximum(magnitude, 1)  # a logarithm is zero only by choice of unit
-            elif isinstance(node, cp.max | cp.min):  # its smallest entry is resolved no better
+            elif i in structure.extremes:  # its smallest entry is resolved no better
                 largest = np.max(magnitudes[graph.arguments[i][0]])
                 magnitude = np.maximum(magnitude, _COST_RESOLUTION * largest)
             magnitudes.append(magnitude)
@@ -360,26 +399,6 @@ def _variable_sizes(roots: Mapping[_Survey, Array]) -> VariableSizes:
 def _is_piecewise_linear(formula: Formula) -> bool:
     plain = formula.is_exact and not formula.own
     return plain and formula.expression.is_pwl()
-
-
-def _is_plain(formula: Formula, i: int) -> bool:
-    """Whether node `i` holds nothing to scale."""
-    graph = formula.graph
-    node = graph.nodes[i]
-    if formula.x.is_metric(node):
-        return True
-    return graph.variables[i] <= formula.x.ids and node.is_affine()
-
-
-def _sized_nodes(formula: Formula) -> set[int]:
-    """The root, the atoms that are not affine, and their arguments."""
-    graph = formula.graph
-    sized = {graph.root}
-    for i, node in enumerate(graph.nodes):
-        is_curved = graph.variables[i] and node.args and not node.is_atom_affine()
-        if is_curved and not formula.x.needs_no_scaling(node):
-            sized |= {i, *(j for j in graph.arguments[i] if graph.variables[j])}
-    return sized
 
 
 def _curved_root(formula: Formula) -> set[int]:

@@ -1,7 +1,7 @@
 """The decision variables: as users' functions see them, and as the solver does."""
 
 import difflib
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import cvxpy as cp
@@ -201,6 +201,7 @@ def _hint(name: str) -> str:
     return f"did you mean x.{near[0]}?" if near else f"it has scenario, {', '.join(_ATTRIBUTES)}"
 
 
+@lru_cache(maxsize=1)  # a design is scored, measured and made a step's centre in turn
 def _metrics(design: Design) -> dict[str, Array]:
     link, mse = goal_parameters(design.scenario), counted_mse(design)
     return {

@@ -38,6 +38,7 @@ _ADDED_VIOLATION = 1e-3  # a step that adds more than this found the penalty too
 _WEIGHT_RESET_DECREASE = 0.1  # a decrease this large changes the unit, so the weight starts anew
 # The last violations are of second order. While they are small and shrinking, they will vanish.
 _SMALL_VIOLATION, _SHRINKING = 1e-3, 0.9
+_STUCK = 1e-3  # a violation that changes by less than this share gets one higher weight to move it
 
 _DAMPING_RANGE = 1e-3, 1e12  # within it the step's problem stays well scaled
 _STUCK_DAMPING = 1e4  # if a step still fails at this damping, the point is stationary
@@ -107,17 +108,23 @@ class Alternating:
         return scoring.evaluate(self._region.terms, point.design(scenario, equalizer))
 
     def descend(
-        self, current: Evaluation, accuracy: Accuracy, iteration: int, limit: int
+        self,
+        current: Evaluation,
+        accuracy: Accuracy,
+        iteration: int,
+        limit: int,
+        ends_early: Callable[[Evaluation], bool] | None = None,
     ) -> tuple[Evaluation, str]:
         """Iterate from `current` while `iteration` is below `limit`. Returns the end and status.
 
         The status "converged" says only that the descent ended by itself. It may have been too slow
-        to beat the best so far, and its end may be infeasible.
+        to beat the best so far, or `ends_early` may have said so, and its end may be infeasible.
         """
         self.steps.reset_damping()
         self._penalty_weight = _FIRST_WEIGHT
         self._visit(current, iteration)
         recent_costs: list[float] = []
+        stuck_count = 0
         while not (current.feasible and self._task.is_perfect(current.design)):
             if iteration >= limit:
                 return current, "iteration_limit"
@@ -149,6 +156,14 @@ class Alternating:
             if is_stationary and (
                 current.feasible or not self._can_reach_feasibility(previous, current)
             ):
+                break
+            if ends_early is None:
+                continue
+            if self._is_stuck(previous, current):
+                stuck_count += 1
+                if stuck_count > 1 or not self._raise_penalty_weight():
+                    break
+            if ends_early(current):
                 break
         return current, "converged"
 
@@ -213,6 +228,13 @@ class Alternating:
         """Whether the violation is about to vanish, or else the penalty weight could be raised."""
         vanishing = min(_SMALL_VIOLATION, _SHRINKING * self.violation(previous))
         return self.violation(current) < vanishing or self._raise_penalty_weight()
+
+    def _is_stuck(self, previous: Evaluation, current: Evaluation) -> bool:
+        """Whether a violation stays, as a dead stream's does, while a feasible design is known."""
+        if previous.feasible or current.feasible or self._best_so_far.value == np.inf:
+            return False
+        before, now = self.violation(previous), self.violation(current)
+        return now > _SMALL_VIOLATION and abs(now - before) < _STUCK * now
 
     def _raise_penalty_weight(self) -> bool:
         """Returns False if the weight is at its highest already."""

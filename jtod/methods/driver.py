@@ -15,6 +15,7 @@ from jtod.formulations.projection import gradient_step
 from jtod.formulations.steps import accelerated_step
 from jtod.inputs.checks import Array
 from jtod.methods.alternating import UNBOUNDED, Accuracy, Alternating, SolvedStep
+from jtod.methods.screening import Screening
 from jtod.methods.step_cache import Factory
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
@@ -59,6 +60,9 @@ class Driver:
         if task.objective is None and may_be_unbounded(task):
             self._region.check_bounded()
         self._alternating = Alternating(self._region, factories, best_so_far, self._visit)
+        # Slower steps, and SDPs, creep along flat valleys, so their first steps say too little.
+        is_quick = list(factories) == [accelerated_step] and not task.scenario.robust
+        self._screening = Screening(self._terms, best_so_far) if is_quick else None
         self._checks_by_gradient = large and gradient_step in factories
         self._rough, self._fine = (
             (_ROUGH_SDP, _FINE_SDP) if task.scenario.robust else (_ROUGH, _FINE)
@@ -133,7 +137,10 @@ class Driver:
             self._left_domain = True
             return np.inf
         limit = min(self._iteration_limit, _ROUGH_ITERATIONS)
-        last = self._alternating.descend(first, self._rough, 0, limit)[0]
+        ends_early = self._screening.ends if self._screening else None
+        last, status = self._alternating.descend(first, self._rough, 0, limit, ends_early)
+        if self._screening:
+            last = self._screening.finish(last, has_converged=status == "converged")
         return last.cost if last.feasible else np.inf
 
     def _final_step(self, current: Evaluation) -> SolvedStep:

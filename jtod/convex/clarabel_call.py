@@ -1,7 +1,7 @@
 """Calls Clarabel on a problem's data, and keeps its set-up for the next data of the same sparsity.
 
 The set-up orders the KKT system, in a time that can grow as the square of a formula's rows. This is
-no warm start: each solve begins at Clarabel's default point, with only the options that it is given.
+no warm start: each solve begins at Clarabel's default point, with only its own options.
 """
 
 from typing import Any

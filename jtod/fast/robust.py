@@ -1,17 +1,21 @@
 """The fast path under channel uncertainty: continuation in the smoothing of the worst case.
 
 Each stage minimises the cost of `smoothed` with less smoothing δ, from the best results of the
-stage before. The CVXPY driver's exact SDP steps then polish and check the best design.
+stage before. The first stages rank many starts with the convex model. Newton's method with the
+exact Hessian, from `robust_hessian`, then takes the best to a minimum. The CVXPY driver checks that
+design with one exact SDP, and continues it only if that finds an improvement.
 """
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from jtod.fast.interior import initial_iterates
+from jtod.fast.interior import Iterates, advance, initial_iterates
 from jtod.fast.path import FastPath, StackEntry
+from jtod.fast.robust_hessian import ExactNewtonSolver, allows_exact_hessian, log_cost_hessian
 from jtod.fast.smoothed import SmoothedLogCost
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
@@ -24,7 +28,13 @@ class _Stage(NamedTuple):
     max_starts: int
 
 
+class _ExactStage(NamedTuple):
+    smoothing: float
+    gap: float
+
+
 # Less smoothing makes a descent slower but ranks the points better, so fewer enter each stage.
+# The last is used only where the exact Hessian is not.
 _STAGES = (
     _Stage(smoothing=0.1, max_starts=12),
     _Stage(smoothing=0.01, max_starts=4),
@@ -37,6 +47,14 @@ _SMOOTHING_PER_GAP = 30  # the final gap is δ / 30, which adds little to that e
 _SMOOTHING_PER_MARGIN = 4  # a point within δ / 4 of the best may be the better one unsmoothed
 _CENTERING_PER_SMOOTHING = 0.3  # a warm start moves 0.3 δ inwards, since the minimum moves by O(δ)
 _GAP_PER_DUPLICATE = 10  # log costs within a tenth of the final gap are taken for one minimum
+
+# The stages with the exact Hessian. Their steps are longest at a large δ, where valleys are wide.
+# The search needs the cost to about 1e-4, which δ = 1e-3 gives. Polishing goes on to an error well
+# below what the SDP's check allows, and to a gap at which an LED that is off can be recognised.
+_SEARCH_STAGES = _ExactStage(smoothing=1e-2, gap=3e-4), _ExactStage(smoothing=1e-3, gap=3e-5)
+_POLISHING_STAGES = _ExactStage(smoothing=1e-4, gap=3e-6), _ExactStage(smoothing=1e-5, gap=1e-8)
+_SMOOTHING_PER_TOLERANCE = 1000  # a stage ends at a tiny decrease, since valleys can be very flat
+_MAX_EXACT_ITERATIONS = 30  # most stages take 3 to 12
 
 
 class FastRobust(FastPath):
@@ -59,10 +77,18 @@ class FastRobust(FastPath):
         self._stage_best = np.full(len(_STAGES), np.inf)  # each stage's lowest log cost so far
         self._stack_size = min(self._stack_size, _STAGES[0].max_starts)
         self._max_iterations = min(self._max_iterations, _MAX_STAGE_ITERATIONS)
+        # Further stages would take a start past a low iteration limit of the user's.
+        self._has_later_stages = self._max_iterations == _MAX_STAGE_ITERATIONS
+        self._has_exact_stages = self._has_later_stages and allows_exact_hessian(self.space)
 
     def polish(self) -> str:
         """Continue the best design by the exact method. Without one, it is unchecked: "stalled"."""
-        return self._exact_method.polish() if self._exact_method else "stalled"
+        if not self._exact_method:
+            return "stalled"
+        best = self.best_so_far.best()
+        if self._has_exact_stages and best is not None:
+            self._run_exact_stages(self._with_positive_gains(best), _POLISHING_STAGES)
+        return self._exact_method.polish()
 
     def report(self, design: Design) -> Design:
         """`design`, checked against the constraints, with their slacks and prices."""
@@ -75,13 +101,12 @@ class FastRobust(FastPath):
         A start that was close enough to be a candidate counts as having reached the best.
         """
         first_excess, candidates = self._run_stage(0, starts, centering)
-        # Further stages would take a start past a low iteration limit of the user's.
-        if self._max_iterations == _MAX_STAGE_ITERATIONS:
-            for number, stage in enumerate(_STAGES[1:], 1):
-                if not candidates:
-                    break
-                centering = _CENTERING_PER_SMOOTHING * stage.smoothing
-                _, candidates = self._run_stage(number, candidates, centering)
+        if candidates and self._has_later_stages:
+            candidates = self._run_later_stage(1, candidates)
+            if candidates and self._has_exact_stages:
+                self._run_exact_stages(candidates[0], _SEARCH_STAGES)
+            elif candidates:
+                self._run_later_stage(2, candidates)
         margin = _STAGES[0].smoothing / _SMOOTHING_PER_MARGIN
         best_log_cost = self.task.goal.sign * math.log(max(abs(self.best_so_far.value), 1e-300))
         return list(best_log_cost + np.where(first_excess < margin, 0, first_excess))
@@ -111,6 +136,51 @@ class FastRobust(FastPath):
         if candidates:
             self._offer_point(candidates[0])
         return excess, candidates
+
+    def _with_positive_gains(self, design: Design) -> Point:
+        """`design` with the signs that it is reported with, so that one SDP is enough.
+
+        The check would be repeated after a change of sign. Only equalities on P can forbid one.
+        """
+        signs = np.where(design.equalizer.diagonal() < 0, -1, 1)
+        return Point(design.precoder * signs, design.offset, {})
+
+    def _run_later_stage(self, number: int, starts: Sequence[Point]) -> list[Point]:
+        """`_run_stage` from the results of the stage before. Returns the candidates."""
+        centering = _CENTERING_PER_SMOOTHING * _STAGES[number].smoothing
+        return self._run_stage(number, starts, centering)[1]
+
+    def _run_exact_stages(self, start: Point, stages: Sequence[_ExactStage]) -> None:
+        """Descend from `start` with the exact Hessian, and offer the end of each stage."""
+        newton = ExactNewtonSolver(self.space)
+        centering = _CENTERING_PER_SMOOTHING * stages[0].smoothing
+        iterates = initial_iterates(self.cost, [start], centering)
+        # After a numerical failure the best design so far stands, and the SDP continues it.
+        with suppress(np.linalg.LinAlgError):
+            for stage in stages:
+                iterates = self._run_exact_stage(newton, iterates, stage)
+                self._offer_point(self.space.point(iterates.x[0], iterates.y[0]))
+
+    def _run_exact_stage(
+        self, newton: ExactNewtonSolver, iterates: Iterates, stage: _ExactStage
+    ) -> Iterates:
+        """Descend from one iterate. Its duals carry over from the stage before."""
+        cost = self.cost
+        cost.smoothing = stage.smoothing
+        tolerance = stage.smoothing / _SMOOTHING_PER_TOLERANCE
+        terms = cost.terms(iterates.x, iterates.y)
+        model = cost.model(terms, cost.smoothed(terms, iterates.gap), None)
+        iterates = iterates._replace(model=model)
+        for _ in range(_MAX_EXACT_ITERATIONS):
+            gap = np.maximum(iterates.gap, stage.gap)
+            newton.hessian = log_cost_hessian(cost, cost.terms(iterates.x, iterates.y))
+            iterates = advance(cost, newton, iterates._replace(gap=gap))
+            if not np.isfinite(iterates.log_cost).all():
+                raise np.linalg.LinAlgError
+            self.best_so_far.run.tick()
+            if gap[0] == stage.gap and iterates.remaining_decrease[0] < tolerance:
+                break
+        return iterates
 
     def _record(self, entry: StackEntry, iteration: int) -> None:
         """Offer only the first iterate, so that a run that is stopped early has a design.

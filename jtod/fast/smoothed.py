@@ -20,19 +20,49 @@ otherwise. For w, α and β the last axis lists the eigenvectors, and a number f
 g, has a last axis of length one. The names of the axes are defined in `jtod.fast`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jtod.fast.chain_rule import Forward
+from jtod.fast.chain_rule import WEIGHT, Forward
 from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.inputs.checks import Array
 from jtod.model import mse
 from jtod.model.worst_case import radii
 
 # Newton's method for ν, whose unknown is the margin ν - max w.
-_NEWTON_STEPS = 8  # a fixed number serves the whole stack, since the equation is nearly linear
+_MAX_NEWTON_STEPS = 20  # the equation is nearly linear, so about six are usually enough
+_MARGIN_TOLERANCE = 1e-7  # relative; the error in the dual's value is about its square
 _MAX_MARGIN_FACTOR = 30  # a safeguard: the most by which one step multiplies or divides the margin
 _MIN_MARGIN = 1e-30  # keeps ν - w positive for a user with no uncertainty, whose w is zero
 _MAX_MARGIN = 1e6  # far above the received power of one, where g is as good as zero
+
+
+class Dual(NamedTuple):
+    """The dual at its minimiser, which is the `extra` of the terms.
+
+    Attributes:
+        offset: b, (starts, emitters).
+        V: The eigenvectors, (starts, emitters, emitters).
+        VtP: Vᵀ P, (starts, emitters, streams).
+        scale: The factor on each user's channel and on `rho` that gives a received power of one.
+        rho, w, g, nu: As in the formula, after that scaling.
+        distance: ν - w.
+        u: The worst channel is ĥ + ρ V u / g.
+        smoothing_by_eigenvalue: The derivative in λ of the smoothing term over g².
+    """
+
+    offset: Array
+    V: Array
+    VtP: Array
+    scale: Array
+    rho: Array
+    w: Array
+    g: Array
+    nu: Array
+    distance: Array
+    u: Array
+    smoothing_by_eigenvalue: Array
 
 
 class SmoothedLogCost(LogCost):
@@ -81,30 +111,36 @@ class SmoothedLogCost(LogCost):
         worst_mse = r * _dot(residual, residual) + thermal_noise + offset_gradient @ b[..., None]
         worst_mse += nu * (g * g - _dot(u, u)) + g * g * delta * _dot(v, w)
 
-        # Those terms hold the worst channel fixed. Each user's MSE has three more:
-        # - the gradient of the smoothing term, which depends on P through w;
-        # - a curvature in the interference, because the worst channel moves to increase it;
-        # - a ridge for g² ν, because ν is at least max w, which is quadratic in P.
-        ridge = 2 * r * (g * rho) ** 2
-        eigenvalue_slope = ridge * v * (2 * delta + v)
+        # The worst channel moves to increase the interference, which adds to its curvature.
         cross_curvature = r + r * r * (rho**2 / distance) @ VtP**2
         m = worst_mse[..., 0] + mse.negligible(s)
-        extra = ridge[..., 0], eigenvalue_slope, V, VtP
+        by_eigenvalue = rho**2 * v * (2 * delta + v)
+        extra = Dual(b, V, VtP, scale, rho, w, g, nu, distance, u, by_eigenvalue)
         fractions = self.space.fractions(x)
         return MseTerms(m, response, residual, offset_gradient, cross_curvature, fractions, extra)
 
     def model(
         self, terms: MseTerms, forward: Forward, estimate: Array | None, *, lagrangian: bool = False
     ) -> QuadraticModel:
-        """The model on the worst channel, with the smoothing term's gradient and the ridge."""
+        """The model on the worst channel, with the smoothing term's gradient and a ridge.
+
+        The ridge is for g² ν, because ν is at least max w, which is quadratic in P.
+        """
         model, weights = self._model_and_weights(terms, forward, estimate, lagrangian)
-        ridge, eigenvalue_slope, V, VtP = terms.extra
+        dual = Dual._make(terms.extra)
         unit = self.space.precoder_unit
-        gradient = unit * (V @ ((weights[:, None] @ eigenvalue_slope).mT * VtP)).mT
+        factors = 2 * self.scenario.symbol_variance * weights * dual.g[..., 0] ** 2
+        by_eigenvalue = factors[:, None] @ dual.smoothing_by_eigenvalue
+        gradient = unit * (dual.V @ (by_eigenvalue.mT * dual.VtP)).mT
         return model._replace(
             by_precoder=model.by_precoder + gradient[:, None],
-            ridge=unit**2 * np.vecdot(weights, ridge),
+            ridge=unit**2 * np.vecdot(factors, dual.rho[..., 0] ** 2),
         )
+
+    def weights(self, m: Array) -> Array:
+        """The derivatives of the log cost in the MSEs `m`, (starts, streams)."""
+        forward = self.chain_rule.forward(m, m[:, :0], np.zeros(len(m)))
+        return self.chain_rule.backward(forward, m, None).by_mse[:, WEIGHT]
 
 
 def _minimize_dual(
@@ -124,7 +160,7 @@ def _minimize_dual(
     below_max = max_w - w
     min_margin = delta * max_w + _MIN_MARGIN  # any less would make ‖v‖ > 1
     margin = min_margin + np.sqrt(max_w)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         distance = margin + below_max
         du_dg = alpha / distance
         v = delta * w / distance
@@ -144,7 +180,9 @@ def _minimize_dual(
             proposal = margin + (np.sqrt(norm_squared) / np.abs(g) - 1) / np.maximum(log_slope, 0)
         lowest = np.maximum(min_margin, margin / _MAX_MARGIN_FACTOR)
         highest = np.minimum(_MAX_MARGIN_FACTOR * margin, _MAX_MARGIN)
-        margin = np.fmin(np.fmax(proposal, lowest), highest)
+        previous, margin = margin, np.fmin(np.fmax(proposal, lowest), highest)
+        if (np.abs(margin - previous) <= _MARGIN_TOLERANCE * margin).all():
+            break
     return g, distance
 
 

@@ -94,6 +94,9 @@ class Driver:
         best = self.best_so_far.best()
         if best is not None:
             first = self._alternating.with_wiener_filter(Point.of(best))
+            is_from_fast_path = self.task.scenario.robust and not self._alternating.last_solved
+            if is_from_fast_path and self._passes_check(first):
+                return "converged"
             return descend(first, self._fine, self._best_iteration, limit)[1]
         if self._least_violated is None:
             if self._left_domain:
@@ -143,6 +146,16 @@ class Driver:
             last = self._screening.finish(last, has_converged=status == "converged")
         return last.cost if last.feasible else np.inf
 
+    def _passes_check(self, current: Evaluation) -> bool:
+        """Whether one SDP shows that `current` is stationary. `report` then reuses that solve."""
+        step = self._alternating.steps.get(accelerated_step, current.design, self._fine.most_drift)
+        step.loosening = self._loosening(current.design)
+        solved = SolvedStep(step, current.design, self._alternating.solve_step(step, current))
+        if _confirms(solved, current):
+            return True
+        step.loosening = 0.0
+        return False
+
     def _final_step(self, current: Evaluation) -> SolvedStep:
         """Solve the step in which the equalizer adapts (`accelerated_step`), as a last check.
 
@@ -153,6 +166,7 @@ class Driver:
         last = self._alternating.last_solved
         if self.task.scenario.robust and last and last.step is step and _confirms(last, current):
             return last  # reuse the last SDP's result, since it was solved near this design
+        step.loosening = 0.0
         if factory is accelerated_step:
             # Linearised formulas have no curvature, so a larger damping of the descent stays.
             least = step.damping if self.task.convexify else 0
@@ -160,18 +174,25 @@ class Driver:
         return SolvedStep(step, current.design, self._alternating.solve_step(step, current))
 
     def _prices(self, step: BaseStep, current: Evaluation) -> dict[str, Array]:
-        """The solved step's multipliers.
-
-        They are not unique where an LED is off. Loosening every inequality a little then selects
-        the least ones, which are the gains from loosening.
-        """
-        prices, offset = step.prices(), current.design.offset
-        if offset.min() > _OFF * offset.mean():
+        """The solved step's multipliers. It is solved again if it still has to be loosened."""
+        prices, loosening = step.prices(), self._loosening(current.design)
+        if step.loosening or not loosening:
             return prices
-        step.loosening = _LOOSENING * offset.mean() / self.task.scenario.mean_offset
+        step.loosening = loosening
         is_solved = self._alternating.solve_step(step, current) is not None
         step.loosening = 0.0
         return step.prices() if is_solved else prices
+
+    def _loosening(self, design: Design) -> float:
+        """How far to loosen every inequality for the prices at `design`.
+
+        The multipliers are not unique where an LED is off. A little loosening then selects the
+        least ones, which are the gains from loosening.
+        """
+        offset = design.offset
+        if offset.min() > _OFF * offset.mean():
+            return 0.0
+        return _LOOSENING * offset.mean() / self.task.scenario.mean_offset
 
     def _visit(self, point: Evaluation, iteration: int) -> None:
         """Keep an iterate if it is the best feasible one, or the nearest to feasible."""

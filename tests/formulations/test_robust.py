@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import jtod
 from jtod import Design, InputError, formulations
+from jtod.fast.robust_hessian import log_cost_hessian
 from jtod.fast.smoothed import SmoothedLogCost
 from jtod.fast.space import SearchSpace
 from jtod.model import lighting
@@ -124,6 +125,51 @@ def test_the_smoothed_worst_case_is_a_close_bound_with_the_right_gradient(rng):
     slope = (model.by_precoder[:, 0] * (plus - minus)).sum((1, 2))
     slope += np.vecdot(model.by_others[:, 0], dy @ space.polytope.basis.T)
     np.testing.assert_allclose(slope, difference, rtol=1e-4)
+
+
+@pytest.mark.parametrize("goal", [{}, {"maximize": "sum_rate"}])
+@pytest.mark.parametrize("uncertainty", [0.02, [0.2, 0, 0.05], [0.9, 0.1, 0.1]])
+def test_the_exact_hessian_agrees_with_differences_of_the_gradient(rng, goal, uncertainty):
+    s = truth.random_scenario(4, "downlink", (3, 4), uncertainty=uncertainty, **goal)
+    space = SearchSpace(s, {name: [rows] for name, rows in lighting.stock_constraints(s).items()})
+    precoder = np.linalg.pinv(s.channel) + 0.1 * rng.random((4, 3))
+    x, y = space.interior_points([Point(precoder, np.full(4, 5.0), {})], 0.01)
+    cost = SmoothedLogCost(Task(s), space)
+    cost.smoothing = 1e-3
+
+    def design_and_gradient(x, y):
+        P, b = space.matrices(x, y)
+        terms = cost.terms(x, y)
+        model = cost.model(terms, cost.smoothed(terms, np.ones(1)), None)
+        gradients = model.by_precoder / space.precoder_unit, model.by_others / space.offset_unit
+        return np.array([np.append(P.mT, b), np.append(*gradients)])
+
+    dx, dy = (1e-7 * rng.standard_normal(a.shape) for a in (x, y))
+    change, expected = design_and_gradient(x + dx, y + dy) - design_and_gradient(x - dx, y - dy)
+    found = log_cost_hessian(cost, cost.terms(x, y)) @ change
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("unused_led", [False, True])
+def test_one_sdp_checks_the_design_and_gives_its_prices(unused_led):
+    s = truth.random_scenario(2, "downlink", (3, 3), uncertainty=0.05)
+    if unused_led:  # the multipliers are then not unique
+        s = s.replace(gains=np.c_[s.gains, np.full(3, 1e-3)])
+    d = jtod.solve(s)
+    assert (d.status, d.convex_solves) == ("converged", 1)
+    assert (d.offset.min() < 1e-5 * s.mean_offset) == unused_led
+    brighter = jtod.solve(s.replace(total_power=1.001 * s.total_power))
+    gain = (d.objective - brighter.objective) / (0.001 * s.total_power)
+    assert d.prices["power"].item() == pytest.approx(gain, rel=0.02)
+
+
+def test_the_sdp_continues_a_design_that_fails_its_check(robust, monkeypatch):
+    best = jtod.solve(robust)
+    monkeypatch.setattr("jtod.fast.robust._MAX_EXACT_ITERATIONS", 0)
+    d = jtod.solve(robust)
+    assert (d.status, d.convex_solves > 1) == ("converged", True)
+    assert d.objective == pytest.approx(best.objective, rel=1e-4)
+    np.testing.assert_allclose(d.prices["power"], best.prices["power"], rtol=0.02)
 
 
 def test_the_regular_design_has_its_known_worst_case(nominal):

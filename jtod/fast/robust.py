@@ -2,8 +2,11 @@
 
 Each stage minimises the cost of `smoothed` with less smoothing δ, from the best results of the
 stage before. The first stages rank many starts with the convex model. Newton's method with the
-exact Hessian, from `robust_hessian`, then takes the best to a minimum. The CVXPY driver checks that
-design with one exact SDP, and continues it only if that finds an improvement.
+exact Hessian, from `robust_hessian`, then takes the best to a minimum.
+
+That design is checked by the CVXPY driver's exact SDP, which continues it if it can be improved.
+One large SDP takes several times as long as the whole search, so it is left out where the last
+Newton step has shown the design to be stationary.
 """
 
 import math
@@ -55,6 +58,8 @@ _SEARCH_STAGES = _ExactStage(smoothing=1e-2, gap=3e-4), _ExactStage(smoothing=1e
 _POLISHING_STAGES = _ExactStage(smoothing=1e-4, gap=3e-6), _ExactStage(smoothing=1e-5, gap=1e-8)
 _SMOOTHING_PER_TOLERANCE = 1000  # a stage ends at a tiny decrease, since valleys can be very flat
 _MAX_EXACT_ITERATIONS = 30  # most stages take 3 to 12
+_MAX_ENTRIES_ALWAYS_SDP = 40  # of P: up to here an SDP takes about 0.1 s, so it is always solved
+_SAME_COST = 1e-5  # relative: the most that the last smoothing leaves between two results
 
 
 class FastRobust(FastPath):
@@ -80,19 +85,34 @@ class FastRobust(FastPath):
         # Further stages would take a start past a low iteration limit of the user's.
         self._has_later_stages = self._max_iterations == _MAX_STAGE_ITERATIONS
         self._has_exact_stages = self._has_later_stages and allows_exact_hessian(self.space)
+        self._is_checked = False  # whether Newton's method has checked the best design
 
     def polish(self) -> str:
-        """Continue the best design by the exact method. Without one, it is unchecked: "stalled"."""
+        """Continue and check the best design. Without an exact method, it is left "stalled"."""
         if not self._exact_method:
             return "stalled"
         best = self.best_so_far.best()
         if self._has_exact_stages and best is not None:
-            self._run_exact_stages(self._with_positive_gains(best), _POLISHING_STAGES)
+            end = self._run_exact_stages(self._with_positive_gains(best), _POLISHING_STAGES)
+            is_sdp_slow = best.precoder.size > _MAX_ENTRIES_ALWAYS_SDP
+            if is_sdp_slow and end is not None and self._is_best(end):
+                self._best = end  # the prices come from its duals
+                self._is_checked = True
+                self._offer_with_exact_zeros(end)
+                return "converged"
         return self._exact_method.polish()
 
     def report(self, design: Design) -> Design:
         """`design`, checked against the constraints, with their slacks and prices."""
+        if self._is_checked:
+            return super().report(design)
         return self._exact_method.report(design) if self._exact_method else design
+
+    def _is_best(self, entry: StackEntry) -> bool:
+        """Whether a point's true cost equals the best so far."""
+        best_cost = self.best_so_far.value
+        cost = self.task.cost(self._design(entry.x, entry.y))
+        return cost <= best_cost + _SAME_COST * abs(best_cost)
 
     def _descend(self, starts: Sequence[Point], centering: float) -> list[float]:
         """Run the stages, and return an estimate of the log cost that each start would reach.
@@ -150,8 +170,12 @@ class FastRobust(FastPath):
         centering = _CENTERING_PER_SMOOTHING * _STAGES[number].smoothing
         return self._run_stage(number, starts, centering)[1]
 
-    def _run_exact_stages(self, start: Point, stages: Sequence[_ExactStage]) -> None:
-        """Descend from `start` with the exact Hessian, and offer the end of each stage."""
+    def _run_exact_stages(self, start: Point, stages: Sequence[_ExactStage]) -> StackEntry | None:
+        """Descend from `start` with the exact Hessian, and offer the end of each stage.
+
+        Returns:
+            The last iterate if it is stationary at the last stage's gap, and otherwise None.
+        """
         newton = ExactNewtonSolver(self.space)
         centering = _CENTERING_PER_SMOOTHING * stages[0].smoothing
         iterates = initial_iterates(self.cost, [start], centering)
@@ -160,6 +184,9 @@ class FastRobust(FastPath):
             for stage in stages:
                 iterates = self._run_exact_stage(newton, iterates, stage)
                 self._offer_point(self.space.point(iterates.x[0], iterates.y[0]))
+            if newton.found_stationary and iterates.gap[0] <= stages[-1].gap:
+                return StackEntry(iterates, 0)
+        return None
 
     def _run_exact_stage(
         self, newton: ExactNewtonSolver, iterates: Iterates, stage: _ExactStage

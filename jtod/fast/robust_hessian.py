@@ -26,7 +26,7 @@ from jtod.inputs.checks import Array
 _MAX_ENTRIES = 1000  # of P: a step then takes half a second, and the time grows with the cube
 
 _G, _NU, _U = 0, 1, slice(2, None)  # the places in z
-_STATIONARY = 0.01  # a slope in ν above this times g² shows that ν is at one of its limits
+_HELD_SLOPE = 0.01  # a slope in ν above this times g² shows that ν is at one of its limits
 _DIFFERENCE = 1e-6  # the relative change of an MSE that gives the goal's curvature
 
 # A multiple of the identity is added to the Hessian until it is positive definite.
@@ -34,11 +34,20 @@ _LEAST_SHIFT = 1e-9
 _SHIFT_FACTOR = 4
 _MAX_SHIFT = 1e12  # only a matrix that is not finite needs more
 
+# A point passes for a local minimum if its Newton step predicts less than this relative decrease,
+# and the shift is too small to hide a slope: in a flat direction the two allow 1e-4.
+_STATIONARY_DECREASE = 1e-6
+_STATIONARY_SHIFT = 1e-2
+
 
 def allows_exact_hessian(space: SearchSpace) -> bool:
-    """Whether the precoder has no equalities, and is small enough for a dense system."""
+    """Whether the precoder has no equalities, and is small enough for a dense system.
+
+    There must also be noise. Without it the scale of P is arbitrary, and the Hessian is singular.
+    """
     has_equalities = space.subspaces.normals.size or not space.is_free.all()
-    return not has_equalities and space.is_free.size <= _MAX_ENTRIES
+    has_noise = bool(space.scenario.thermal_variance)
+    return has_noise and not has_equalities and space.is_free.size <= _MAX_ENTRIES
 
 
 class ExactNewtonSolver(NewtonSolver):
@@ -46,9 +55,11 @@ class ExactNewtonSolver(NewtonSolver):
 
     Attributes:
         hessian: That of the log cost in (P, b), in the user's units. Set it before each `solve`.
+        found_stationary: Whether the last step started at a minimum of the barrier problem.
     """
 
     hessian: Array
+    found_stationary = False
 
     def __init__(self, space: SearchSpace) -> None:
         super().__init__(space, 0)
@@ -76,7 +87,9 @@ class ExactNewtonSolver(NewtonSolver):
         step = scipy.linalg.cho_solve(self._factor(system), right, check_finite=False)
         dx = np.append(step[halves], to_slacks @ step)
         dy = step[halves.stop :]
-        return NewtonStep(dx[None], dy[None], np.empty((1, 0)), np.array([right @ step]))
+        decrease = right @ step
+        self.found_stationary = decrease < _STATIONARY_DECREASE and self._shift < _STATIONARY_SHIFT
+        return NewtonStep(dx[None], dy[None], np.empty((1, 0)), np.array([decrease]))
 
     def _factor(self, system: Array) -> tuple[Array, bool]:
         """The Cholesky factor with about the least shift that allows one."""
@@ -182,7 +195,7 @@ def _derivatives_in_dual(
 
     # For a user with no uncertainty or no signal, ν is at a limit and does not follow q.
     slope_in_nu = g * g * (1 - np.vecdot(v, v)) - np.vecdot(dual.u, dual.u)
-    is_held = np.abs(slope_in_nu) >= _STATIONARY * g * g
+    is_held = np.abs(slope_in_nu) >= _HELD_SLOPE * g * g
     L_zq[is_held, _NU] = L_zz[is_held, _NU] = L_zz[is_held, :, _NU] = 0
     L_zz[is_held, _NU, _NU] = 1
     return L_zq, L_zz

@@ -151,7 +151,7 @@ def test_the_exact_hessian_agrees_with_differences_of_the_gradient(rng, goal, un
 
 
 @pytest.mark.parametrize("unused_led", [False, True])
-def test_one_sdp_checks_the_design_and_gives_its_prices(unused_led):
+def test_one_sdp_and_newtons_method_give_the_same_prices(unused_led, monkeypatch):
     s = truth.random_scenario(2, "downlink", (3, 3), uncertainty=0.05)
     if unused_led:  # the multipliers are then not unique
         s = s.replace(gains=np.c_[s.gains, np.full(3, 1e-3)])
@@ -162,10 +162,18 @@ def test_one_sdp_checks_the_design_and_gives_its_prices(unused_led):
     gain = (d.objective - brighter.objective) / (0.001 * s.total_power)
     assert d.prices["power"].item() == pytest.approx(gain, rel=0.02)
 
+    monkeypatch.setattr("jtod.fast.robust._MAX_ENTRIES_ALWAYS_SDP", 0)
+    alone = jtod.solve(s)
+    truth.check(alone)
+    assert (alone.status, alone.convex_solves) == ("converged", 0)
+    for name, price in d.prices.items():
+        np.testing.assert_allclose(alone.prices[name], price, atol=0.02 * gain)
+
 
 def test_the_sdp_continues_a_design_that_fails_its_check(robust, monkeypatch):
     best = jtod.solve(robust)
     monkeypatch.setattr("jtod.fast.robust._MAX_EXACT_ITERATIONS", 0)
+    monkeypatch.setattr("jtod.fast.robust._MAX_ENTRIES_ALWAYS_SDP", 0)
     d = jtod.solve(robust)
     assert (d.status, d.convex_solves > 1) == ("converged", True)
     assert d.objective == pytest.approx(best.objective, rel=1e-4)

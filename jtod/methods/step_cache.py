@@ -13,6 +13,10 @@ from jtod.model.task import Task
 
 Factory = Callable[..., Any]
 
+# At a high SNR, starts and optima differ in scale, and each descent passes through the same few.
+_MOST_KEPT = 6
+_MOST_ENTRIES = 200  # of P: a larger step takes much memory, so only one is kept
+
 
 def build(factory: Factory, task: Task) -> BaseStep:
     """A factory's step for a task. Options at their defaults are not passed to the factory."""
@@ -39,22 +43,25 @@ def build(factory: Factory, task: Task) -> BaseStep:
 
 
 class StepCache:
-    """The latest step of each factory. Making one is slow, since CVXPY must compile it."""
+    """The latest steps of each factory. Making one is slow, since CVXPY must compile it."""
 
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
-        self._steps: dict[Factory, BaseStep] = {}
+        self._steps: dict[Factory, list[BaseStep]] = {}  # the one last used is first
 
     def get(self, factory: Factory, design: Design, most_drift: float) -> BaseStep:
-        """The factory's step, made anew if a size at `design` is off by more than `most_drift`."""
-        old = self._steps.get(factory)
-        if old is None or old.drift(design) > most_drift:
+        """A step of the factory in which no size at `design` is off by more than `most_drift`."""
+        kept = self._steps.get(factory, [])
+        step = next((one for one in kept if one.drift(design) <= most_drift), None)
+        if step is None:
             with scaled_around(design, self._terms):
-                self._steps[factory] = build(factory, self._terms.task)
-            self._steps[factory].damping = 1.0 if old is None else old.damping
-        return self._steps[factory]
+                step = build(factory, self._terms.task)
+        step.damping = kept[0].damping if kept else 1.0
+        count = 1 if design.precoder.size > _MOST_ENTRIES else _MOST_KEPT
+        self._steps[factory] = [step, *(one for one in kept if one is not step)][:count]
+        return step
 
     def reset_damping(self) -> None:
         """Forget what the last descent learnt of the curvature."""
-        for step in self._steps.values():
-            step.damping = 1.0
+        for latest, *_ in self._steps.values():
+            latest.damping = 1.0

@@ -582,6 +582,11 @@ def uniformity(ratio: float) -> Constraint:
     return constraint
 
 
+def name_of(function: Constraint) -> str | None:
+    """Tell which of the constraints here a function is, or None for a user's own."""
+    return function.args[0] if isinstance(function, partial) and function.func is _apply else None
+
+
 def from_table(table: Mapping[str, Any]) -> dict[str, Constraint | None]:
     """Convert a scenario's `constraints` to functions by name; None switches one off."""
     functions: dict[str, Constraint | None] = {}

@@ -12,10 +12,15 @@ import numpy as np
 from cvxpy import atoms
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap, symmetric_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.axis_atom import AxisAtom
@@ -38,8 +43,10 @@ __all__ = [
     "DivExpression",
     "Elementwise",
     "Leaf",
+    "MulExpression",
     "NegExpression",
     "Promote",
+    "Sum",
     "Wrap",
     "atoms",
     "dims_to_solver_cones",
@@ -47,6 +54,12 @@ __all__ = [
     "nonpos_wrap",
     "symmetric_wrap",
 ]
+
+# The atoms that only copy entries of their arguments, or fill in zeros.
+SELECTING_ATOMS = (
+    *(index, special_index, atoms.reshape, atoms.transpose, Promote, atoms.broadcast_to),
+    *(Hstack, Vstack, Concatenate, diag_vec, diag_mat, atoms.upper_tri),
+)
 
 # Serial numbers, display names and results of solving, none of which changes a formula.
 _BOOKKEEPING = {"id", "constr_id", "_label", "dual_variables"}

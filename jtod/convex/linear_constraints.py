@@ -1,5 +1,6 @@
-"""Read a task's constraints as plain matrices, if they are of the kind that the fast path takes."""
+"""Read a task's linear constraints on the swings, the offsets and P as plain matrices."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -23,19 +24,16 @@ class _NotLinear(Exception):
     pass
 
 
-def linear_constraints(task: Task) -> Linear | None:
-    """The constraints in force, or None if any is in doubt. The driver then names any fault."""
-    functions, stock = in_force(task), lighting.stock_constraints(task.scenario)
+def linear_constraints(task: Task) -> Linear:
+    """The constraints in force that are certainly linear. The others are left out."""
+    stock = lighting.stock_constraints(task.scenario)
     probe, own = _Probe(task), changed(task)
-    try:
-        return {
-            name: [probe.read(one) for one in listed(function(probe))]
-            if name in own
-            else [stock[name]]
-            for name, function in functions.items()
-        }
-    except Exception:
-        return None
+    found: Linear = {}
+    for name, function in in_force(task).items():
+        with suppress(Exception):  # `Terms` builds it again, and names any fault
+            parts = map(probe.read, listed(function(probe))) if name in own else [stock[name]]
+            found[name] = list(parts)
+    return found
 
 
 class _Probe(SolverVariables):

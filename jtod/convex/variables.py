@@ -114,7 +114,7 @@ class Variables:
         if layout.is_paper_link:
             return self.stream_rate
         private = layout.private @ self.stream_rate
-        return private if layout.common is None else private + self._common_shares
+        return private if layout.common is None else _one_node(private + self._common_shares)
 
     if not TYPE_CHECKING:  # a type checker must still report unknown attributes
 
@@ -124,9 +124,8 @@ class Variables:
     def _tangent(self, name: str) -> cp.Expression:
         """The tangent, in the MSE, of a metric that is a convex and decreasing function of it."""
         growth = cp.pos(self._relative_mse) - 1
-        return self._metric_parameter(name) - cp.multiply(
-            self._metric_parameter(f"{name}_slope"), growth
-        )
+        value, slope = self._metric_parameter(name), self._metric_parameter(f"{name}_slope")
+        return _one_node(value - cp.multiply(slope, growth))
 
     def _metric_parameter(self, name: str) -> cp.Parameter:
         ones = np.ones(self._relative_mse.shape)
@@ -155,10 +154,16 @@ class SolverVariables(Variables):
         """The parameters of the metrics that were used: their values and slopes at a design."""
         return list(self._metric_parameters.values())
 
+    def metrics_in_use(self) -> dict[str, cp.Expression]:
+        """The metrics that were asked for, by name. Where two are one expression, the first."""
+        found = {
+            id(vars(self)[name]): name for name in reversed(goals.METRICS) if name in vars(self)
+        }
+        return {name: vars(self)[name] for name in found.values()}
+
     def is_metric(self, node: cp.Expression) -> bool:
         """Whether `node` is `stream_mse`, `sinr`, `stream_rate` or `user_rate`."""
-        names = "stream_mse", "sinr", "stream_rate", "user_rate"
-        return any(node is vars(self).get(name) for name in names)
+        return any(node is vars(self).get(name) for name in goals.METRICS)
 
     def needs_no_scaling(self, atom: cp.Expression) -> bool:
         """Whether an atom is like |p|: piecewise linear in the solver's variables themselves."""
@@ -189,6 +194,11 @@ class SolverVariables(Variables):
             self.b.id: rng.standard_normal(self.b.shape),
             self.relative_mse.id: rng.standard_normal(self.relative_mse.shape),
         }
+
+
+def _one_node(total: cp.Expression) -> cp.Expression:
+    """A sum that can be recognised in a formula. CVXPY would merge it into any larger sum."""
+    return cp.reshape(total, total.shape, order="C")
 
 
 def _hint(name: str) -> str:

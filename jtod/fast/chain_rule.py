@@ -1,36 +1,47 @@
 """The log cost as a function of the decodings' MSEs, and its derivatives by the chain rule.
 
-The cost is built in three layers, and each maximum in them is smoothed as in `smooth_max`:
+The cost is built in layers, and each maximum in them is smoothed as in `smooth_max`:
 
-1. A stream's MSE is the largest over its decodings.
-2. A *metric* follows from the streams' MSEs: those themselves, or the users' rates.
-3. The goal combines a metric's entries by a sum, a geometric mean or a maximum.
+1. A stream's MSE is the largest over its decodings (`decoding_layer`).
+2. The *metrics* follow from the streams' MSEs: those themselves, the SINRs and the rates.
+3. The goal combines one metric's entries by a sum, a geometric mean or a maximum.
+4. The user's formulas, if there are any, read the goal, the metrics, P and b (`formula_layer`).
 
-The derivatives go back through the layers as *seeds*: arrays (starts, 2 + rows, inputs), in which
-each line is a linear function of a layer's inputs. The first line is the cost's gradient. The
-second is the gradient with the estimated multipliers in place of the central ones, which weights
-the curvature of each MSE. The others are the curvature rows of the maxima.
+The derivatives go back through the layers as the *seeds* that `smooth_max` describes. The curvature
+rows are in the order of the layers 3, 4 and 1.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jtod.fast.smooth_max import SmoothMax, linearise, smooth_max
+from jtod.fast.decoding_layer import DecodingLayer
+from jtod.fast.formula_layer import FormulaLayer, Penalised
+from jtod.fast.smooth_max import FIRST_ROW, GAP_SHARE, WEIGHT, SmoothMax, linearise, smooth_max
 from jtod.inputs.checks import Array
 from jtod.model import goals
+from jtod.model.tape import Adjoints, Evaluation
 from jtod.model.task import Task
 
-GRADIENT, WEIGHT, FIRST_ROW = 0, 1, 2  # the lines of the seeds
 
-# The sum of μ over one maximum's pieces, per duality gap: of the order of all other barrier terms.
-_GAP_SHARE = 0.5
-_SINR_OFFSET = 1e-9  # added before a logarithm, since r / MSE - 1 has no digits far below it
+class Inputs(NamedTuple):
+    """What the layers read of a stack of points.
+
+    Attributes:
+        mse: (starts, decodings).
+        fractions: Each user's fraction θ of a common rate, (starts, users or 0).
+        columns: The precoder in the user's units, (starts, columns, emitters).
+        offset: b in the user's units, (starts, emitters).
+    """
+
+    mse: Array
+    fractions: Array
+    columns: Array
+    offset: Array
 
 
 class Metric(NamedTuple):
-    """The scores that a goal combines, as functions of the streams' MSEs m.
+    """One metric, as a function of the streams' MSEs m.
 
     Attributes:
         value: (starts, entries).
@@ -45,21 +56,31 @@ class Metric(NamedTuple):
     common_rate: Array | None
 
 
-class Forward(NamedTuple):
-    """The cost at a stack of points, and what the derivatives need of its layers.
+class Scores(NamedTuple):
+    """The values up to the goal's own maximum.
 
     Attributes:
-        cost: The smoothed log cost, (starts,).
-        pieces: The logarithms whose maximum is the cost, (starts, pieces); one for a smooth goal.
-        maxima: The smoothed maxima, from the last layer to the first.
+        decodings: The smoothed maxima of layer 1, if it has any.
+        pieces: The logarithms whose maximum is the goal's log cost, (starts, pieces). A smooth goal
+            has one, and `log_slopes` are their slopes in the metric.
+        evaluation: That of the user's formulas, if there are any.
     """
 
-    cost: Array
     stream_mse: Array
-    metric: Metric
-    log_slopes: Array
+    decodings: SmoothMax | None
+    metrics: dict[str, Metric]
     pieces: Array
-    maxima: list[SmoothMax]
+    log_slopes: Array
+    evaluation: Evaluation | None
+
+
+class Forward(NamedTuple):
+    """The log `cost`, (starts,), and the values of the layers that its derivatives need."""
+
+    cost: Array
+    scores: Scores
+    worst: SmoothMax | None
+    penalised: Penalised | None
 
 
 class Derivatives(NamedTuple):
@@ -67,10 +88,12 @@ class Derivatives(NamedTuple):
 
     Attributes:
         by_mse: The seeds in the decodings' MSEs, (starts, 2 + rows, decodings).
-        by_fraction: Those in the fractions θ, (starts, 2 + rows, users), or None.
+        by_fraction: Those in the fractions θ, (starts, lines, users), or None. The lines end before
+            the rows of layer 1.
         relative_curvature: m f″ / f′ of the cost f in each decoding's MSE m, (starts, decodings).
         fraction_curvature: The second derivative in each fraction, (starts, users), or None.
         central, gain: As in `smooth_max`, for each row, (starts, rows).
+        of_formulas: The reverse pass of the user's formulas, if there are any.
     """
 
     by_mse: Array
@@ -79,181 +102,200 @@ class Derivatives(NamedTuple):
     fraction_curvature: Array | None
     central: Array
     gain: Array
+    of_formulas: Adjoints | None
 
 
 class ChainRule:
-    """The three layers for one task.
+    """The layers for one task.
 
     Attributes:
-        row_count: The number of curvature rows, which is that of the pieces of all the maxima.
+        row_count: The number of curvature rows.
+        formula_rows: Those of layer 4, among all the rows.
+        formula_lines: Where the lines of layer 4's seeds belong among all the lines.
     """
 
-    def __init__(self, task: Task) -> None:
-        self._goal = task.goal
+    def __init__(self, task: Task, formulas: FormulaLayer | None) -> None:
+        self._goal = goal = task.goal
         self._parameters = task.goal_parameters
         self._layout = layout = task.scenario.layout
+        self._decodings = DecodingLayer(task.scenario)
+        self._formulas = formulas
+
+        self._goal_metric = None
+        if task.objective is None:
+            rate = "stream_rate" if layout.is_paper_link else "user_rate"
+            self._goal_metric = rate if goal.maximized else "stream_mse"
+        read = [self._goal_metric, *(formulas.tape.inputs if formulas else ())]
+        self._metric_names = [name for name in goals.METRICS if name in read] or ["stream_mse"]
+
         self._counted = np.flatnonzero(self._parameters.weights)
-        # The streams with several decodings, and which entries of `of_stream` are no padding.
-        counts = np.bincount(layout.stream)
-        self._repeated = np.flatnonzero(counts > 1)
-        self._pieces = layout.of_stream[self._repeated]
-        self._is_piece = np.arange(counts.max()) < counts[self._repeated, None]
-        self._piece_share = self._is_piece / counts[self._repeated, None]
-        self._goal_rows = len(self._counted) if self._goal.worst else 0
+        self._goal_rows = len(self._counted) if goal.worst and self._goal_metric else 0
         self._goal_shares = np.full(self._goal_rows, 1 / len(self._counted))
-        self.row_count = self._goal_rows + int(self._is_piece.sum())
+        end = self._goal_rows + (formulas.row_count if formulas else 0)
+        self.formula_rows = slice(self._goal_rows, end)
+        self.formula_lines = np.r_[:FIRST_ROW, FIRST_ROW + self._goal_rows : FIRST_ROW + end]
+        self.row_count = end + self._decodings.row_count
 
-    def forward(self, decoding_mse: Array, fractions: Array, gap: Array) -> Forward:
-        """The smoothed cost at the duality gaps `gap`, (starts,)."""
-        stream_mse, maxima = self._stream_mse(decoding_mse, gap)
-        metric = self._metric(stream_mse, fractions)
-        value, log_slopes = self._goal.log_slopes(self._parameters.weights, metric.value)
-        pieces = self._goal.sign * np.log(
-            value[:, self._counted] if self._goal.worst else value[:, None]
-        )
-        return self._smoothed_goal(
-            Forward(pieces[:, 0], stream_mse, metric, log_slopes, pieces, maxima), gap
-        )
+    def forward(self, inputs: Inputs, gap: Array | None) -> Forward:
+        """The cost, smoothed for the duality gaps `gap`, (starts,). Without them it is exact."""
+        return self._from_scores(self._scores(inputs, gap), gap)
 
-    def at_gap(
-        self, forward: Forward, decoding_mse: Array, fractions: Array, gap: Array
-    ) -> Forward:
-        """`forward` for another gap. Without a maximum in layer 1, only layer 3 changes."""
-        if len(self._repeated):
-            return self.forward(decoding_mse, fractions, gap)
-        return self._smoothed_goal(forward._replace(maxima=[]), gap)
-
-    def log_cost(self, forward: Forward, decoding_mse: Array, fractions: Array) -> Array:
-        """The true log cost, with no smoothing, (starts,)."""
-        if not len(self._repeated):
-            return forward.pieces.max(1)
-        metric = self._metric(self._layout.worst(decoding_mse), fractions)
-        return self._goal.sign * np.log(self._goal.value(self._parameters.weights, metric.value))
+    def at_gap(self, forward: Forward, inputs: Inputs, gap: Array | None) -> Forward:
+        """`forward` for another gap, with no more work than the maxima need."""
+        if not self.row_count:
+            return forward
+        if self._decodings.row_count:
+            return self.forward(inputs, gap)
+        return self._from_scores(forward.scores, gap)
 
     def central(self, forward: Forward) -> Array:
         """The central multipliers of all the rows, (starts, rows)."""
-        parts = [maximum.central for maximum in forward.maxima]
-        if len(self._repeated):
-            parts[-1] = parts[-1][:, self._is_piece]
-        return np.concatenate([forward.pieces[:, :0], *parts], 1)
+        parts = [forward.scores.stream_mse[:, :0]]
+        if forward.worst is not None:
+            parts.append(forward.worst.central)
+        if forward.penalised is not None and forward.penalised.hinge is not None:
+            parts.append(forward.penalised.hinge.central)
+        if forward.scores.decodings is not None:
+            parts.append(self._decodings.central(forward.scores.decodings))
+        return np.concatenate(parts, 1) if len(parts) > 2 else parts[-1]
 
-    def backward(
-        self, forward: Forward, decoding_mse: Array, estimate: Array | None
-    ) -> Derivatives:
+    def backward(self, forward: Forward, inputs: Inputs, estimate: Array | None) -> Derivatives:
         """The derivatives. `estimate` has the multipliers of the rows, (starts, rows), if known."""
-        metric, m = forward.metric, forward.stream_mse
-        estimates = self._split(estimate)
-        seeds, gains = self._goal_seeds(forward, estimates)
-
-        # A geometric mean and a maximum are of logarithms, for which f″ = -f′ / value.
-        is_log = self._goal.combine != "sum"
-        second = seeds[:, WEIGHT] / np.maximum(metric.value, 1e-30) * -is_log
-        by_fraction = fraction_curvature = None
-        if metric.common_rate is not None:
-            by_fraction = seeds * metric.common_rate[:, None]
-            fraction_curvature = second * metric.common_rate**2
-        if metric.members is not None:
-            seeds = seeds @ metric.members
-            second = (second[:, None] @ metric.members**2)[:, 0]
-        _, slope, relative_curvature = metric.by_stream
-        if is_log:
-            weight = seeds[:, WEIGHT]
-            relative_curvature = relative_curvature + m * slope * second / (weight + (weight == 0))
-        seeds = seeds * slope[:, None]
-
-        if len(self._repeated):
-            seeds, gain = self._to_decodings(seeds, forward, decoding_mse, next(estimates))
-            gains.append(gain)
-            relative_curvature = relative_curvature[:, self._layout.stream]
-            if by_fraction is not None:
-                padding = np.zeros((len(m), gain.shape[1], by_fraction.shape[2]))
-                by_fraction = np.hstack([by_fraction, padding])
+        scores = forward.scores
         central = self.central(forward)
-        gain = np.concatenate(gains, 1) if gains else central
+        estimate = central if estimate is None else estimate
+        gain = np.empty_like(central)
+
+        # By metric: its seeds, and the cost's second derivative in each of its entries.
+        by_metric: dict[str, tuple[Array, Array]] = {}
+        if self._goal_metric:
+            by_metric[self._goal_metric] = self._back_from_goal(forward, estimate, gain)
+        of_formulas = None
+        if self._formulas:
+            of_formulas = self._back_from_formulas(forward, estimate, gain, by_metric)
+
+        by_fraction = fraction_curvature = None
+        parts = []
+        for name, (seeds, second) in by_metric.items():
+            metric = scores.metrics[name]
+            if metric.common_rate is not None:
+                by_fraction = seeds * metric.common_rate[:, None]
+                fraction_curvature = np.maximum(second, 0) * metric.common_rate**2
+            parts.append(_back_from_metric(metric, scores.stream_mse, seeds, second))
+        by_mse, curvature = parts[0]
+        for more_seeds, more_curvature in parts[1:]:
+            by_mse = by_mse + more_seeds
+            curvature = curvature + more_curvature
+        weight = by_mse[:, WEIGHT]
+        relative_curvature = curvature / (weight + (weight == 0))
+
+        if scores.decodings is not None:
+            rows = slice(self.formula_rows.stop, None)
+            by_mse, gain[:, rows] = self._decodings.backward(
+                by_mse, scores.decodings, scores.stream_mse, inputs.mse, estimate[:, rows]
+            )
+            relative_curvature = relative_curvature[:, self._layout.stream]
         return Derivatives(
-            seeds, by_fraction, relative_curvature, fraction_curvature, central, gain
+            by_mse, by_fraction, relative_curvature, fraction_curvature, central, gain, of_formulas
         )
 
-    def _smoothed_goal(self, forward: Forward, gap: Array) -> Forward:
-        if not self._goal.worst:
-            return forward
-        worst = smooth_max(forward.pieces, _GAP_SHARE * gap[:, None], self._goal_shares)
-        return forward._replace(cost=worst.value, maxima=[worst, *forward.maxima])
+    def _scores(self, inputs: Inputs, gap: Array | None) -> Scores:
+        stream_mse, decodings = self._decodings.forward(inputs.mse, gap)
+        metrics = {
+            name: self._metric(name, stream_mse, inputs.fractions) for name in self._metric_names
+        }
+        pieces = log_slopes = stream_mse[:, :0]
+        if self._goal_metric:
+            goal = self._goal
+            value = metrics[self._goal_metric].value
+            value, log_slopes = goal.log_slopes(self._parameters.weights, value)
+            pieces = goal.sign * np.log(value[:, self._counted] if goal.worst else value[:, None])
+        evaluation = None
+        if self._formulas:
+            values = {name: metric.value for name, metric in metrics.items()}
+            values["precoder"] = inputs.columns.reshape(len(stream_mse), -1)
+            evaluation = self._formulas.tape.evaluate(values | {"offset": inputs.offset})
+        return Scores(stream_mse, decodings, metrics, pieces, log_slopes, evaluation)
 
-    def _split(self, estimate: Array | None) -> Iterator[Array | None]:
-        """The estimates of each maximum, in the order of `Forward.maxima`."""
-        if self._goal.worst:
-            yield None if estimate is None else estimate[:, : self._goal_rows]
-        if estimate is None:
-            yield None
-            return
-        padded = np.zeros((len(estimate), *self._is_piece.shape))
-        padded[:, self._is_piece] = estimate[:, self._goal_rows :]
-        yield padded
+    def _from_scores(self, scores: Scores, gap: Array | None) -> Forward:
+        worst = None
+        if not self._goal_rows:
+            cost = scores.pieces[:, 0] if self._goal_metric else scores.pieces
+        elif gap is None:
+            cost = scores.pieces.max(1)
+        else:
+            worst = smooth_max(scores.pieces, GAP_SHARE * gap[:, None], self._goal_shares)
+            cost = worst.value
+        if self._formulas is None or scores.evaluation is None:
+            return Forward(cost, scores, worst, None)
+        sign = self._goal.sign
+        goal = sign * np.exp(sign * cost) if self._goal_metric else 0.0
+        penalised = self._formulas.forward(scores.evaluation, goal, gap)
+        return Forward(penalised.cost, scores, worst, penalised)
 
-    def _stream_mse(self, decoding_mse: Array, gap: Array) -> tuple[Array, list[SmoothMax]]:
-        """Layer 1. It is the logarithm of the SINR that is smoothed, so no SINR turns negative."""
-        if not len(self._repeated):
-            return decoding_mse, []
-        pieces = -np.log(self._offset_sinr(decoding_mse[:, self._pieces]))
-        worst = smooth_max(pieces, _GAP_SHARE * gap[:, None, None], self._piece_share)
-        stream_mse = decoding_mse[:, : self._layout.decoded_count].copy()
-        stream_mse[:, self._repeated] = self._parameters.variance / (
-            1 - _SINR_OFFSET + np.maximum(np.exp(-worst.value), _SINR_OFFSET)
-        )
-        return stream_mse, [worst]
-
-    def _offset_sinr(self, mse: Array) -> Array:
-        return goals.sinr_at_mse(self._parameters.variance, mse) + _SINR_OFFSET
-
-    def _metric(self, stream_mse: Array, fractions: Array) -> Metric:
+    def _metric(self, name: str, stream_mse: Array, fractions: Array) -> Metric:
         """Layer 2."""
         layout = self._layout
-        by_stream = self._goal.score(self._parameters, stream_mse)
-        if layout.is_paper_link or not self._goal.maximized:
+        by_stream = goals.METRICS[name](self._parameters, stream_mse)
+        if name != "user_rate":
             return Metric(by_stream.value, by_stream, None, None)
         members, common_rate = layout.private[None], None
-        if layout.common is not None:
+        if fractions.size and layout.common is not None:
             members = members + fractions[:, :, None] * np.eye(layout.decoded_count)[layout.common]
             common_rate = by_stream.value[:, [layout.common]]
         return Metric(np.vecdot(members, by_stream.value[:, None]), by_stream, members, common_rate)
 
-    def _goal_seeds(
-        self, forward: Forward, estimates: Iterator[Array | None]
-    ) -> tuple[Array, list[Array]]:
-        """Back through layer 3: the seeds in the metric, and the gains of their rows."""
-        if not self._goal.worst:
-            return forward.log_slopes[:, None].repeat(FIRST_ROW, 1), []
-        worst = forward.maxima[0]
-        multiplier, rows, gain = linearise(worst, next(estimates), 1.0)
-        seeds = np.zeros((len(rows), FIRST_ROW + self._goal_rows, forward.log_slopes.shape[1]))
-        seeds[..., self._counted] = np.concatenate(
-            [worst.central[:, None], multiplier[:, None], rows], 1
-        )
-        return seeds * forward.log_slopes[:, None], [gain]
-
-    def _to_decodings(
-        self, seeds: Array, forward: Forward, decoding_mse: Array, estimate: Array | None
+    def _back_from_goal(
+        self, forward: Forward, estimate: Array, gain: Array
     ) -> tuple[Array, Array]:
-        """Back through layer 1: the seeds in the decodings' MSEs, and the gains of its rows."""
-        worst, is_piece = forward.maxima[-1], self._is_piece
-        # The slope of -log SINR in the MSE, for each stream and for each of its decodings.
-        stream_slope, piece_slope = (
-            self._parameters.variance / (mse**2 * self._offset_sinr(mse))
-            for mse in (forward.stream_mse[:, self._repeated], decoding_mse[:, self._pieces])
-        )
-        by_maximum = seeds[..., self._repeated] / stream_slope[:, None]
-        multiplier, rows, gain = linearise(worst, estimate, by_maximum[:, WEIGHT, :, None])
-        by_piece = by_maximum[..., None] * worst.central[:, None]
-        by_piece[:, WEIGHT:] = by_maximum[:, WEIGHT:, :, None] * multiplier[:, None]
+        """Back through layer 3, to the seeds and the second derivatives in the goal's metric."""
+        log_slopes = forward.scores.log_slopes
+        weight: Array | float = 1.0
+        if self._formulas and forward.penalised:
+            weight = self._formulas.goal_weight(forward.penalised)[:, None]
+        seeds = np.zeros((len(log_slopes), FIRST_ROW + self.formula_rows.stop, log_slopes.shape[1]))
+        if forward.worst is None:
+            seeds[:, :FIRST_ROW] = (weight * log_slopes)[:, None]
+        else:
+            rows = slice(self._goal_rows)
+            multiplier, lines, gain[:, rows] = linearise(forward.worst, estimate[:, rows], weight)
+            first_lines = [(weight * line)[:, None] for line in (forward.worst.central, multiplier)]
+            seeds[:, : FIRST_ROW + rows.stop, self._counted] = np.hstack([*first_lines, lines])
+            seeds *= log_slopes[:, None]
+        if self._goal.combine == "sum":
+            return seeds, seeds[:, 0] * 0
+        # A geometric mean and a maximum are of logarithms, for which f″ = -f′ / value.
+        value = forward.scores.metrics[self._goal_metric or ""].value
+        return seeds, -seeds[:, WEIGHT] / np.maximum(value, 1e-30)
 
-        decodings = self._pieces[is_piece]
-        line_count = seeds.shape[1]
-        result = np.zeros((len(seeds), line_count + len(decodings), decoding_mse.shape[1]))
-        result[:, :line_count, : seeds.shape[2]] = seeds
-        result[:, :line_count, decodings] = (by_piece * piece_slope[:, None])[..., is_piece]
-        # Each maximum's rows hold only its own pieces.
-        group, place = np.nonzero(is_piece)
-        own_rows = (rows * piece_slope[:, :, None])[:, group[:, None], place[:, None], place]
-        result[:, line_count:, decodings] = own_rows * (group[:, None] == group)
-        return result, gain[:, is_piece]
+    def _back_from_formulas(
+        self, forward: Forward, estimate: Array, gain: Array, by_metric: dict
+    ) -> Adjoints:
+        """Back through layer 4. Its seeds and second derivatives are added to `by_metric`."""
+        scores, rows = forward.scores, self.formula_rows
+        assert self._formulas is not None
+        assert forward.penalised is not None
+        assert scores.evaluation is not None
+        adjoints, gain[:, rows] = self._formulas.backward(
+            forward.penalised, scores.evaluation, estimate[:, rows]
+        )
+        for name, metric in scores.metrics.items():
+            if name not in by_metric:
+                starts, entries = metric.value.shape
+                seeds = np.zeros((starts, FIRST_ROW + rows.stop, entries))
+                by_metric[name] = seeds, np.zeros((starts, entries))
+            if name in adjoints.seeds:
+                seeds, second = by_metric[name]
+                seeds[:, self.formula_lines] += adjoints.seeds[name]
+                second += adjoints.curvature[name]
+        return adjoints
+
+
+def _back_from_metric(metric: Metric, m: Array, seeds: Array, second: Array) -> tuple[Array, Array]:
+    """Back through layer 2, to the seeds in the streams' MSEs m, and m f″ of the cost f."""
+    if metric.members is not None:
+        seeds = seeds @ metric.members
+        second = (second[:, None] @ metric.members**2)[:, 0]
+    _, slope, relative_curvature = metric.by_stream
+    seeds = seeds * slope[:, None]
+    return seeds, seeds[:, WEIGHT] * relative_curvature + m * slope * slope * second

@@ -22,15 +22,23 @@ covariance's eigenvalues has other coefficients. The offset gets no curvature.
 The names of the axes are defined in `jtod.fast`.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jtod.fast.chain_rule import FIRST_ROW, GRADIENT, WEIGHT, ChainRule, Forward
+from jtod.fast.chain_rule import ChainRule, Forward, Inputs
+from jtod.fast.formula_layer import FormulaLayer
+from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.model import goals, mse
+from jtod.model.tape import Adjoints
 from jtod.model.task import Task
+
+if TYPE_CHECKING:
+    from jtod.convex.smooth_formulas import SmoothFormulas
 
 # The lower limit on c_jj / m_j. The true value is negative at low SNR, where the model
 # must still be convex.
@@ -43,22 +51,20 @@ class MseTerms(NamedTuple):
     """Each decoding's MSE and the factors of its derivatives, in the user's units.
 
     Attributes:
-        mse: m, (starts, decodings).
+        inputs: The MSEs m, and what else the cost is a function of.
         response: G H, (starts, decodings, emitters).
         residual: G H P - I, (starts, decodings, columns).
         offset_gradient: ∂m/∂b, (starts, decodings, emitters).
         cross_curvature: c_kj for the streams that are not wanted, (starts, decodings, columns), or
             a shape that broadcasts to it.
-        fractions: Each user's fraction θ of a common rate, (starts, users or 0).
         extra: Further arrays, each with the starts first, for a subclass of `LogCost`.
     """
 
-    mse: Array
+    inputs: Inputs
     response: Array
     residual: Array
     offset_gradient: Array
     cross_curvature: Array
-    fractions: Array
     extra: tuple[Array, ...] = ()
 
 
@@ -67,7 +73,7 @@ class QuadraticModel(NamedTuple):
 
     With z = (b, θ), the second-order term in the changes Δp_k of the columns of P, and Δz, is::
 
-        ½ Σ_k (Σ_j curvature_kj (response_j · Δp_k)² + ridge ‖Δp_k‖²)
+        ½ Σ_k (Σ_j curvature_kj (response_j · Δp_k)² + Δp_kᵀ (diag ridge_k + hessian_k) Δp_k)
         + ½ Σ_i other_curvature_i Δz_i² + ½ Σ over the curvature rows of (row · (Δp, Δz))²
 
     Attributes:
@@ -77,7 +83,10 @@ class QuadraticModel(NamedTuple):
         response: G H, (starts, decodings, emitters).
         curvature: (starts, columns, decodings). The middle axis is the column k of P, even on an
             uplink, and the last is the decoding j whose MSE has the term.
-        ridge: A curvature that every entry of the precoder has, (starts,).
+        ridge: A curvature of each entry of the precoder. It broadcasts to (starts, columns,
+            emitters).
+        hessian: A further curvature of each column, (starts, columns, emitters, emitters), or with
+            no entries if there is none.
         other_curvature: Shaped like one line of `by_others`, or with no entries if it is zero.
         snr_sensitivity: -d(log cost) / d(log SNR), (starts,). It is near 1 for an MSE at high SNR
             and near 0 at low SNR, and sets the scale of the first barrier and of regularisation.
@@ -90,6 +99,7 @@ class QuadraticModel(NamedTuple):
     response: Array
     curvature: Array
     ridge: Array
+    hessian: Array
     other_curvature: Array
     snr_sensitivity: Array
     central: Array
@@ -100,15 +110,25 @@ class LogCost:
     """The log cost of a task's goal, as a function of the variables of a search space.
 
     Attributes:
+        formulas: The user's own costs and curved constraints, if there are any.
+        formula_layer: Their part of the cost.
         chain_rule: The cost as a function of the MSEs.
+        has_hessian: Whether the models have a `hessian`.
     """
 
-    def __init__(self, task: Task, space: SearchSpace) -> None:
+    def __init__(
+        self, task: Task, space: SearchSpace, formulas: SmoothFormulas | None = None
+    ) -> None:
         self.task = task
         self.space = space
         self.scenario = task.scenario
         self.goal = task.goal
-        self.chain_rule = ChainRule(task)
+        self.formulas = formulas
+        layer = FormulaLayer(formulas, task.scenario.emitter_count) if formulas else None
+        self.formula_layer = layer
+        self.chain_rule = ChainRule(task, layer)
+        self.has_hessian = bool(layer and layer.couples_entries)
+        self._uses_eigenvalues = task.goal.uses_eigenvalues and task.objective is None
         rows = FIRST_ROW + np.arange(self.chain_rule.row_count)
         self._lines = {first: np.append(first, rows) for first in (GRADIENT, WEIGHT)}
         s = task.scenario
@@ -124,19 +144,19 @@ class LogCost:
         s = self.scenario
         P, b = self.space.matrices(x, y)
         G, R, cross_curvature, m = mse.wiener(s, P, b)
-        if self.goal.uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
+        if self._uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
             axes = goals.principal_axes(-s.symbol_variance * R)[1]
             G, R = axes @ G, axes @ R
             m = mse.row_mse(s, R, b, G)  # a small eigenvalue has more digits in this form
         offset_gradient = (G * G) @ self._shot_channel
         m = m + self._least_mse
         cross_curvature = np.maximum(cross_curvature, np.zeros((len(m), 1, 1)))
-        fractions = self.space.fractions(x)
-        return MseTerms(m, G @ s.channel, R, offset_gradient, cross_curvature, fractions)
+        inputs = Inputs(m, self.space.fractions(x), self.space.to_columns(P), b)
+        return MseTerms(inputs, G @ s.channel, R, offset_gradient, cross_curvature)
 
     def smoothed(self, terms: MseTerms, gap: Array) -> Forward:
         """The cost with its maxima smoothed for the duality gaps `gap`, (starts,)."""
-        return self.chain_rule.forward(terms.mse, terms.fractions, gap)
+        return self.chain_rule.forward(terms.inputs, gap)
 
     def model(
         self, terms: MseTerms, forward: Forward, estimate: Array | None, *, lagrangian: bool = False
@@ -148,23 +168,29 @@ class LogCost:
         return self._model_and_weights(terms, forward, estimate, lagrangian)[0]
 
     def to_cost(self, log_cost: float) -> float:
-        """Convert a log cost to `Task.cost`: the goal's value, negated if it is maximised."""
+        """Convert a log cost to the cost in the user's units, which is negated if maximised."""
+        if self.formula_layer:
+            return self.formula_layer.to_cost(log_cost)
         return self.goal.sign * float(np.exp(self.goal.sign * log_cost))
 
     def _model_and_weights(
         self, terms: MseTerms, forward: Forward, estimate: Array | None, lagrangian: bool
     ) -> tuple[QuadraticModel, Array]:
         """The model, and the weight of each decoding's MSE in the cost, (starts, decodings)."""
-        space, m = self.space, terms.mse
-        derivatives = self.chain_rule.backward(forward, m, estimate)
+        space, m = self.space, terms.inputs.mse
+        derivatives = self.chain_rule.backward(forward, terms.inputs, estimate)
         weights = derivatives.by_mse[:, WEIGHT]
+        if self.formulas:  # one may gain from a larger MSE, and the model must still be convex
+            weights = np.abs(weights)
         lines = self._lines[WEIGHT if lagrangian else GRADIENT]
         by_precoder, by_others = self._gradients(terms, derivatives.by_mse[:, lines])
-        other_curvature = m[:, :0]
-        if derivatives.by_fraction is not None:
-            by_others = np.concatenate([by_others, derivatives.by_fraction[:, lines]], -1)
-            other_curvature = np.zeros_like(by_others[:, 0])
-            other_curvature[:, self.scenario.emitter_count :] = derivatives.fraction_curvature
+        nothing = other_curvature = m[:, :0]
+        if derivatives.by_fraction is not None and derivatives.fraction_curvature is not None:
+            by_fraction = np.zeros((*by_others.shape[:2], self.scenario.user_count))
+            count = derivatives.by_fraction.shape[1] - 1
+            by_fraction[:, :count] = derivatives.by_fraction[:, lines[:count]]
+            other_curvature = np.hstack([by_others[:, 0] * 0, derivatives.fraction_curvature])
+            by_others = np.concatenate([by_others, by_fraction], -1)
 
         own_gain = np.maximum(1 - m / self.scenario.symbol_variance, _MIN_OWN_GAIN)
         coefficients = self._coefficients(terms, own_gain, derivatives.relative_curvature)
@@ -174,13 +200,44 @@ class LogCost:
             by_others=by_others,
             response=terms.response,
             curvature=coefficients.mT * ((2 * space.precoder_unit**2) * weights)[:, None],
-            ridge=np.zeros(len(m)),
+            ridge=np.zeros((len(m), 1, 1)),
+            hessian=nothing,
             other_curvature=other_curvature,
             snr_sensitivity=np.vecdot(weights, m * own_gain),  # dm / d(log SNR) = -m γ
             central=derivatives.central,
             gain=derivatives.gain,
         )
+        if derivatives.of_formulas is not None:
+            model = self._with_formulas(model, derivatives.of_formulas, lines[0])
         return model, weights
+
+    def _with_formulas(
+        self, model: QuadraticModel, of: Adjoints, first_line: int
+    ) -> QuadraticModel:
+        """Add the terms of the formulas that read P and b themselves."""
+        assert self.formula_layer is not None
+        precoder_unit, offset_unit = self.space.precoder_unit, self.space.offset_unit
+        starts, _, columns, N = model.by_precoder.shape
+        lines = self._lines[first_line][: 1 + self.formula_layer.row_count]
+        places = self.chain_rule.formula_lines[1:] - 1
+        by_precoder = of.seeds["precoder"][:, lines].reshape(starts, -1, columns, N)
+        model.by_precoder[:, places] += precoder_unit * by_precoder
+        model.by_others[:, places, :N] += offset_unit * of.seeds["offset"][:, lines]
+
+        other_curvature = model.other_curvature
+        if of.curvature["offset"].any():
+            other_curvature = np.zeros_like(model.by_others[:, 0])
+            other_curvature[:, :N] = offset_unit**2 * np.maximum(of.curvature["offset"], 0)
+            other_curvature[:, : model.other_curvature.shape[1]] += model.other_curvature
+        # The formulas' scales make their cost of order one, whatever the SNR.
+        sensitivity = model.snr_sensitivity
+        if self.task.objective or self.task.penalty:
+            sensitivity = np.ones(starts)
+        model = model._replace(other_curvature=other_curvature, snr_sensitivity=sensitivity)
+        if self.has_hessian:
+            return model._replace(hessian=precoder_unit**2 * self.formula_layer.column_hessians(of))
+        ridge = np.maximum(of.curvature["precoder"], 0).reshape(starts, columns, N)
+        return model._replace(ridge=precoder_unit**2 * ridge)
 
     def _gradients(self, terms: MseTerms, seeds: Array) -> tuple[Array, Array]:
         """From linear functions of the MSEs, (starts, lines, decodings), to the precoder and b."""
@@ -194,8 +251,8 @@ class LogCost:
 
     def _coefficients(self, terms: MseTerms, own_gain: Array, relative_curvature: Array) -> Array:
         """The coefficients c_kj, (starts, decodings j, columns k)."""
-        s, m = self.scenario, terms.mse
-        if self.goal.uses_eigenvalues:
+        s, m = self.scenario, terms.inputs.mse
+        if self._uses_eigenvalues:
             is_uplink = s.layout.has_separate_senders
             return _principal_axis_coefficients(terms.residual, m, s.symbol_variance, is_uplink)
         # The goal is a function f of the MSE, whose own curvature adds 2 m f″ / f′.

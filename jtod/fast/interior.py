@@ -37,6 +37,8 @@ import numpy as np
 from jtod.fast.chain_rule import Forward
 from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.fast.newton import NewtonSolver, NewtonStep
+from jtod.fast.smooth_max import MULTIPLIER_SPREAD
+from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.model.task import Point
 
@@ -62,8 +64,6 @@ _LATE_GAP_FACTOR = 0.05  # and after that: fast, since only accuracy is left to 
 _MIN_REMAINING_FRACTION = 0.05  # even a good step leaves this much of its predicted decrease
 _MODEL_ERROR_WEIGHT = 3  # a safety factor on the decrease that a wrong curvature leaves behind
 
-_MULTIPLIER_SPREAD = 10  # a maximum's multipliers stay within this factor of their central values
-
 
 class Iterates(NamedTuple):
     """The method's state for a stack of points.
@@ -77,7 +77,9 @@ class Iterates(NamedTuple):
             (starts,).
         damping: A factor of at most 1 on the model's curvature, (starts,). The model overestimates
             the curvature along some valleys.
-        log_cost: The true log cost, with no barrier and no smoothing, (starts,).
+        log_cost: The true log cost, with no barrier and no smoothing, (starts,). It includes the
+            penalty on curved constraints.
+        is_feasible: Whether those constraints are met, (starts,).
         multipliers: The estimated multipliers of the maxima's pieces, (starts, curvature rows).
         model: The log cost around each point, smoothed for its gap.
     """
@@ -89,6 +91,7 @@ class Iterates(NamedTuple):
     remaining_decrease: Array
     damping: Array
     log_cost: Array
+    is_feasible: np.ndarray
     multipliers: Array
     model: QuadraticModel
 
@@ -111,6 +114,11 @@ class _LineSearchResult(NamedTuple):
     accepted: np.ndarray  # whether the Armijo condition holds
 
 
+def central_duals(space: SearchSpace, x: Array, gap: Array) -> Array:
+    """μ w / x, the duals on the central path, (starts, x_size)."""
+    return (gap / space.total_barrier_weight)[:, None] * space.barrier_weights / x
+
+
 def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -> Iterates:
     """Move each start the fraction `centering` towards the centre, and set a barrier to match.
 
@@ -125,21 +133,26 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     gap *= np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
     if cost.chain_rule.row_count:
         model = cost.model(terms, cost.smoothed(terms, gap), None)
-    dual = gap[:, None] / space.total_barrier_weight * space.barrier_weights / x
+    dual = central_duals(space, x, gap)
     remaining = np.full(len(x), np.inf)
     damping = np.ones(len(x))
-    log_cost = cost.chain_rule.log_cost(smoothed, terms.mse, terms.fractions)
-    return Iterates(x, y, dual, gap, remaining, damping, log_cost, model.central, model)
+    exact = _exact(cost, terms, smoothed)
+    return Iterates(x, y, dual, gap, remaining, damping, *exact, model.central, model)
 
 
 def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     """One iteration: a Newton step, a line search, and new duals, damping and barrier."""
     space = cost.space
     mu = current.gap / space.total_barrier_weight
-    central_dual = mu[:, None] * space.barrier_weights / current.x
+    central_dual = central_duals(space, current.x, current.gap)
 
     model = current.model
-    model = model._replace(curvature=model.curvature * current.damping[:, None, None])
+    damping = current.damping[:, None, None]
+    model = model._replace(curvature=model.curvature * damping)
+    if cost.has_hessian:
+        model = model._replace(hessian=model.hessian * damping[..., None])
+    elif cost.formulas:
+        model = model._replace(ridge=model.ridge * damping)
     step = newton.solve(model, current.x / current.dual, central_dual)
     relative_dx = step.dx / current.x
     new = _line_search(cost, current, step, relative_dx, mu)
@@ -155,13 +168,18 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     remaining = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
     gap = _next_gap(current.gap, remaining)
 
-    smoothed, log_cost = new.smoothed, new.smoothed.cost
-    if multipliers.size:
-        point = smoothed, new.terms.mse, new.terms.fractions
-        log_cost = cost.chain_rule.log_cost(*point)
-        smoothed = cost.chain_rule.at_gap(*point, gap)
+    exact = _exact(cost, new.terms, new.smoothed)
+    smoothed = cost.chain_rule.at_gap(new.smoothed, new.terms.inputs, gap)
     model = cost.model(new.terms, smoothed, multipliers)
-    return Iterates(new.x, new.y, dual, gap, remaining, damping, log_cost, multipliers, model)
+    return Iterates(new.x, new.y, dual, gap, remaining, damping, *exact, multipliers, model)
+
+
+def _exact(cost: LogCost, terms: MseTerms, smoothed: Forward) -> tuple[Array, np.ndarray]:
+    """The log cost without smoothing, and whether the curved constraints are met."""
+    exact = cost.chain_rule.at_gap(smoothed, terms.inputs, None)
+    if exact.penalised is None:
+        return exact.cost, np.ones(len(exact.cost), bool)
+    return exact.cost, exact.penalised.excess.max(1, initial=0) <= 0
 
 
 def _line_search(
@@ -238,5 +256,5 @@ def _next_multipliers(old: Array, model: QuadraticModel, step: NewtonStep, centr
     """Move towards the Newton step's multipliers, but stay near the new point's `central` ones."""
     target = model.central + model.gain * step.row_changes
     multipliers = _positive_step(old, target / old - 1)
-    multipliers = np.maximum(multipliers, central / _MULTIPLIER_SPREAD)
-    return np.minimum(multipliers, _MULTIPLIER_SPREAD * central)
+    multipliers = np.maximum(multipliers, central / MULTIPLIER_SPREAD)
+    return np.minimum(multipliers, MULTIPLIER_SPREAD * central)

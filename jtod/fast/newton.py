@@ -7,7 +7,7 @@ swing is u = Σ_k (p⁺_k + p⁻_k) over the columns k, and the rows' slacks are
     c = (c⁺, c⁻, c_s)   μ w / x, the central dual, which is minus the barrier's gradient
     g, h                the gradient of the smoothed log cost, in p and in y
     a_j, e_j            curvature row j of that cost, in p and in y
-    B_k                 the model's Hessian in column k, diag(ridge) + Q_kᵀ Q_k
+    B_k                 the model's Hessian in column k, diag(ridge_k) + Q_kᵀ Q_k
     E_k                 the normals of the subspace of column k
     C                   the model's Hessian in y, plus ρ I with a small ρ
 
@@ -187,14 +187,16 @@ class NewtonSolver:
     Args:
         space: The variables and their constraints.
         row_count: The number of the cost's curvature rows.
+        has_hessian: Whether the cost's models have a `hessian`.
 
     Attributes:
         entries_per_start: The size of the largest array that a step needs for one start.
     """
 
-    def __init__(self, space: SearchSpace, row_count: int) -> None:
+    def __init__(self, space: SearchSpace, row_count: int, has_hessian: bool = False) -> None:
         self._space = space
-        self._full_hessian = needs_full_hessian(space.scenario)
+        self._has_hessian = has_hessian
+        self._full_hessian = has_hessian or needs_full_hessian(space.scenario)
         K, N = space.scenario.stream_count, space.scenario.emitter_count
         decoding_count = len(space.scenario.layout.decodings)
 
@@ -287,6 +289,8 @@ class NewtonSolver:
         normals = self._space.subspaces.normals
         column_count, normal_count, N = normals.shape
         q_rows = len(self._space.scenario.layout.decodings) if self._full_hessian else 0
+        if self._has_hessian:
+            q_rows = N
         rank = q_rows + normal_count
         # A normal that is only padding gets a one too, which keeps the matrix of full rank.
         is_padding = ~normals.any(-1)
@@ -297,22 +301,35 @@ class NewtonSolver:
         return blocks
 
     def _eliminate_columns(self, model: QuadraticModel, d_sum: Array, rho: Array) -> _ColumnInverse:
-        """Elimination 2, with Q_k = diag(√curvature_k) G H."""
+        """Elimination 2, with Q_k = diag(√curvature_k) G H, or else a Cholesky factor."""
         space = self._space
-        _, decoding_count, N = model.response.shape
+        N = space.scenario.emitter_count
         qq_diagonal = space.to_columns((model.curvature @ model.response**2).mT)
         # Without the full Hessian, the diagonal of Qᵀ Q takes its place.
         from_q = _RELATIVE_RIDGE * qq_diagonal if self._full_hessian else qq_diagonal
-        ridge = (model.ridge + rho)[:, None, None] + from_q
+        ridge = model.ridge + rho[:, None, None] + from_q
         D = space.is_free * d_sum / (1 + ridge * d_sum)
         if not self._blocks_template.size:
             return _ColumnInverse(D, None)
         blocks = self._blocks_template[None].repeat(len(D), 0)
-        if self._full_hessian:
-            blocks[:, :, :N, :decoding_count] = (
-                model.response.mT[:, None] * np.sqrt(model.curvature)[:, :, None]
-            )
+        if self._has_hessian:
+            blocks[:, :, :N, :N] = self._whole_factor(model, qq_diagonal)
+        elif self._full_hessian:
+            factor = model.response.mT[:, None] * np.sqrt(model.curvature)[:, :, None]
+            blocks[:, :, :N, : factor.shape[-1]] = factor
         return _ColumnInverse(D, blocks)
+
+    def _whole_factor(self, model: QuadraticModel, qq_diagonal: Array) -> Array:
+        """Qᵀ for the sum of the MSEs' curvature and the `hessian`, which has only N rows."""
+        N = qq_diagonal.shape[-1]
+        if self._space.scenario.layout.has_separate_senders:
+            whole = model.hessian + qq_diagonal[..., None] * np.eye(N)
+        else:
+            response = model.response[:, None]
+            whole = model.hessian + (response.mT * model.curvature[:, :, None]) @ response
+        diagonal = _diagonal_view(whole.reshape(-1, N, N))
+        diagonal += _RELATIVE_RIDGE * N * diagonal + 1e-300
+        return np.linalg.cholesky(whole)
 
     def _reduced_system(
         self, halves: _Halves, M: _ColumnInverse, known_swing: Array, d: Array, c: Array, rho: Array

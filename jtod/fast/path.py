@@ -20,7 +20,7 @@ import numpy as np
 from jtod import limits
 from jtod.fast.cost import LogCost
 from jtod.fast.exceptions import FastPathUnsuitable
-from jtod.fast.interior import Iterates, advance, initial_iterates
+from jtod.fast.interior import Iterates, advance, central_duals, initial_iterates
 from jtod.fast.newton import NewtonSolver
 from jtod.inputs.checks import Array
 from jtod.model import lighting, linear, mse
@@ -55,6 +55,9 @@ _ZERO_ENTRY = 1e-7  # a scaled entry of P below this is a zero that the final ba
 # Checks. Violations are in units of a typical offset, and tolerances on the cost are relative.
 _MAX_VIOLATION = 1e-9  # iterates are feasible but for rounding, so more shows a numerical failure
 _MAX_START_VIOLATION = _MAX_VIOLATION / 10  # stricter, so that an accepted point passes the report
+_STATIONARY = (
+    1e-5  # with a formula of the user's, a larger predicted decrease is left to the driver
+)
 _ZEROING_TOLERANCE = 1e-12  # setting entries to zero may add no more than rounding to the cost
 _SAME_COST_TOLERANCE = 1e-10  # the rounding between equivalent designs, such as reordered ones
 
@@ -84,12 +87,17 @@ class StackEntry(NamedTuple):
         """The point's log cost."""
         return self.stack.log_cost[self.position]
 
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the point meets the curved constraints."""
+        return self.stack.is_feasible[self.position]
+
 
 class FastPath:
     """Minimises a log cost by the interior-point method, in stacks of starts.
 
     Each iteration's best point is offered to `best_so_far`. The methods raise `FastPathUnsuitable`
-    if rounding errors break the iteration.
+    if rounding errors break the iteration, or if a user's formulas leave the result in doubt.
     """
 
     def __init__(self, cost: LogCost, best_so_far: BestSoFar) -> None:
@@ -99,7 +107,7 @@ class FastPath:
         self.best_so_far = best_so_far
 
         goal = self.task.goal
-        self._newton = NewtonSolver(self.space, cost.chain_rule.row_count)
+        self._newton = NewtonSolver(self.space, cost.chain_rule.row_count, cost.has_hessian)
         entries = self._newton.entries_per_start
         limits.check_memory("the Newton step", _BYTES_PER_ENTRY * entries, "use fewer streams")
         self._stack_size = max(1, _MAX_STACK_ENTRIES // entries)
@@ -107,12 +115,15 @@ class FastPath:
 
         # At this log cost the MSE is zero but for rounding, so the search is over.
         perfect_mse = mse.perfect(self.task.scenario)
-        self._perfect_log_cost = -math.inf if goal.maximized else math.log(perfect_mse)
+        self._perfect_log_cost = (
+            -math.inf if goal.maximized or cost.formulas else math.log(perfect_mse)
+        )
         # The best iterate so far, and the iterations that it took.
         self._best: StackEntry | None = None
         self._best_log_cost = math.inf
         self._best_iteration = 0
 
+    @np.errstate(all="ignore")  # a trial point may be outside the domain of a formula
     def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
         """Descend from each start to the coarse gap, and return the costs reached, (starts,).
 
@@ -135,6 +146,7 @@ class FastPath:
             self.best_so_far.run.tick(len(stack))
         return np.array(costs)
 
+    @np.errstate(all="ignore")
     def polish(self) -> str:
         """Continue the best point to the fine gap, and return the design's status.
 
@@ -152,6 +164,8 @@ class FastPath:
             log_cost_before = end.log_cost
             restart = self.space.point(end.x, end.y)
             iterates = initial_iterates(self.cost, [restart], _RESTART_CENTERING)
+        if converged and self.cost.formulas and not self._is_minimum(end):
+            raise FastPathUnsuitable
         self._best = end  # its duals are the accurate ones, so the prices come from it
         self._best_iteration = first_iteration
         self._offer_with_exact_zeros(end)
@@ -159,8 +173,8 @@ class FastPath:
 
     def accepts(self, design: Design, other: Design) -> bool:
         """Whether `other` is feasible and as good as `design`."""
-        cost = self.task.cost(design)
-        is_as_good = self.task.cost(other) <= cost + _SAME_COST_TOLERANCE * abs(cost)
+        cost = self._true_cost(design)
+        is_as_good = self._true_cost(other) <= cost + _SAME_COST_TOLERANCE * abs(cost)
         return is_as_good and self._is_feasible(Point.of(other))
 
     def report(self, design: Design) -> Design:
@@ -169,7 +183,17 @@ class FastPath:
         if max(residuals.values()) > _MAX_VIOLATION:
             raise FastPathUnsuitable
         prices = self._prices(design) if design.status == "converged" else {}
-        return dataclasses.replace(design, residuals=residuals, slacks=slacks, prices=prices)
+        design = dataclasses.replace(design, residuals=residuals, slacks=slacks, prices=prices)
+        formulas = self.cost.formulas
+        if formulas is None:
+            return design
+        if not math.isfinite(formulas.cost(design)) or not formulas.suits_scale(design):
+            raise FastPathUnsuitable
+        return formulas.described(design)
+
+    def _true_cost(self, design: Design) -> float:
+        """The cost from the design's matrices. It is infinite if a curved constraint is broken."""
+        return (self.cost.formulas or self.task).cost(design)
 
     def _rescaled(self, starts: Sequence[Point]) -> Sequence[Point]:
         """Starts that were made for the scenario's power, at the scale of the actual limits."""
@@ -183,7 +207,7 @@ class FastPath:
         if self._best_log_cost <= self._perfect_log_cost:
             return [self._best_log_cost] * len(starts)
         ends, _ = self._iterate(initial_iterates(self.cost, starts, centering), _COARSE_GAP)
-        return [end.log_cost for end in ends]
+        return [end.log_cost if end.is_feasible else math.inf for end in ends]
 
     def _iterate(
         self, iterates: Iterates, final_gap: float, first_iteration: int = 0, prune: bool = True
@@ -246,12 +270,27 @@ class FastPath:
             self._best = entry
             self._best_log_cost = log_cost
             self._best_iteration = iteration
-        self.best_so_far.offer(self.cost.to_cost(log_cost), partial(self._design, entry.x, entry.y))
+        if entry.is_feasible:
+            design = partial(self._design, entry.x, entry.y)
+            self.best_so_far.offer(self.cost.to_cost(log_cost), design)
+        else:
+            self.best_so_far.run.tick()
+
+    def _is_minimum(self, entry: StackEntry) -> bool:
+        """Whether a point is feasible and stationary. A descent also ends where it cannot move."""
+        point = entry.stack.select([entry.position])
+        central_dual = central_duals(self.space, point.x, point.gap)
+        try:
+            step = self._newton.solve(point.model, point.x / point.dual, central_dual)
+        except np.linalg.LinAlgError:
+            return False
+        return bool(entry.is_feasible and step.first_order_decrease[0] < _STATIONARY)
 
     def _polishing_start(self) -> Iterates:
         """The best iterate, or a given start if no descent came within the coarse gap of it."""
         best_design = self.best_so_far.best()
-        assert best_design is not None
+        if best_design is None:  # no start met the curved constraints
+            raise FastPathUnsuitable
         assert self._best is not None
         best_cost = self.best_so_far.value
         if self.cost.to_cost(self._best_log_cost) > best_cost + _COARSE_GAP * abs(best_cost):
@@ -261,22 +300,29 @@ class FastPath:
     def _offer_with_exact_zeros(self, entry: StackEntry) -> None:
         """Offer a point with its tiny entries set to zero, unless that raises its cost."""
         design = self._design(entry.x, entry.y, _ZERO_ENTRY)
-        cost = self.task.cost(design)
+        cost = self._true_cost(design)
         best_cost = self.best_so_far.value
         if cost <= best_cost + _ZEROING_TOLERANCE * abs(best_cost):
             self.best_so_far.offer(min(cost, best_cost), lambda: design)
 
     def _offer_point(self, point: Point) -> None:
-        """Offer a feasible point to `best_so_far`, at its true cost.
-
-        A start may bring the user's own variables from another task. This task has none.
-        """
-        design = point._replace(variables={}).design(self.task.scenario)
-        self.best_so_far.offer(self.task.cost(design), lambda: design)
+        """Offer a point that meets the linear constraints to `best_so_far`, at its true cost."""
+        design = self._as_design(point)
+        cost = self._true_cost(design)
+        if math.isfinite(cost):
+            self.best_so_far.offer(cost, lambda: design)
 
     def _design(self, x: Array, y: Array, cutoff: float = 0.0) -> Design:
-        """The design, which chooses the best fractions of a common rate itself."""
-        return self.space.point(x, y, cutoff)._replace(variables={}).design(self.task.scenario)
+        return self._as_design(self.space.point(x, y, cutoff))
+
+    def _as_design(self, point: Point) -> Design:
+        """The design, without the user's own variables that a start may bring from another task.
+
+        Unless a formula decides the fractions of a common rate, the design chooses the best itself.
+        """
+        formulas = self.cost.formulas
+        point = formulas.terms.completed(point) if formulas else point._replace(variables={})
+        return point.design(self.task.scenario)
 
     def _residuals_and_slacks(self, point: Point) -> tuple[dict[str, float], dict[str, Array]]:
         P, b, _ = point
@@ -300,5 +346,10 @@ class FastPath:
         log_prices = self.space.prices(
             stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient
         )
-        goal_value = abs(self.task.cost(design))  # d(goal) = goal · d(log goal)
-        return {name: np.asarray(goal_value * price) for name, price in log_prices.items()}
+        slope = abs(self._true_cost(design))  # d(cost) = cost · d(log cost)
+        formulas, layer = self.cost.formulas, self.cost.formula_layer
+        if formulas and layer and smoothed.penalised:
+            multipliers = point.multipliers[:, self.cost.chain_rule.formula_rows]
+            log_prices |= formulas.by_name(layer.log_prices(smoothed.penalised, multipliers))
+            slope = math.hypot(slope, formulas.scales[0])
+        return {name: np.asarray(slope * price) for name, price in log_prices.items()}

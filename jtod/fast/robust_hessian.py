@@ -110,8 +110,8 @@ def log_cost_hessian(cost: SmoothedLogCost, terms: MseTerms) -> Array:
     r, K, N = s.symbol_variance, s.stream_count, s.emitter_count
     dual = Dual._make(array[0] for array in terms.extra)
     a, residual = terms.response[0], terms.residual[0]
-    changes = _DIFFERENCE * np.diag(terms.mse[0])
-    all_weights = cost.weights(terms.mse + np.vstack([np.zeros(K), changes]))
+    changes = _DIFFERENCE * np.diag(terms.inputs.mse[0])
+    all_weights = cost.weights(terms.inputs.mse + np.vstack([np.zeros(K), changes]))
     weights = all_weights[0]
     goal_hessian = (all_weights[1:] - weights) / changes.diagonal()[:, None]
 

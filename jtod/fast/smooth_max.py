@@ -11,6 +11,11 @@ the multipliers, with which the second-order term in a change Δf of the pieces 
     ½ Σ_j κ_j (Δf_j - Σ_i κ_i Δf_i / Σ_i κ_i)²,   with κ_j = λ_j / σ_j
 
 That is a sum of squares of linear functions, which are called the *curvature rows*.
+
+Derivatives are passed between functions as *seeds*: arrays (starts, 2 + rows, inputs), in which
+each *line* is a linear function of the inputs. The first line is the cost's gradient. The second is
+the gradient with the estimated multipliers in place of the central ones, which weights the
+curvature of the pieces. The others are the curvature rows.
 """
 
 from typing import NamedTuple
@@ -19,6 +24,11 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 
+GRADIENT, WEIGHT, FIRST_ROW = 0, 1, 2  # the lines of the seeds
+
+# The sum of μ over one maximum's pieces, per duality gap: of the order of all other barrier terms.
+GAP_SHARE = 0.5
+MULTIPLIER_SPREAD = 10  # the estimated multipliers stay within this factor of the central ones
 _NEWTON_STEPS = 3  # the equation for t is nearly linear, so a few steps solve it
 
 
@@ -69,12 +79,41 @@ class Linearisation(NamedTuple):
     gain: Array
 
 
-def linearise(smoothed: SmoothMax, estimate: Array | None, weight: Array | float) -> Linearisation:
-    """Linearise with the multipliers `estimate`, or with the central ones if there are none yet."""
-    multiplier = smoothed.central if estimate is None else estimate
-    multiplier = multiplier / multiplier.sum(-1, keepdims=True)
+def linearise(smoothed: SmoothMax, estimate: Array, weight: Array | float) -> Linearisation:
+    """Linearise with the multipliers `estimate`."""
+    multiplier = estimate / estimate.sum(-1, keepdims=True)
     kappa = multiplier / smoothed.slack
     mean = kappa / kappa.sum(-1, keepdims=True)
     root = np.sqrt(weight * kappa)
     rows = root[..., None] * (np.eye(kappa.shape[-1]) - mean[..., None, :])
     return Linearisation(multiplier, rows, kappa / (root + 1e-300) * (root > 0))
+
+
+class Hinge(NamedTuple):
+    """The smoothed max(f, 0), entry by entry. With two pieces, t has a closed form.
+
+    Attributes:
+        value: The smoothed maximum.
+        central: The central multiplier of f, which is the derivative. That of 0 is the rest of 1.
+        slack, zero_slack: The epigraph slacks t - f and t.
+    """
+
+    value: Array
+    central: Array
+    slack: Array
+    zero_slack: Array
+
+
+def smooth_hinge(f: Array, mu: Array) -> Hinge:
+    """Smooth max(f, 0), with this μ for both pieces."""
+    lesser_slack = mu + 2 * mu * mu / (np.hypot(f, 2 * mu) + np.abs(f))
+    slack = lesser_slack - np.minimum(f, 0)
+    zero_slack = lesser_slack + np.maximum(f, 0)
+    return Hinge(zero_slack - mu * np.log(slack * zero_slack), mu / slack, slack, zero_slack)
+
+
+def hinge_curvature(hinge: Hinge, estimate: Array) -> Array:
+    """The second derivative in f, with the `estimate` of its multiplier."""
+    central_rest = hinge.central * hinge.slack / hinge.zero_slack
+    rest = np.maximum(1 - estimate, central_rest / MULTIPLIER_SPREAD)
+    return 1 / (hinge.slack / estimate + hinge.zero_slack / rest)

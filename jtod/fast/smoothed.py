@@ -24,8 +24,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtod.fast.chain_rule import WEIGHT, Forward
+from jtod.fast.chain_rule import Forward, Inputs
 from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
+from jtod.fast.smooth_max import WEIGHT
 from jtod.inputs.checks import Array
 from jtod.model import mse
 from jtod.model.worst_case import radii
@@ -116,8 +117,8 @@ class SmoothedLogCost(LogCost):
         m = worst_mse[..., 0] + mse.negligible(s)
         by_eigenvalue = rho**2 * v * (2 * delta + v)
         extra = Dual(b, V, VtP, scale, rho, w, g, nu, distance, u, by_eigenvalue)
-        fractions = self.space.fractions(x)
-        return MseTerms(m, response, residual, offset_gradient, cross_curvature, fractions, extra)
+        inputs = Inputs(m, self.space.fractions(x), P.mT, b)
+        return MseTerms(inputs, response, residual, offset_gradient, cross_curvature, extra)
 
     def model(
         self, terms: MseTerms, forward: Forward, estimate: Array | None, *, lagrangian: bool = False
@@ -134,13 +135,15 @@ class SmoothedLogCost(LogCost):
         gradient = unit * (dual.V @ (by_eigenvalue.mT * dual.VtP)).mT
         return model._replace(
             by_precoder=model.by_precoder + gradient[:, None],
-            ridge=unit**2 * np.vecdot(factors, dual.rho[..., 0] ** 2),
+            ridge=unit**2 * np.vecdot(factors, dual.rho[..., 0] ** 2)[:, None, None],
         )
 
     def weights(self, m: Array) -> Array:
         """The derivatives of the log cost in the MSEs `m`, (starts, streams)."""
-        forward = self.chain_rule.forward(m, m[:, :0], np.zeros(len(m)))
-        return self.chain_rule.backward(forward, m, None).by_mse[:, WEIGHT]
+        nothing = m[:, :0]  # a smooth goal reads only the MSEs
+        inputs = Inputs(m, nothing, nothing, nothing)
+        forward = self.chain_rule.forward(inputs, None)
+        return self.chain_rule.backward(forward, inputs, None).by_mse[:, WEIGHT]
 
 
 def _minimize_dual(

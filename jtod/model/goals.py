@@ -62,6 +62,10 @@ def bits(parameters: GoalParameters, ratio: Array) -> Array:
     return np.log1p(ratio / parameters.snr_gap) / (2 * np.log(2))
 
 
+# The score of a stream in each metric that a formula can read. A user's rate adds up its streams'.
+METRICS = {"stream_mse": mse, "sinr": sinr, "stream_rate": rate, "user_rate": rate}
+
+
 class Goal(NamedTuple):
     """A score for each stream, and how the scores combine.
 

@@ -49,14 +49,14 @@ def design(
     if is_baseline(method):
         return _baseline(task, str(method), run)
     try:
-        best = _search(task, method, run, given, start_count or len(given) or None)
-    except FastPathUnsuitable:  # rounding errors broke the fast path
+        best = search(task, method, run, given, start_count)
+    except FastPathUnsuitable:
         return design(task, "alternating", run, given, start_count)
     except OutsideDomain:  # first find a point at which every formula is finite
         from jtod.convex.domains import domain_task  # CVXPY is slow to import
 
-        inside = _search(domain_task(task), "auto", run, [], start_count)
-        best = _search(task, method, run, [Point(inside.precoder, inside.offset, {})], start_count)
+        inside = search(domain_task(task), "auto", run, [], start_count)
+        best = search(task, method, run, [Point(inside.precoder, inside.offset, {})], start_count)
     if given or run.stopped:
         return best
     unreachable = _unreachable_users(task, best)
@@ -67,10 +67,15 @@ def design(
     return design(task, method, run, given, start_count)
 
 
-def _search(
+def search(
     task: Task, method: Method, run: Run, given: list[Point], start_count: int | None
 ) -> Design:
-    """Run one multistart search, and finish its best design."""
+    """Run one multistart search, and finish its best design. The arguments are those of `design`.
+
+    Raises:
+        FastPathUnsuitable: If the fast path was chosen, and cannot vouch for a result.
+    """
+    start_count = start_count or len(given) or None
     best_so_far = BestSoFar(run)
     name, local_method, effort = routes.choose(task, method, best_so_far)
     status = ""
@@ -201,7 +206,7 @@ def _relaxed_optimum(
     for range_changes in ({}, {"led_peak": None, "led_floor": 0}):
         relaxed = Task(task.scenario.replace(constraints=None, **changes, **range_changes))
         with suppress(FastPathUnsuitable):
-            yield Point.of(_search(relaxed, routes.NUMPY_ONLY, run, given, len(given) or None))
+            yield Point.of(search(relaxed, routes.NUMPY_ONLY, run, given, None))
             return
 
 

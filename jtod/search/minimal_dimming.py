@@ -8,15 +8,19 @@ scaled to that level. The root of::
 is bracketed by stepping down from the scenario's level, and then found by Brent's method. Warm
 starts follow one local minimum, so a full search is run at the root. If it finds a better minimum,
 the root search continues from there. Under uncertainty, the MSE is the worst case throughout.
+
+Where the fast path takes a curved constraint, `joint_dimming` is tried first.
 """
 
 import dataclasses
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import brentq
 
 from jtod.errors import InfeasibleError, SolverError, UnboundedError
+from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.model import mse
 from jtod.model.design import Design
 from jtod.model.task import Point, Task, unused_name
@@ -46,6 +50,14 @@ def least_dimming(task: Task, method: Method, run: Run, given: list[Point]) -> D
         InfeasibleError: If the target is missed at the scenario's own dimming level.
         UnboundedError: If the target is met at every level.
     """
+    s = task.scenario
+    assert s.mse_target is not None
+    if method == "auto" and task.changes_constraints:
+        from jtod.search.joint_dimming import least_light  # CVXPY is slow to import
+
+        with suppress(FastPathUnsuitable):
+            best = least_light(_task_at_one_level(task, method), s.mse_target, run, given)
+            return dataclasses.replace(best, scenario=s)
     search = _DimmingSearch(task, method, run, given)
     with run.stoppable():
         if search.best.method == routes.FAST_ROBUST:

@@ -1,8 +1,8 @@
 """Which local method solves a task, and with how much search effort."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jtod.fast.cost import LogCost
 from jtod.fast.exceptions import FastPathUnsuitable
@@ -12,11 +12,15 @@ from jtod.fast.smoothed import SmoothedLogCost
 from jtod.fast.space import SearchSpace
 from jtod.methods.baselines import BASELINES
 from jtod.model import lighting
+from jtod.model.linear import Linear
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 from jtod.run import BestSoFar, LocalMethod
 from jtod.search.multistart import Effort
 from jtod.search.starts import has_unequal_streams, is_overloaded
+
+if TYPE_CHECKING:
+    from jtod.convex.smooth_formulas import SmoothFormulas
 
 Factory = Callable[..., Any]  # builds a convex step
 Method = str | list[Factory]  # a name in `METHODS`, `NUMPY_ONLY`, or the user's own factories
@@ -61,13 +65,13 @@ class Traits(NamedTuple):
     """The properties of a task that decide its route.
 
     Attributes:
-        linear: The fast path takes the constraints, and there is no penalty or own objective.
+        fast: The fast path takes the constraints, and any penalty or own objective.
         robust: The channel is uncertain.
         smooth: The goal is a shipped one, and not a worst-stream goal.
         large: See `is_large`.
     """
 
-    linear: bool
+    fast: bool
     robust: bool
     smooth: bool
     large: bool
@@ -83,8 +87,8 @@ class Route(NamedTuple):
 
 # `auto` takes the first that applies. docs/methods.md has the same table.
 ROUTES = (
-    Route(FAST, lambda task: task.linear and not task.robust, _FAST_EFFORT),
-    Route(FAST_ROBUST, lambda task: task.linear and task.smooth, _FAST_ROBUST_EFFORT),
+    Route(FAST, lambda task: task.fast and not task.robust, _FAST_EFFORT),
+    Route(FAST_ROBUST, lambda task: task.fast and task.smooth, _FAST_ROBUST_EFFORT),
     Route(
         WORKING_SET,
         lambda task: task.large and task.smooth and not task.robust,
@@ -107,12 +111,12 @@ def choose(task: Task, method: Method, best_so_far: BestSoFar) -> tuple[str, Loc
         return method, _driver(task, STEPS[method], best_so_far), _driver_effort(s, _DRIVER_EFFORT)
 
     numpy_only = method == NUMPY_ONLY
-    space = _search_space(task, numpy_only)
+    cost = _fast_cost(task, numpy_only, best_so_far.run.solver)
     smooth = not task.goal.worst and task.objective is None
-    traits = Traits(linear=space is not None, robust=s.robust, smooth=smooth, large=is_large(s))
+    traits = Traits(fast=cost is not None, robust=s.robust, smooth=smooth, large=is_large(s))
     name, _, effort = next(route for route in ROUTES if route.applies(traits))
-    if space is not None and name in FAST_ROUTES:
-        return name, _fast_path(task, space, best_so_far, numpy_only), _fast_effort(s, effort)
+    if cost is not None and name in FAST_ROUTES:
+        return name, _fast_path(cost, best_so_far, numpy_only), _fast_effort(s, effort)
     if numpy_only:
         raise FastPathUnsuitable
     steps = _working_set_steps() if name == WORKING_SET else STEPS[name]
@@ -149,38 +153,58 @@ def _driver_effort(scenario: Scenario, effort: Effort) -> Effort:
     return effort.for_size(max(size, _SDP_SIZE) if scenario.robust else size)
 
 
-def _search_space(task: Task, numpy_only: bool) -> SearchSpace | None:
-    """The fast path's feasible set, or None if the fast path cannot take the task."""
+def _fast_cost(task: Task, numpy_only: bool, solver: str) -> LogCost | None:
+    """What the fast path minimises, or None if it cannot take the task."""
     s = task.scenario
-    if task.objective is not None or task.penalty is not None:
-        return None
-    has_only_lighting_keys = not task.constraints and not s.constraints
-    has_fractions = task.goal.maximized and s.layout.common is not None
+    kind = SmoothedLogCost if s.robust else LogCost
+    has_own_cost = task.objective is not None or task.penalty is not None
+    has_only_lighting_keys = not (task.constraints or s.constraints or has_own_cost)
+    has_fractions = task.objective is None and task.goal.maximized and s.layout.common is not None
     with suppress(FastPathUnsuitable):
         # A colour tolerance is a cone. A warm start may use the nominal colour shares instead.
         if has_only_lighting_keys and (numpy_only or not task.changes_constraints):
-            stock = lighting.stock_constraints(s)
-            return SearchSpace(
-                s, {name: [part] for name, part in stock.items()}, True, has_fractions
-            )
+            stock: Linear = {name: [part] for name, part in lighting.stock_constraints(s).items()}
+            return kind(task, SearchSpace(s, stock, True, has_fractions))
         # CVXPY takes a second to import, and the lighting keys alone have no need of it.
-        from jtod.convex.constraints_in_force import may_be_unbounded
+        from jtod.convex.constraints_in_force import in_force, may_be_unbounded
         from jtod.convex.linear_constraints import linear_constraints
 
-        constraints = linear_constraints(task)
-        if constraints:
-            return SearchSpace(s, constraints, not may_be_unbounded(task), has_fractions)
+        linear = linear_constraints(task)
+        formulas = None
+        if has_own_cost or len(linear) < len(in_force(task)):
+            formulas = _smooth_formulas(task, linear, solver)
+            has_fractions |= formulas.terms.chooses_shares
+        if any(linear.values()):
+            space = SearchSpace(s, linear, not may_be_unbounded(task), has_fractions)
+            return kind(task, space, formulas)
     return None
 
 
-def _fast_path(
-    task: Task, space: SearchSpace, best_so_far: BestSoFar, numpy_only: bool
-) -> LocalMethod:
+def _smooth_formulas(task: Task, linear: Collection[str], solver: str) -> "SmoothFormulas":
+    """The costs and the constraints that are not `linear`, or else `FastPathUnsuitable`."""
+    from jtod.convex.smooth_formulas import SmoothFormulas  # CVXPY is slow to import
+    from jtod.convex.tracing import NotSmooth
+
+    s = task.scenario
+    # A user who names another solver for a formula expects it to be used.
+    if s.robust or not s.thermal_variance or solver != "CLARABEL":
+        raise FastPathUnsuitable
+    try:
+        formulas = SmoothFormulas(task, linear)
+    except NotSmooth:
+        raise FastPathUnsuitable from None
+    # For such a goal the fast path knows the eigenvalues in place of the streams' MSEs.
+    if task.goal.uses_eigenvalues and task.objective is None and formulas.terms.uses_metrics:
+        raise FastPathUnsuitable
+    return formulas
+
+
+def _fast_path(cost: LogCost, best_so_far: BestSoFar, numpy_only: bool) -> LocalMethod:
     """The fast path. Under uncertainty the driver takes its last steps, unless `numpy_only`."""
-    if not task.scenario.robust:
-        return FastPath(LogCost(task, space), best_so_far)
-    exact_method = None if numpy_only else _driver(task, STEPS["alternating"], best_so_far)
-    return FastRobust(SmoothedLogCost(task, space), best_so_far, exact_method)
+    if not isinstance(cost, SmoothedLogCost):
+        return FastPath(cost, best_so_far)
+    exact_method = None if numpy_only else _driver(cost.task, STEPS["alternating"], best_so_far)
+    return FastRobust(cost, best_so_far, exact_method)
 
 
 def _working_set_steps() -> list[Factory | str]:

@@ -1,0 +1,148 @@
+"""Layer 4 of `chain_rule`: the user's own costs, and curved constraints by an exact penalty.
+
+With the outputs and scales of `convex.smooth_formulas`, and ⟨v⟩ = asinh(v / scale), the cost is::
+
+    ⟨goal + penalty⟩ or ⟨objective⟩,   plus   weight · Σ_i max(⟨left_i⟩ - ⟨right_i⟩, 0)
+
+Each maximum is smoothed by its barrier. A start may break a constraint, and the barrier keeps a
+constraint strictly met once its multiplier is below half of the weight.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jtod.fast.smooth_max import (
+    FIRST_ROW,
+    GAP_SHARE,
+    GRADIENT,
+    WEIGHT,
+    Hinge,
+    hinge_curvature,
+    smooth_hinge,
+)
+from jtod.inputs.checks import Array
+from jtod.model.tape import Adjoints, Evaluation, Tape
+
+if TYPE_CHECKING:
+    from jtod.convex.smooth_formulas import SmoothFormulas
+
+# A multiplier is the relative gain for a relative loosening, and is seldom above a few. A task that
+# needs more than this weight ends infeasible here, and goes to the driver.
+_PENALTY_WEIGHT = 30.0
+_MARGIN = 1e-8  # relative: keeps a constraint met when the design's figures are computed anew
+_INACTIVE = 1e-3  # a multiplier below this times its slack is due to the barrier
+
+
+class Penalised(NamedTuple):
+    """The layer's values at a stack of points.
+
+    Attributes:
+        cost: The penalised cost, (starts,).
+        goal: The goal's value, negated if it is maximised, or zero under an objective.
+        outputs: The tape's outputs, the first with `goal` added, (starts, outputs).
+        excess: ⟨left⟩ - ⟨right⟩ with its margin, (starts, rows).
+        hinge: The smoothed penalties, or None if they are not smoothed.
+    """
+
+    cost: Array
+    goal: Array | float
+    outputs: Array
+    excess: Array
+    hinge: Hinge | None
+
+
+class FormulaLayer:
+    """The penalised cost as a function of the goal and of the tape's inputs.
+
+    Attributes:
+        couples_entries: Whether an operation's argument combines entries of one column of P, so
+            that a diagonal cannot stand for the curvature.
+    """
+
+    def __init__(self, formulas: SmoothFormulas, emitter_count: int) -> None:
+        self.tape = formulas.tape
+        self.row_count = rows = formulas.row_count
+        self._scales = formulas.scales
+        self._left, self._right = slice(1, 1 + rows), slice(1 + rows, None)
+        self._differences = np.hstack([np.zeros((rows, 1)), np.eye(rows), -np.eye(rows)])
+        self._rows, self._row_arguments = _rows_by_column(self.tape, emitter_count)
+        self.couples_entries = bool((np.count_nonzero(self._rows, axis=-1) > 1).any())
+
+    def forward(self, evaluation: Evaluation, goal: Array | float, gap: Array | None) -> Penalised:
+        """The cost for the duality gaps `gap`, (starts,). Without them it is not smoothed."""
+        outputs = evaluation.outputs.T.copy()
+        outputs[:, 0] += goal
+        scaled = np.arcsinh(outputs / self._scales)
+        excess = scaled[:, self._left] - scaled[:, self._right] + _MARGIN
+        if gap is None or not self.row_count:
+            cost = scaled[:, 0] + _PENALTY_WEIGHT * np.maximum(excess, 0).sum(1)
+            return Penalised(cost, goal, outputs, excess, None)
+        hinge = smooth_hinge(_PENALTY_WEIGHT * excess, GAP_SHARE / self.row_count * gap[:, None])
+        return Penalised(scaled[:, 0] + hinge.value.sum(1), goal, outputs, excess, hinge)
+
+    def to_cost(self, log_cost: float) -> float:
+        """The cost in the user's units, at a point that meets the constraints."""
+        return float(self._scales[0] * np.sinh(log_cost))
+
+    def goal_weight(self, at: Penalised) -> Array:
+        """The cost's slope in the goal's own log cost, (starts,)."""
+        return np.abs(at.goal) / np.hypot(at.outputs[:, 0], self._scales[0])
+
+    def backward(
+        self, at: Penalised, evaluation: Evaluation, estimate: Array
+    ) -> tuple[Adjoints, Array]:
+        """The seeds in the tape's inputs, and the gains of this layer's rows."""
+        seeds = np.zeros((len(estimate), FIRST_ROW + self.row_count, at.outputs.shape[1]))
+        gain = estimate
+        if at.hinge is not None:
+            gain = np.sqrt(hinge_curvature(at.hinge, estimate))
+            differences = _PENALTY_WEIGHT * self._differences
+            seeds[:, GRADIENT] = at.hinge.central @ differences
+            seeds[:, WEIGHT] = estimate @ differences
+            seeds[:, FIRST_ROW:] = gain[..., None] * differences
+        seeds[:, :FIRST_ROW, 0] = 1
+        slope = 1 / np.hypot(at.outputs, self._scales)
+        seeds *= slope[:, None]
+        curvature = -seeds[:, WEIGHT] * (at.outputs * slope) * slope
+        return self.tape.differentiate(evaluation, seeds.T, curvature.T, WEIGHT), gain
+
+    def column_hessians(self, adjoints: Adjoints) -> Array:
+        """The formulas' Gauss-Newton curvature, (starts, columns, emitters, emitters)."""
+        curvature = np.maximum(np.concatenate(adjoints.by_argument), 0).T[:, self._row_arguments]
+        return (self._rows.mT * curvature[:, :, None]) @ self._rows
+
+    def log_prices(self, at: Penalised, multipliers: Array) -> Array:
+        """The fall of the log cost for each of the user's units that a row is loosened, (rows,)."""
+        weighted = _PENALTY_WEIGHT * multipliers[0]
+        is_active = weighted > -_INACTIVE * at.excess[0]
+        return is_active * weighted / np.hypot(at.outputs[0], self._scales)[self._right]
+
+
+def _rows_by_column(tape: Tape, emitter_count: int) -> tuple[Array, np.ndarray]:
+    """The operations' arguments that read each column of P, padded with rows of zeros.
+
+    Returns their coefficients, (columns, arguments, emitters), and their numbers among all the
+    arguments, (columns, arguments).
+    """
+    slots = tape.inputs["precoder"]
+    columns = range(slots.start, slots.stop, emitter_count)
+    found: list[list[tuple[Array, np.ndarray]]] = [[] for _ in columns]
+    first_number = 0
+    for operation in tape.operations:
+        matrix = operation.arguments.matrix
+        for parts, first in zip(found, columns, strict=True):
+            block = matrix[:, first : first + emitter_count]
+            reading = np.flatnonzero(abs(block).sum(1))
+            parts.append((block[reading] @ np.eye(emitter_count), first_number + reading))
+        first_number += matrix.shape[0]
+    counts = [sum(len(numbers) for _, numbers in parts) for parts in found]
+    rows = np.zeros((len(columns), max(counts), emitter_count))
+    numbers = np.zeros(rows.shape[:2], int)
+    for k in np.flatnonzero(counts):
+        rows[k, : counts[k]], numbers[k, : counts[k]] = map(
+            np.concatenate, zip(*found[k], strict=True)
+        )
+    return rows, numbers

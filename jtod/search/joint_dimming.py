@@ -1,0 +1,78 @@
+"""Minimal dimming under curved constraints, as one problem for the fast path::
+
+    minimise  Σ b   subject to   Σ_k MSE_k ≤ target,   Σ b ≤ P_T,   and the other constraints
+
+A root search over the level would meet levels at which, say, a floor on the rates cannot be met.
+Such a level gives no value to interpolate, and it is slow to show that it has no design.
+"""
+
+import dataclasses
+
+import cvxpy as cp
+import numpy as np
+
+from jtod import constraints as shipped
+from jtod.convex.constraints_in_force import in_force
+from jtod.convex.fingerprint import NamedVariables
+from jtod.convex.linear_constraints import linear_constraints
+from jtod.fast.exceptions import FastPathUnsuitable
+from jtod.model import lighting
+from jtod.model.design import Design
+from jtod.model.task import Function, Point, Task, unused_name
+from jtod.run import Run
+from jtod.search import fixed_dimming, routes
+
+# The fast path's tolerances suit offsets near the ceiling. So a level far below it is found again,
+# under a ceiling that is this factor above that level.
+_LEAST_LEVEL, _HEADROOM = 1e-3, 10
+
+
+def least_light(task: Task, target: float, run: Run, given: list[Point]) -> Design:
+    """The design with the least light, for a `task` at full power under a ceiling on Σ b.
+
+    Raises:
+        FastPathUnsuitable: If the task is one for the root search, or no design was found.
+    """
+    names = in_force(task)
+    own = filter(None, (task.constraints or {}).values())
+    following = [function for function in own if _may_follow_level(function, task)]
+    if len(following) > 1 or len(linear_constraints(task)) == len(names):
+        raise FastPathUnsuitable
+    ceiling_name = next(name for name, function in names.items() if function is following[0])
+    target_name = unused_name("mse_target", names)
+    full_power = lighting.full_power(task.scenario)
+    joint = dataclasses.replace(
+        task,
+        objective=lambda x: cp.Minimize(cp.sum(x.offset) / full_power),
+        constraints={
+            **(task.constraints or {}),
+            target_name: lambda x: cp.sum(x.stream_mse) <= target,
+        },
+    )
+    best = fixed_dimming.search(joint, routes.NUMPY_ONLY, run, given, run.starts)
+    while best.dimming < _LEAST_LEVEL * joint.scenario.dimming and not run.stopped:
+        joint = joint.at(dimming=_HEADROOM * best.dimming)
+        best = fixed_dimming.search(joint, routes.NUMPY_ONLY, run, [Point.of(best)], run.starts)
+
+    # As after a root search, the ceiling is at the final level and prices are in units of MSE.
+    # If the target does not bind, the MSE has no price.
+    prices = {**best.prices, ceiling_name: np.asarray(1 / full_power)}
+    mse_price = float(prices.pop(target_name, 0))
+    return dataclasses.replace(
+        best,
+        own_objective={},
+        slacks={**best.slacks, ceiling_name: np.asarray(0.0)},
+        prices={name: price / mse_price for name, price in prices.items()} if mse_price else {},
+    )
+
+
+def _may_follow_level(function: Function, task: Task) -> bool:
+    """Whether a constraint may depend on the scenario's dimming level, as the ceiling does."""
+    if name := shipped.name_of(function):
+        return name in ("power", "power_ceiling")
+    x = NamedVariables(task.scenario)
+    try:
+        function(x)
+    except Exception:  # the root search names the fault
+        return True
+    return "scenario" in x.attributes_read

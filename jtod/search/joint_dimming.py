@@ -1,4 +1,6 @@
-"""Minimal dimming under curved constraints, as one problem for the fast path::
+"""Minimal dimming under curved constraints, as one problem for the fast path.
+
+The problem is::
 
     minimise  Σ b   subject to   Σ_k MSE_k ≤ target,   Σ b ≤ P_T,   and the other constraints
 
@@ -7,6 +9,8 @@ Such a level gives no value to interpolate, and it is slow to show that it has n
 """
 
 import dataclasses
+from collections.abc import Mapping
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +19,9 @@ from jtod import constraints as shipped
 from jtod.convex.constraints_in_force import in_force
 from jtod.convex.fingerprint import NamedVariables
 from jtod.convex.linear_constraints import linear_constraints
+from jtod.errors import InfeasibleError, SolverError
 from jtod.fast.exceptions import FastPathUnsuitable
+from jtod.inputs.checks import Array
 from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.task import Function, Point, Task, unused_name
@@ -34,11 +40,10 @@ def least_light(task: Task, target: float, run: Run, given: list[Point]) -> Desi
         FastPathUnsuitable: If the task is one for the root search, or no design was found.
     """
     names = in_force(task)
-    own = filter(None, (task.constraints or {}).values())
-    following = [function for function in own if _may_follow_level(function, task)]
-    if len(following) > 1 or len(linear_constraints(task)) == len(names):
+    own = {name: function for name, function in (task.constraints or {}).items() if function}
+    *others, ceiling_name = (name for name in own if _may_follow_level(own[name], task))
+    if others or len(linear_constraints(task)) == len(names):
         raise FastPathUnsuitable
-    ceiling_name = next(name for name, function in names.items() if function is following[0])
     target_name = unused_name("mse_target", names)
     full_power = lighting.full_power(task.scenario)
     joint = dataclasses.replace(
@@ -54,16 +59,27 @@ def least_light(task: Task, target: float, run: Run, given: list[Point]) -> Desi
         joint = joint.at(dimming=_HEADROOM * best.dimming)
         best = fixed_dimming.search(joint, routes.NUMPY_ONLY, run, [Point.of(best)], run.starts)
 
-    # As after a root search, the ceiling is at the final level and prices are in units of MSE.
-    # If the target does not bind, the MSE has no price.
-    prices = {**best.prices, ceiling_name: np.asarray(1 / full_power)}
-    mse_price = float(prices.pop(target_name, 0))
+    # As after a root search, the ceiling is at the final level.
     return dataclasses.replace(
         best,
         own_objective={},
         slacks={**best.slacks, ceiling_name: np.asarray(0.0)},
-        prices={name: price / mse_price for name, price in prices.items()} if mse_price else {},
+        prices=best.prices and _mse_prices(task, best, ceiling_name, target_name, run),
     )
+
+
+def _mse_prices(
+    task: Task, best: Design, ceiling_name: str, target_name: str, run: Run
+) -> Mapping[str, Array]:
+    """The prices in units of the MSE at the final level, from those in units of the level."""
+    prices = {**best.prices, ceiling_name: np.asarray(1 / lighting.full_power(task.scenario))}
+    if mse_price := float(prices.pop(target_name)):
+        return {name: price / mse_price for name, price in prices.items()}
+    # The target does not bind, so they need a solve of their own.
+    with suppress(InfeasibleError, SolverError):
+        at_level = task.at(dimming=best.dimming)
+        return fixed_dimming.design(at_level, "alternating", run, [Point.of(best)], 1).prices
+    return {}
 
 
 def _may_follow_level(function: Function, task: Task) -> bool:

@@ -10,9 +10,11 @@ constraint strictly met once its multiplier is below half of the weight.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from jtod.fast.smooth_max import (
     FIRST_ROW,
@@ -24,7 +26,7 @@ from jtod.fast.smooth_max import (
     smooth_hinge,
 )
 from jtod.inputs.checks import Array
-from jtod.model.tape import Adjoints, Evaluation, Tape
+from jtod.model.tape import Adjoints, Evaluation
 
 if TYPE_CHECKING:
     from jtod.convex.smooth_formulas import SmoothFormulas
@@ -68,8 +70,18 @@ class FormulaLayer:
         self._scales = formulas.scales
         self._left, self._right = slice(1, 1 + rows), slice(1 + rows, None)
         self._differences = np.hstack([np.zeros((rows, 1)), np.eye(rows), -np.eye(rows)])
-        self._rows, self._row_arguments = _rows_by_column(self.tape, emitter_count)
-        self.couples_entries = bool((np.count_nonzero(self._rows, axis=-1) > 1).any())
+        self._emitter_count = emitter_count
+        # Each entry of P that an argument reads. The arguments are numbered along the tape.
+        slots = self.tape.inputs["precoder"]
+        self._column_count = (slots.stop - slots.start) // emitter_count
+        parts = [operation.arguments.entries(slots) for operation in self.tape.operations]
+        self._entries = scipy.sparse.vstack(parts or [scipy.sparse.coo_array((1, 1))], format="coo")
+        pairs = (
+            self._entries.col.astype(int) // emitter_count * self._entries.shape[0]
+            + self._entries.row
+        )
+        self._pairs, self._pair_of_entry = np.unique(pairs, return_inverse=True)
+        self.couples_entries = len(self._pairs) < len(pairs)
 
     def forward(self, evaluation: Evaluation, goal: Array | float, gap: Array | None) -> Penalised:
         """The cost for the duality gaps `gap`, (starts,). Without them it is not smoothed."""
@@ -111,8 +123,9 @@ class FormulaLayer:
 
     def column_hessians(self, adjoints: Adjoints) -> Array:
         """The formulas' Gauss-Newton curvature, (starts, columns, emitters, emitters)."""
-        curvature = np.maximum(np.concatenate(adjoints.by_argument), 0).T[:, self._row_arguments]
-        return (self._rows.mT * curvature[:, :, None]) @ self._rows
+        rows, arguments = self._rows_by_column
+        curvature = np.maximum(np.concatenate(adjoints.by_argument), 0).T[:, arguments]
+        return (rows.mT * curvature[:, :, None]) @ rows
 
     def log_prices(self, at: Penalised, multipliers: Array) -> Array:
         """The fall of the log cost for each of the user's units that a row is loosened, (rows,)."""
@@ -120,29 +133,17 @@ class FormulaLayer:
         is_active = weighted > -_INACTIVE * at.excess[0]
         return is_active * weighted / np.hypot(at.outputs[0], self._scales)[self._right]
 
+    @cached_property
+    def _rows_by_column(self) -> tuple[Array, np.ndarray]:
+        """The arguments that read each column of P, padded with rows of zeros.
 
-def _rows_by_column(tape: Tape, emitter_count: int) -> tuple[Array, np.ndarray]:
-    """The operations' arguments that read each column of P, padded with rows of zeros.
-
-    Returns their coefficients, (columns, arguments, emitters), and their numbers among all the
-    arguments, (columns, arguments).
-    """
-    slots = tape.inputs["precoder"]
-    columns = range(slots.start, slots.stop, emitter_count)
-    found: list[list[tuple[Array, np.ndarray]]] = [[] for _ in columns]
-    first_number = 0
-    for operation in tape.operations:
-        matrix = operation.arguments.matrix
-        for parts, first in zip(found, columns, strict=True):
-            block = matrix[:, first : first + emitter_count]
-            reading = np.flatnonzero(abs(block).sum(1))
-            parts.append((block[reading] @ np.eye(emitter_count), first_number + reading))
-        first_number += matrix.shape[0]
-    counts = [sum(len(numbers) for _, numbers in parts) for parts in found]
-    rows = np.zeros((len(columns), max(counts), emitter_count))
-    numbers = np.zeros(rows.shape[:2], int)
-    for k in np.flatnonzero(counts):
-        rows[k, : counts[k]], numbers[k, : counts[k]] = map(
-            np.concatenate, zip(*found[k], strict=True)
-        )
-    return rows, numbers
+        Returns their coefficients, (columns, arguments, emitters), and their numbers.
+        """
+        entries, N = self._entries, self._emitter_count
+        column, argument = np.divmod(self._pairs, entries.shape[0])
+        place = np.arange(len(column)) - np.searchsorted(column, column)
+        arguments = np.zeros((self._column_count, place.max() + 1), int)
+        arguments[column, place] = argument
+        rows = np.zeros((*arguments.shape, N))
+        rows[entries.col // N, place[self._pair_of_entry], entries.col % N] = entries.data
+        return rows, arguments

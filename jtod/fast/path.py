@@ -21,7 +21,7 @@ from jtod import limits
 from jtod.fast.cost import LogCost
 from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.fast.interior import Iterates, advance, central_duals, initial_iterates
-from jtod.fast.newton import NewtonSolver
+from jtod.fast.newton import NewtonSolver, NewtonStep
 from jtod.inputs.checks import Array
 from jtod.model import lighting, linear, mse
 from jtod.model.design import Design
@@ -35,6 +35,7 @@ _GIVEN_CENTERING = 0.01  # little, since a feasible start that was given may be 
 # The duality gaps at which a descent ends.
 _COARSE_GAP = 1e-4  # enough to rank the starts: less than the differences that `multistart` heeds
 _FINE_GAP = 1e-8  # for the design that is returned: about a conic solver's accuracy
+_FINE_GAP_WITH_FORMULAS = 1e-10  # a limit with a low price keeps a slack of gap / multiplier
 _MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to converge should meet
 
 # Ending a descent early.
@@ -55,9 +56,8 @@ _ZERO_ENTRY = 1e-7  # a scaled entry of P below this is a zero that the final ba
 # Checks. Violations are in units of a typical offset, and tolerances on the cost are relative.
 _MAX_VIOLATION = 1e-9  # iterates are feasible but for rounding, so more shows a numerical failure
 _MAX_START_VIOLATION = _MAX_VIOLATION / 10  # stricter, so that an accepted point passes the report
-_STATIONARY = (
-    1e-5  # with a formula of the user's, a larger predicted decrease is left to the driver
-)
+_STATIONARY = 1e-5  # with a user's formula, a larger predicted decrease is left to the driver
+_SAME_PRECODER = 1e-2  # of its largest entry: far more than the last iterations move it
 _ZEROING_TOLERANCE = 1e-12  # setting entries to zero may add no more than rounding to the cost
 _SAME_COST_TOLERANCE = 1e-10  # the rounding between equivalent designs, such as reordered ones
 
@@ -157,15 +157,18 @@ class FastPath:
         iterates = self._polishing_start()
         first_iteration = self._best_iteration
         log_cost_before = self._best_log_cost
+        fine_gap = _FINE_GAP_WITH_FORMULAS if self.cost.formulas else _FINE_GAP
         for _ in range(_MAX_POLISHING_DESCENTS):
-            (end,), converged = self._iterate(iterates, _FINE_GAP, first_iteration, prune=False)
+            (end,), converged = self._iterate(iterates, fine_gap, first_iteration, prune=False)
             if not converged or end.log_cost > log_cost_before - _RESTART_GAIN:
                 break
             log_cost_before = end.log_cost
             restart = self.space.point(end.x, end.y)
             iterates = initial_iterates(self.cost, [restart], _RESTART_CENTERING)
-        if converged and self.cost.formulas and not self._is_minimum(end):
-            raise FastPathUnsuitable
+        if converged and self.cost.formulas:
+            # In a flat valley the iterates can cross a curved limit by a hair.
+            end = end if end.is_feasible else self._best or end
+            self._check_minimum(end)
         self._best = end  # its duals are the accurate ones, so the prices come from it
         self._best_iteration = first_iteration
         self._offer_with_exact_zeros(end)
@@ -276,15 +279,18 @@ class FastPath:
         else:
             self.best_so_far.run.tick()
 
-    def _is_minimum(self, entry: StackEntry) -> bool:
-        """Whether a point is feasible and stationary. A descent also ends where it cannot move."""
-        point = entry.stack.select([entry.position])
+    def _step_at(self, point: Iterates) -> NewtonStep:
         central_dual = central_duals(self.space, point.x, point.gap)
         try:
-            step = self._newton.solve(point.model, point.x / point.dual, central_dual)
+            return self._newton.solve(point.model, point.x / point.dual, central_dual)
         except np.linalg.LinAlgError:
-            return False
-        return bool(entry.is_feasible and step.first_order_decrease[0] < _STATIONARY)
+            raise FastPathUnsuitable from None
+
+    def _check_minimum(self, entry: StackEntry) -> None:
+        """The point must be feasible and stationary. A descent also ends where it cannot move."""
+        step = self._step_at(entry.stack.select([entry.position]))
+        if not (entry.is_feasible and step.first_order_decrease[0] < _STATIONARY):
+            raise FastPathUnsuitable
 
     def _polishing_start(self) -> Iterates:
         """The best iterate, or a given start if no descent came within the coarse gap of it."""
@@ -333,14 +339,27 @@ class FastPath:
         residuals, _ = self._residuals_and_slacks(point)
         return max(residuals.values()) <= _MAX_START_VIOLATION
 
+    def _is_at(self, entry: StackEntry, design: Design) -> bool:
+        """Whether a point has the design's precoder, but for the signs of its columns."""
+        P = np.abs(self.space.point(entry.x, entry.y).precoder)
+        return bool(np.abs(P - np.abs(design.precoder)).max() <= _SAME_PRECODER * P.max())
+
     def _prices(self, design: Design) -> dict[str, Array]:
         """The constraints' multipliers in the goal's units, from the polished point's duals."""
         assert self._best is not None
         stack, i = self._best
+        if self.cost.formulas and not self._is_at(self._best, design):
+            # The streams were reordered since, so the multipliers belong to other rows.
+            restart = initial_iterates(self.cost, [Point.of(design)], _COARSE_GAP)
+            ((stack, i),), _ = self._iterate(restart, _FINE_GAP, prune=False)
         point = stack.select([i])
+        multipliers = point.multipliers
+        if self.cost.formulas and multipliers.size:  # the Newton step's are the most accurate
+            changes = self._step_at(point).row_changes
+            multipliers = np.maximum(point.model.central + point.model.gain * changes, 1e-300)
         terms = self.cost.terms(point.x, point.y)
         smoothed = self.cost.smoothed(terms, point.gap)
-        model = self.cost.model(terms, smoothed, point.multipliers, lagrangian=True)
+        model = self.cost.model(terms, smoothed, multipliers, lagrangian=True)
         precoder_gradient = model.by_precoder[0, 0]
         offset_gradient = model.by_others[0, 0, : len(design.offset)]
         log_prices = self.space.prices(
@@ -349,7 +368,7 @@ class FastPath:
         slope = abs(self._true_cost(design))  # d(cost) = cost · d(log cost)
         formulas, layer = self.cost.formulas, self.cost.formula_layer
         if formulas and layer and smoothed.penalised:
-            multipliers = point.multipliers[:, self.cost.chain_rule.formula_rows]
+            multipliers = multipliers[:, self.cost.chain_rule.formula_rows]
             log_prices |= formulas.by_name(layer.log_prices(smoothed.penalised, multipliers))
             slope = math.hypot(slope, formulas.scales[0])
         return {name: np.asarray(slope * price) for name, price in log_prices.items()}

@@ -49,6 +49,12 @@ class LinearMap:
         """The rows, (rows, starts), at these values of the slots."""
         return self.matrix @ values[: self.slot_count]
 
+    def entries(self, slots: slice) -> Any:
+        """The columns of these slots, as a sparse matrix that stores no zero."""
+        columns = scipy.sparse.coo_array(self.matrix[:, slots])
+        columns.eliminate_zeros()
+        return columns
+
     def add_back(
         self, seeds: Array, curvature: Array, to_seeds: Array, to_curvature: Array
     ) -> None:

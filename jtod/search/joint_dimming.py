@@ -31,6 +31,7 @@ from jtod.search import fixed_dimming, routes
 # The fast path's tolerances suit offsets near the ceiling. So a level far below it is found again,
 # under a ceiling that is this factor above that level.
 _LEAST_LEVEL, _HEADROOM = 1e-3, 10
+_PRICED_LEVEL = 1 + 1e-3  # times the least level
 
 
 def least_light(task: Task, target: float, run: Run, given: list[Point]) -> Design:
@@ -75,10 +76,11 @@ def _mse_prices(
     prices = {**best.prices, ceiling_name: np.asarray(1 / lighting.full_power(task.scenario))}
     if mse_price := float(prices.pop(target_name)):
         return {name: price / mse_price for name, price in prices.items()}
-    # The target does not bind, so they need a solve of their own.
+    # The target does not bind, so they need a solve of their own. At the least level only one
+    # design is feasible, and its multipliers are not unique.
     with suppress(InfeasibleError, SolverError):
-        at_level = task.at(dimming=best.dimming)
-        return fixed_dimming.design(at_level, "alternating", run, [Point.of(best)], 1).prices
+        at_level = task.at(dimming=min(_PRICED_LEVEL * best.dimming, 1))
+        return fixed_dimming.design(at_level, "auto", run, [Point.of(best)], 1).prices
     return {}
 
 

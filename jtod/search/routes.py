@@ -176,7 +176,9 @@ def _fast_cost(task: Task, numpy_only: bool, solver: str) -> LogCost | None:
             has_fractions |= formulas.terms.chooses_shares
         if any(linear.values()):
             space = SearchSpace(s, linear, not may_be_unbounded(task), has_fractions)
-            return kind(task, space, formulas)
+            cost = kind(task, space, formulas)
+            # On a large link, a dense curvature for each column of P would be too slow.
+            return None if cost.has_hessian and is_large(s) else cost
     return None
 
 

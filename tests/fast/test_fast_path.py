@@ -62,10 +62,10 @@ def test_prices_are_those_of_cvxpy(rules, goal):
 @pytest.mark.parametrize(
     "options",
     [
-        {"penalty": lambda x: 0.01 * x.offset[0]},
-        {"objective": lambda x: cp.Minimize(cp.sum(x.stream_mse))},
-        {"constraints": {"c": c.electrical_power(200)}},
-        {"constraints": {"c": lambda x: x.precoder[0, 0] <= 1}},
+        {"penalty": lambda x: 0.01 * cp.norm1(x.precoder)},
+        {"objective": lambda x: cp.Minimize(cp.max(x.stream_mse))},
+        {"constraints": {"c": c.electrical_power(200)}, "solver": "SCS"},
+        {"constraints": {"c": lambda x: cp.sum_squares(x.swing) <= 20}},
         {"constraints": {"c": lambda x: x.precoder[0, 0] == 1}},
         {"constraints": {"c": lambda x: x.precoder[0, 1] == x.precoder[1, 0]}},
         {"constraints": {"c": lambda x: x.offset <= cp.Variable()}},

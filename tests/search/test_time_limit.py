@@ -31,7 +31,7 @@ def test_slow_warm_starts_leave_half_of_the_time(curved, clock, monkeypatch):
         return advance(*arguments)
 
     monkeypatch.setattr(path, "advance", slow)
-    design = jtod.solve(curved, time_limit=10, starts=3)
+    design = jtod.solve(curved, time_limit=10, starts=3, solver="SCS")  # so not the fast path
     assert (design.status, design.seconds, design.settings["time_limit"]) == ("converged", 6, 10)
     truth.check(design)
 

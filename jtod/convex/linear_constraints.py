@@ -27,12 +27,15 @@ class _NotLinear(Exception):
 def linear_constraints(task: Task) -> Linear:
     """The constraints in force that are certainly linear. The others are left out."""
     stock = lighting.stock_constraints(task.scenario)
-    probe, own = _Probe(task), changed(task)
+    own = changed(task)
+    probe = _Probe(task) if own else None
     found: Linear = {}
     for name, function in in_force(task).items():
         with suppress(Exception):  # `Terms` builds it again, and names any fault
-            parts = map(probe.read, listed(function(probe))) if name in own else [stock[name]]
-            found[name] = list(parts)
+            if probe and name in own:
+                found[name] = list(map(probe.read, listed(function(probe))))
+            else:
+                found[name] = [stock[name]]
     return found
 
 

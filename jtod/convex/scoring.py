@@ -1,7 +1,7 @@
 """A design's true cost and violations, from the formulas as written and with no solver."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,14 +116,20 @@ def residuals_and_slacks(terms: Terms, design: Design) -> tuple[dict[str, float]
 def described(terms: Terms, design: Design) -> Design:
     """`design` with the true value of each formula."""
     residuals, slacks = residuals_and_slacks(terms, design)
+    return dataclasses.replace(
+        design, **own_costs(terms, design), residuals=residuals, slacks=slacks
+    )
+
+
+def own_costs(terms: Terms, design: Design) -> dict[str, Any]:
+    """The fields `penalty` and `own_objective` of a design."""
+    leaves = terms.leaves(design)
     own = {}
     if terms.objective is not None:
-        value = float(terms.objective.value(terms.leaves(design)))
+        value = float(terms.objective.value(leaves))
         own = {"maximize": -value} if terms.maximizes else {"minimize": value}
-    penalty = evaluate(terms, design).penalty
-    return dataclasses.replace(
-        design, penalty=penalty, own_objective=own, residuals=residuals, slacks=slacks
-    )
+    penalty = 0.0 if terms.penalty is None else float(terms.penalty.value(leaves))
+    return {"penalty": penalty, "own_objective": own}
 
 
 def shortfall(terms: Terms, design: Design) -> str:

@@ -8,11 +8,14 @@ scale, and linear for a small one. So an output that cannot change its sign gets
 is measured relatively like the shipped goals. Any other gets the size of its terms.
 """
 
+import dataclasses
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 
 from jtod.convex import scoring
+from jtod.convex.constraints_in_force import in_force
 from jtod.convex.formulas import Formula
 from jtod.convex.terms import Terms
 from jtod.convex.tracing import Form, NotSmooth, Recorder
@@ -20,7 +23,7 @@ from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.linear import joined
 from jtod.model.tape import Tape
-from jtod.model.task import Point, Task
+from jtod.model.task import Task
 
 _SAME_VALUE = 1e-9  # of the size of its terms
 _MOST_ROWS = 64  # each adds a row and a column to the Newton system of every start
@@ -35,7 +38,8 @@ class SmoothFormulas:
     """The task's costs, and the constraints that are not named in `linear`.
 
     Attributes:
-        terms: All the formulas as they were written, by which each design is checked.
+        terms: The formulas as they were written, by which each design is checked.
+        cost: Gives a design's true cost, which is infinite if it breaks one of these constraints.
         tape: The outputs as functions of P, b and the metrics.
         row_count: The number of scalar constraints, without those that always hold.
         scales: That of each output.
@@ -45,11 +49,9 @@ class SmoothFormulas:
     """
 
     def __init__(self, task: Task, linear: Collection[str]) -> None:
-        self.terms = terms = Terms(task)
-        self._constraints = {
-            name: formulas for name, formulas in terms.constraints.items() if name not in linear
-        }
-        limits = [formula for formulas in self._constraints.values() for formula in formulas]
+        self.terms = terms = Terms(task, without=linear)
+        self.cost = lru_cache(maxsize=4)(self._cost)
+        limits = terms.limits
         if terms.own or any(formula.relation != "≤" for formula in limits):
             raise NotSmooth
         recorder = Recorder(terms.x)
@@ -87,17 +89,22 @@ class SmoothFormulas:
         if not (np.isfinite(self.scales) & (self.scales > 0)).all():
             raise NotSmooth
 
-    def cost(self, design: Design) -> float:
-        """The true cost, which is infinite if the design breaks a constraint."""
-        evaluation = scoring.evaluate(self.terms, design)
-        is_feasible = evaluation.feasible and not scoring.exact_violation(
-            self.terms, Point.of(design)
-        )
-        return evaluation.cost if is_feasible else np.inf
-
     def described(self, design: Design) -> Design:
-        """`design` with the true value of each formula."""
-        return scoring.described(self.terms, design)
+        """A feasible `design` with the true value of each formula, beside its other slacks."""
+        terms = self.terms
+        leaves = terms.leaves(design)
+        slacks = {
+            name: joined([-formula.value(leaves) for formula in formulas])
+            for name, formulas in terms.constraints.items()
+        }
+        slacks |= design.slacks
+        names = in_force(terms.task)
+        return dataclasses.replace(
+            design,
+            **scoring.own_costs(terms, design),
+            residuals={name: design.residuals.get(name, 0.0) for name in names},
+            slacks={name: slacks[name] for name in names},
+        )
 
     def suits_scale(self, design: Design) -> bool:
         """Whether the cost's scale, which came from a typical design, also suits this one."""
@@ -115,8 +122,16 @@ class SmoothFormulas:
                     for one in formulas
                 ]
             )
-            for name, formulas in self._constraints.items()
+            for name, formulas in self.terms.constraints.items()
         }
+
+    def _cost(self, design: Design) -> float:
+        terms = self.terms
+        leaves = terms.leaves(design)
+        if not all((formula.value(leaves) <= 0).all() for formula in terms.limits):
+            return np.inf
+        goal = terms.task.cost(design) if terms.objective is None else 0
+        return goal + float(sum(formula.value(leaves) for formula in terms.costs))
 
     def _outputs(self, tape: Tape, design: Design) -> Array:
         P = design.precoder

@@ -1,6 +1,6 @@
 """A task's constraints, penalty and objective, built on one set of variables and checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -25,7 +25,7 @@ _LEAST_RATE = 1e-9  # bits: the size of a rate goal whose value is zero
 
 
 class Terms:
-    """Every formula of a task.
+    """Every formula of a task, but for the constraints that are named in `without`.
 
     Attributes:
         x: The variables that they share.
@@ -36,12 +36,15 @@ class Terms:
         objective: The user's objective, negated if it `maximizes`.
     """
 
-    def __init__(self, task: Task, support: np.ndarray | None = None) -> None:
+    def __init__(
+        self, task: Task, support: np.ndarray | None = None, without: Container[str] = ()
+    ) -> None:
         self.task = task
         self.x = SolverVariables(task.scenario, support)
         self.constraints = {
             name: self._constraint(f"constraint {name!r}", function)
             for name, function in in_force(task).items()
+            if name not in without
         }
         self.maximizes = task.goal.maximized
         self.objective = None if task.objective is None else self._objective(task.objective)

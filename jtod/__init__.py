@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from jtod.files.reading.spectra import read_spectra
     from jtod.model.decodings import Decoding
     from jtod.model.design import Design
+    from jtod.model.sampling import Sampling
     from jtod.model.scenario import Scenario
     from jtod.optics.color import Color
     from jtod.optics.room import Room
@@ -60,6 +61,7 @@ __all__ = [
     "InputWarning",
     "JtodError",
     "Room",
+    "Sampling",
     "Scenario",
     "SimulatedErrorRates",
     "SolverError",
@@ -94,6 +96,7 @@ _DEFINING_MODULES = {
     "Design": "model.design",
     "DualDownlink": "studies.duality",
     "Room": "optics.room",
+    "Sampling": "model.sampling",
     "Scenario": "model.scenario",
     "SimulatedErrorRates": "studies.simulation",
     "WorstCase": "studies.uncertainty",

@@ -10,6 +10,8 @@ MATRIX_SIDE = 2048  # detectors or emitters, colours included; such a matrix tak
 ROOM_PATCHES = 10_000  # a matrix of the light between all pairs of them takes 800 MB
 FLOOR_POINTS = 40_000  # of a grid of illuminance, or of a map: 200 x 200
 PROBLEM_BYTES = 4_000_000_000  # of one convex problem or Newton system, so that a laptop holds it
+SAMPLES = 100_000  # of a channel; a few thousand settle a mean or a tail to about 1 %
+SAMPLE_ENTRIES = 20_000_000  # of one array over all the samples, which then takes 160 MB
 STARTS = 10_000  # the default search takes some tens of starts
 SWEEP_POINTS = 1_000_000  # a sweep holds all of its points and rows in memory
 
@@ -19,6 +21,15 @@ def check_shape(what: str, shape: tuple[int, ...]) -> None:
     if max(shape, default=0) > MATRIX_SIDE:
         size = " x ".join(map(str, shape))
         raise InputError(f"{what} is {size}; the limit is {MATRIX_SIDE} rows or columns")
+
+
+def check_samples(count: int, entries_each: int) -> None:
+    """Raise `InputError` if there are too many samples for arrays with this many entries each."""
+    most = min(SAMPLES, SAMPLE_ENTRIES // max(entries_each, 1))
+    if count > most:
+        raise InputError(
+            f"there are {count} samples; the limit for a channel of this size is {most}"
+        )
 
 
 def check_memory(what: str, estimate: float, remedy: str) -> None:

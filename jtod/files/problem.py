@@ -33,12 +33,12 @@ FILE_KEYS = {
 }
 _SECTIONS = {
     "": ("link", "streams", "room", "constraints", "color"),
-    "channel": ("gains", "crosstalk", "responsivity", "uncertainty", *_CHANNEL_OPTIONS),
+    "channel": ("gains", "crosstalk", "responsivity", "uncertainty", "samples", *_CHANNEL_OPTIONS),
     "users": tuple(USER_DEFAULTS),
     "signal": ("pam_order", "snr_gap"),
     "noise": ("thermal_variance", "shot_factor"),
     "lighting": ("total_power", "dimming", "color_ratio", "led_peak", "offset", "led_floor"),
-    "goal": ("minimize", "maximize", "weights", "mse_target"),
+    "goal": ("minimize", "maximize", "weights", "tail", "mse_target"),
 }
 _SECTION_OF = {key: section for section, keys in _SECTIONS.items() for key in keys}
 

@@ -7,12 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
-from jtod.model import common_rate, goals, lighting, mse, report
+from jtod.model import common_rate, goals, lighting, links, mse, report
+from jtod.model.mse import Link
+from jtod.model.samples import tail_mean
+from jtod.model.sampling import Sampling, checked_samples
 from jtod.model.scenario import Scenario
 from jtod.model.sinr import sinr
 from jtod.model.worst_case import robust_equalizer, worst_case
@@ -30,6 +34,9 @@ class Design:
     be feasible. Every metric is computed from the matrices, under the model::
 
         x = P s + b,    y = H x + noise,    ŝ = G (y - H b)
+
+    If the scenario has `samples`, each receiver takes the Wiener filter for each sample, and every
+    metric is the mean over them, or over its `tail`. `equalizer` is that for the nominal gains.
 
     Args:
         scenario: The link that the design is for.
@@ -123,12 +130,12 @@ class Design:
     @cached_property
     def decoding_mse(self) -> Array:
         """The MSE r ‖(G H P - I)_d‖² + Σ_i G_di² n_i of each of the scenario's `decodings`."""
-        return mse.decoding_mse(self.scenario, self.precoder, self.offset, self.equalizer)
+        return self._over_samples(self._sample_mse, 1)
 
     @cached_property
     def stream_mse(self) -> Array:
         """Each stream's MSE: the largest over its decodings. A noise stream has no entry."""
-        return self.scenario.layout.worst(self.decoding_mse)
+        return self._over_samples(self.scenario.layout.worst(self._sample_mse), 1)
 
     @property
     def mse(self) -> float:
@@ -149,25 +156,27 @@ class Design:
 
     @cached_property
     def error_covariance(self) -> Array:
-        """The covariance of ŝ - s, over the decodings. Its diagonal is `decoding_mse`."""
-        return mse.error_covariance(self.scenario, self.precoder, self.offset, self.equalizer)
+        """The covariance of ŝ - s, over the decodings. Its diagonal is `decoding_mse`.
+
+        With samples it is the mean over all of them, whatever the `tail`.
+        """
+        covariance = mse.error_covariance(*self._receivers)
+        return covariance if self.scenario.samples is None else covariance.mean(0)
 
     @cached_property
     def decoding_sinr(self) -> Array:
         """Each decoding's SINR, as a ratio; under uncertainty, what its worst MSE ensures."""
-        if self.scenario.robust:
-            return goals.sinr_at_mse(self.scenario.symbol_variance, counted_mse(self))
-        return sinr(self.scenario, self.precoder, self.offset, self.equalizer)
+        return self._over_samples(self._sample_sinr, -1)
 
     @cached_property
     def sinr(self) -> Array:
         """Each stream's SINR, as a ratio: the least over its decodings."""
-        return self.scenario.layout.worst(self.decoding_sinr, -1)
+        return self._over_samples(self.scenario.layout.worst(self._sample_sinr, -1), -1)
 
     @cached_property
     def stream_rate(self) -> Array:
         """Each stream's rate, ½ log₂(1 + SINR / Γ), in bits per symbol."""
-        return goals.bits(goal_parameters(self.scenario), self.sinr)
+        return self._over_samples(self._sample_stream_rates, -1)
 
     @cached_property
     def common_shares(self) -> Array:
@@ -186,7 +195,18 @@ class Design:
 
         On a point-to-point link each stream counts as a user.
         """
-        return self.scenario.layout.private @ self.stream_rate + self.common_shares
+        return self._over_samples(self.sample_rates, -1)
+
+    @cached_property
+    def sample_rates(self) -> Array:
+        """Each user's rate on each sample, of shape (samples, users). Without samples, one row.
+
+        A user gets the same fraction of the common rate on every sample.
+        """
+        layout, rates = self.scenario.layout, self._sample_stream_rates
+        if layout.common is None:
+            return rates @ layout.private.T
+        return rates @ layout.private.T + rates[:, [layout.common]] * common_fractions(self)
 
     @property
     def rate(self) -> float:
@@ -225,6 +245,8 @@ class Design:
     def dead_streams(self) -> list[int]:
         """The indices, from 0, of the streams whose MSE is within 5 % of that of guessing zero."""
         poor = self.worst_stream_mse >= _DEAD_MSE * self.scenario.symbol_variance
+        if self.scenario.samples is not None:
+            return np.flatnonzero(poor).tolist()
         # Zero forcing can have a larger MSE still, on a stream that is noisy but not dead.
         layout = self.scenario.layout
         response = mse.response(self.scenario, self.precoder, self.equalizer)
@@ -235,6 +257,47 @@ class Design:
     def warnings(self) -> list[str]:
         """Messages on an early stop, dead streams or negative light. They count from 1."""
         return report.warnings(self)
+
+    def on(
+        self, samples: ArrayLike | Sampling | Mapping[str, Any], *, tail: float | None = None
+    ) -> "Design":
+        """Score the same precoder and offset on other samples of the channel, or on one channel.
+
+        Each receiver takes the Wiener filter for its own channel, also if this design is robust or
+        has another equalizer. The users, their decoding order and their fractions of a common rate
+        stay as they are. The result's `objective` is the scenario's goal, with no formula of yours.
+
+        Args:
+            samples: A stack of gains of shape (samples, detectors, LEDs); one matrix of gains; or a
+                `Sampling`, or a dict of its keys, to draw them. They are like the scenario's
+                `gains`: before the responsivity and the colours.
+            tail: The share of the worst samples that counts. By default the scenario's own.
+
+        Returns:
+            A design whose metrics, such as `user_rate` and `sample_rates`, are on those samples.
+
+        Raises:
+            InputError: If the gains have another shape, or a value is invalid.
+
+        Example:
+            >>> scenario = Scenario(gains=[[1]], pam_order=2, thermal_variance=1, total_power=1)
+            >>> design = Design(scenario, [[1]], [1])
+            >>> design.on([[[1]], [[0]]]).user_rate  # half a bit, or no light at all
+            array([0.25])
+        """
+        s = self.scenario
+        samples = checked_samples("samples", samples)
+        keys = {"samples": samples, "tail": s.tail if tail is None else tail}
+        if isinstance(samples, np.ndarray) and samples.shape == np.asarray(s.gains).shape:
+            # It replaces the gains, so that the equalizer and the error rates are for it too.
+            as_gains = {"gains": samples, "samples": None, **links.pinned_users(s)}
+            keys = as_gains if samples.any() else {"samples": samples[None]}
+        variables = dict(self.variables)
+        if s.layout.common is not None:
+            variables[common_rate.FRACTIONS] = common_fractions(self)
+        return Design(
+            s.replace(uncertainty=0, **keys), self.precoder, self.offset, variables=variables
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design, with its scenario, to a file that `jtod.load_design` reads.
@@ -248,6 +311,34 @@ class Design:
         from jtod.files.designs import save_design
 
         save_design(self, path)
+
+    @cached_property
+    def _receivers(self) -> tuple[Link, Array, Array, Array]:
+        """The link, P, b and G. With samples, the link and G have a first axis for them."""
+        s, P, b = self.scenario, self.precoder, self.offset
+        if s.samples is None:
+            return s, P, b, self.equalizer
+        return s.sampled, P, b, mse.wiener(s.sampled, P, b).equalizer
+
+    @cached_property
+    def _sample_mse(self) -> Array:
+        """(samples, decodings), like the next."""
+        return np.atleast_2d(mse.decoding_mse(*self._receivers))
+
+    @cached_property
+    def _sample_sinr(self) -> Array:
+        if self.scenario.robust:
+            return goals.sinr_at_mse(self.scenario.symbol_variance, counted_mse(self))[None]
+        return np.atleast_2d(sinr(*self._receivers))
+
+    @cached_property
+    def _sample_stream_rates(self) -> Array:
+        s = self.scenario
+        return goals.bits(goal_parameters(s), s.layout.worst(self._sample_sinr, -1))
+
+    def _over_samples(self, values: Array, sign: int) -> Array:
+        """The mean or the tail. `sign` is 1 if the largest values are the worst, and else -1."""
+        return values[0] if len(values) == 1 else tail_mean(values, self.scenario.tail, sign)
 
     def __str__(self) -> str:
         rows = report.summary(self)

@@ -12,6 +12,7 @@ from jtod.inputs.checks import Array
 from jtod.inputs.values import Check, plain, table_of
 from jtod.model.access import SCHEMES
 from jtod.model.goals import GOALS
+from jtod.model.sampling import checked_samples
 from jtod.optics.color import Color
 from jtod.optics.room import Room
 
@@ -90,6 +91,7 @@ def _constraints(name: str, value: Any) -> dict[str, Any] | None:
 CHECKS: dict[str, Check] = {
     "gains": checks.matrix,
     "room": table_of(Room),
+    "samples": checked_samples,
     "link": lambda name, value: checks.choice(name, value, LINKS),
     "streams": lambda name, value: checks.integer(name, value, 1),
     "detectors_per_user": _counts,
@@ -114,6 +116,7 @@ CHECKS: dict[str, Check] = {
     "minimize": _goal,
     "maximize": _goal,
     "weights": checks.positives,
+    "tail": lambda name, value: checks.number(name, value, high=1, above=True),
     "mse_target": checks.positive,
     "constraints": _constraints,
 }

@@ -64,6 +64,17 @@ def require_paper_downlink(scenario: Scenario, what: str) -> None:
         )
 
 
+def pinned_users(scenario: Scenario) -> dict[str, Any]:
+    """The keys that keep the users and their decoding order, for other gains and without a room."""
+    s, found = scenario, scenario.layout
+    keys: dict[str, Any] = {}
+    if found.has_separate_receivers and s.detectors_per_user is None and s.room is not None:
+        keys["detectors_per_user"] = s.room.detectors.faces
+    if s.access == "noma":
+        keys["decoding_order"] = [user + 1 for user in _decoding_order(s, _receivers(s))]
+    return keys
+
+
 def _downlink(s: Scenario) -> Layout:
     receivers = _receivers(s)
     has_colors_joined = len(receivers) < len(s.channel) and len(s.channel) > len(s.gains)

@@ -3,7 +3,8 @@
 The equalizer G has a row for each decoding, with zeros on the detectors of other receivers. On the
 paper's links there is one decoding for each stream, which hears all streams.
 
-Every function also takes a stack of designs, along leading axes of `P`, `b` and `G`.
+Every function also takes a stack of designs, along leading axes of `P`, `b` and `G`. The samples
+of a `SampledLink` are the last of those axes.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jtod.inputs.checks import Array
+from jtod.model.samples import SampledLink
 from jtod.model.scenario import Scenario
+
+Link = Scenario | SampledLink
 
 # Past this condition number the normal equations lose too many digits.
 _WELL_CONDITIONED = 1e10
@@ -36,7 +40,7 @@ class Wiener(NamedTuple):
     mse: Array
 
 
-def negligible(scenario: Scenario) -> float:
+def negligible(scenario: Link) -> float:
     """An MSE that rounding cannot tell from zero. It keeps logarithms and ratios finite."""
     return 1e-22 * scenario.symbol_variance
 
@@ -46,33 +50,33 @@ def perfect(scenario: Scenario) -> float:
     return 1e4 * negligible(scenario)
 
 
-def noise_variance(scenario: Scenario, b: Array) -> Array:
+def noise_variance(scenario: Link, b: Array) -> Array:
     """Each detector's noise n = σ²(1 + ς² H b), averaged over the symbols."""
     return scenario.thermal_variance * _noise_shape(scenario, b)
 
 
-def response(scenario: Scenario, P: Array, G: Array) -> Array:
+def response(scenario: Link, P: Array, G: Array) -> Array:
     """G H P, with zeros for the streams that a decoding has cancelled."""
     return G @ (scenario.channel @ P) * scenario.layout.heard
 
 
-def residual(scenario: Scenario, P: Array, G: Array) -> Array:
+def residual(scenario: Link, P: Array, G: Array) -> Array:
     """The `response` less the wanted one. On the paper's links it is G H P - I."""
     return response(scenario, P, G) - scenario.layout.wanted
 
 
-def row_mse(scenario: Scenario, R: Array, b: Array, G: Array) -> Array:
+def row_mse(scenario: Link, R: Array, b: Array, G: Array) -> Array:
     """The MSE r ‖R_d‖² + Σ_i G_di² n_i of each row of a residual R."""
     noise = (G * G) @ noise_variance(scenario, b)[..., None]
     return scenario.symbol_variance * np.vecdot(R, R) + noise[..., 0]
 
 
-def decoding_mse(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
+def decoding_mse(scenario: Link, P: Array, b: Array, G: Array) -> Array:
     """Each decoding's MSE, for any equalizer."""
     return row_mse(scenario, residual(scenario, P, G), b, G)
 
 
-def error_covariance(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
+def error_covariance(scenario: Link, P: Array, b: Array, G: Array) -> Array:
     """The covariance of the decodings' errors ŝ - s, whose diagonal is `decoding_mse`."""
     R = residual(scenario, P, G)
     n = noise_variance(scenario, b)
@@ -94,7 +98,7 @@ def gradients(
     return mse, by_precoder, by_offset
 
 
-def wiener(scenario: Scenario, P: Array, b: Array) -> Wiener:
+def wiener(scenario: Link, P: Array, b: Array) -> Wiener:
     """The filter g = r a_jᵀ (r A Aᵀ + diag n)⁻¹ of each decoding.
 
     A is H P on the receiver's rows and the streams that it hears, and a_j is the wanted column.
@@ -138,9 +142,10 @@ def stage_covariances(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Ar
     return r * np.divide(ridge, power + ridge, out=np.ones_like(power), where=power > 0), axes
 
 
-def _noise_shape(scenario: Scenario, b: Array) -> Array:
+def _noise_shape(scenario: Link, b: Array) -> Array:
     """The noise variance over σ², which stays meaningful without noise."""
-    return 1 + scenario.shot_factor * b @ scenario.channel.T
+    H = scenario.channel
+    return 1 + scenario.shot_factor * (b @ H.T if H.ndim == 2 else (H @ b[..., None])[..., 0])
 
 
 def _scalar_filter(A: Array, wanted: Array, noise: Array) -> tuple[Array, Array, Array]:

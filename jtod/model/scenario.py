@@ -20,6 +20,8 @@ from jtod.model import links
 from jtod.model.decodings import Decoding, Layout
 from jtod.model.goals import GOALS
 from jtod.model.keys import CHECKS, POWER_DEFAULTS, RESET_BY
+from jtod.model.samples import SampledLink
+from jtod.model.sampling import Sampling, check_stack, draw
 from jtod.optics.color import Color, check_fixed_offset
 from jtod.optics.room import Room, check_work_plane
 
@@ -51,6 +53,10 @@ class Scenario(Values):
         gains: The non-negative optical gains, of shape (detectors, LEDs). With a `room`, they are
             filled in from it.
         room: In place of `gains`, a `Room` or a dict of its keys.
+        samples: For a channel that moves, a stack of gains of shape (samples, detectors, LEDs); or
+            a `Sampling`, or a dict of its keys, to draw them. One precoder and offset then serve
+            all the samples, each receiver takes the Wiener filter for its own, and every metric is
+            a mean over them.
         link: "p2p" (point to point), "downlink" (a user per row of H, so G is diagonal) or
             "uplink" (a user per column of H, so P is diagonal).
         streams: K, for a point-to-point link only. By default the smaller side of H.
@@ -91,6 +97,8 @@ class Scenario(Values):
             "geometric_rate".
         weights: A positive weight per user for the rate goals; per stream or per user for "sum_mse"
             and "max_mse".
+        tail: With `samples`, the share α of them that counts, above 0 and at most 1. Each user's
+            rate, and each stream's MSE and SINR, is the mean of its own worst α S samples.
         mse_target: The sum MSE that the goal "dimming" must meet.
         constraints: Constraints of `jtod.constraints`, by name. Each value is True, the
             constraint's only argument, a dict of its arguments, or False to switch it off.
@@ -109,6 +117,7 @@ class Scenario(Values):
 
     gains: ArrayLike | None = None
     room: Room | None = None
+    samples: ArrayLike | Sampling | Mapping[str, Any] | None = None
     link: str = "p2p"
     streams: int | None = None
     detectors_per_user: int | Sequence[int] | None = None
@@ -133,6 +142,7 @@ class Scenario(Values):
     minimize: str | None = "sum_mse"
     maximize: str | None = None
     weights: ArrayLike | None = None
+    tail: float = 1.0
     mse_target: float | None = None
     constraints: Mapping[str, Any] | None = None
 
@@ -151,13 +161,15 @@ class Scenario(Values):
         self._check_color()
         self._check_link()
         self._check_goal()
+        self._check_samples()
 
     def replace(self, **changes: Any) -> Self:
         """Make a copy with some values changed.
 
         Setting a key resets the keys that it is an alternative to. For example `gains` resets
         `room`, `maximize` resets `minimize`, and `offset` resets `total_power`, `dimming` and
-        `color_ratio`. Another `access` resets `decoding_order`.
+        `color_ratio`. Another `access` resets `decoding_order`, and `samples=None` resets `tail`.
+        An array of `samples` belongs to its gains, so new gains need new `samples` or None.
 
         Args:
             **changes: New values, by the keys of the constructor.
@@ -180,6 +192,11 @@ class Scenario(Values):
                 resets |= RESET_BY.get(key, {})
         if changes.get("access", self.access) != self.access:
             resets["decoding_order"] = None
+        if "samples" in changes and changes["samples"] is None:
+            resets["tail"] = 1.0
+        if isinstance(self.samples, np.ndarray) and "samples" not in changes:
+            for key in {"gains", "room"} & set(changes):
+                raise InputError(f"the samples belong to the old {key}: give samples too, or None")
         sets_color = changes.get("color") is not None
         keeps_room = not {"room", "gains"} & set(changes)
         if sets_color and keeps_room and self.room is not None and self.room.efficacy is not None:
@@ -197,6 +214,27 @@ class Scenario(Values):
             H = np.kron(self._crosstalk_matrix, np.asarray(self.gains)) * self.responsivity
         H.flags.writeable = False
         return H
+
+    @cached_property
+    def sample_gains(self) -> Array:
+        """The samples of the gains, of shape (samples, detectors, LEDs).
+
+        Without `samples`, the gains are the only one. The array is read-only.
+        """
+        gains = np.asarray(self.gains)
+        if not isinstance(self.samples, Sampling):
+            return gains[None] if self.samples is None else np.asarray(self.samples)
+        drawn = draw(self.samples, gains, self.room)
+        drawn.flags.writeable = False
+        return drawn
+
+    @cached_property
+    def sampled(self) -> SampledLink:
+        """The link with a channel for each sample. This is internal, like `layout`."""
+        H = np.kron(self._crosstalk_matrix[None], self.sample_gains) * self.responsivity
+        return SampledLink(
+            H, self.layout, self.symbol_variance, self.thermal_variance, self.shot_factor
+        )
 
     @cached_property
     def emitter_count(self) -> int:
@@ -426,6 +464,28 @@ class Scenario(Values):
             raise InputError(
                 f"mse_target must be below {unlit_mse:g}, the MSE with no light at all"
             )
+
+    def _check_samples(self) -> None:
+        if self.samples is None:
+            if self.tail != 1:
+                raise InputError("tail needs samples of the channel")
+            return
+        if self.robust:
+            raise InputError("give samples or uncertainty, not both: each is a model of the errors")
+        if self.tail != 1 and GOALS[self.goal].uses_eigenvalues:
+            raise InputError(
+                "tail is not offered for 'determinant', which takes the mean covariance"
+            )
+        if isinstance(self.samples, Sampling):
+            count = self.samples.count
+        else:
+            check_stack(self.sample_gains, np.asarray(self.gains).shape)
+            count = len(self.sample_gains)
+            largest = self.sample_gains.max() * self.responsivity
+            if largest > _MAX_MAGNITUDE:
+                raise InputError("the samples must be below 1e60; change units")
+        rows = max(len(self.channel), len(self.layout.decodings))
+        limits.check_samples(count, rows * max(*self.channel.shape, self.stream_count))
 
     def _check_weights(self, weights: Array) -> None:
         layout = self.layout

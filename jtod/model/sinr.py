@@ -7,10 +7,11 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 from jtod.model import lighting, mse
+from jtod.model.samples import tail_mean
 from jtod.model.scenario import Scenario
 
 
-def sinr(scenario: Scenario, P: Array, b: Array, G: Array) -> Array:
+def sinr(scenario: mse.Link, P: Array, b: Array, G: Array) -> Array:
     """Each decoding's SINR, for any equalizer."""
     A = mse.response(scenario, P, G)
     wanted = scenario.layout.wanted
@@ -44,15 +45,18 @@ def typical_sinr(scenario: Scenario) -> Array:
 def snr_ceiling(scenario: Scenario) -> Array:
     """Each user's SINR if it had all the light and only thermal noise: no design gives it more.
 
-    Without noise it is 1 for a user who can be reached, and 0 for one who cannot.
+    Without noise it is 1 for a user who can be reached, and 0 for one who cannot. With samples it
+    is the mean or the tail over them.
     """
     s = scenario
-    H = s.channel * (lighting.even_offset(s) > 0)
+    H = s.sampled.channel * (lighting.even_offset(s) > 0)
     if s.layout.has_separate_receivers:  # all the light goes to the user's strongest emitter
-        gain = np.array([np.linalg.norm(H[rows], axis=0).max() for rows in s.layout.receivers])
+        by_user = [np.linalg.norm(H[:, rows], axis=1).max(1) for rows in s.layout.receivers]
+        gain = np.stack(by_user, 1)
     elif s.layout.has_separate_senders:
-        gain = np.linalg.norm(H, axis=0)
+        gain = np.linalg.norm(H, axis=1)
     else:  # any stream can take the strongest emitter
-        gain = np.full(s.stream_count, np.linalg.norm(H, axis=0).max())
+        gain = np.linalg.norm(H, axis=1).max(1, keepdims=True) * np.ones(s.stream_count)
     signal = s.symbol_variance * (gain * lighting.full_power(s) / s.symbol_peak) ** 2
+    signal = tail_mean(signal, s.tail, -1)
     return signal / s.thermal_variance if s.thermal_variance else 1.0 * (signal > 0)

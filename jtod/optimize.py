@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from jtod import __version__, limits
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
+from jtod.model import links
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point, Task
@@ -281,6 +282,8 @@ def _check_combination(task: Task, method: Method, given: list[Point]) -> None:
         raise InputError(
             f"without noise {s.maximize} has no limit; give a thermal_variance above 0"
         )
+    if not is_baseline:
+        links.check_sampled_design(s)
     costs: dict[str, Any] = {"penalty": task.penalty, "objective": task.objective}
     for name, value in costs.items():
         if value is not None and s.minimize == "dimming":

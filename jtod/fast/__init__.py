@@ -1,4 +1,4 @@
-"""The fast path: an interior-point method in NumPy, for goals under linear constraints.
+"""The fast path: an interior-point method in NumPy, for linear and smooth formulas.
 
 The modules are best read in this order:
 
@@ -7,10 +7,12 @@ The modules are best read in this order:
 - `space`: the method's variables x and y, and their conversion to and from designs.
 - `cost`: the function that is minimised, and its quadratic model.
 - `chain_rule`, `smooth_max`: how that function follows from the MSEs, with its maxima smoothed.
+- `decoding_layer`, `sample_layer`, `formula_layer`: the parts of that for streams that are decoded
+  several times, for samples of the channel, and for the user's own formulas.
 - `interior`: the barrier problem, and one iteration on it.
 - `newton`: the KKT system of that iteration.
 - `path`: the iterations from many starts, and the report on the best result.
-- `smoothed`, `robust`: the variants of `cost` and `path` for an uncertain channel.
+- `smoothed`, `robust`, `robust_hessian`: the variants for an uncertain channel.
 
 The *offset* b of an emitter is its DC bias, and its *swing* is the peak amplitude of its signal,
 d Σ_k |P_ik| for the largest symbol d. σ² is the thermal noise variance, and ς² the factor of the
@@ -20,6 +22,7 @@ Many starts are iterated together, as a *stack*: arrays whose first axis lists t
 are written with these names of axes:
 
 - starts: the points of a stack.
+- points: the starts, each repeated for every sample of the channel.
 - emitters, detectors: the columns and the rows of the channel H.
 - decodings: the rows of the equalizer G. Each has an MSE. Most links have one for each stream.
 - columns: the columns of the precoder P, one for each stream. An uplink's P is diagonal, and its

@@ -3,20 +3,24 @@
 The cost is built in layers, and each maximum in them is smoothed as in `smooth_max`:
 
 1. A stream's MSE is the largest over its decodings (`decoding_layer`).
-2. The *metrics* follow from the streams' MSEs: those themselves, the SINRs and the rates.
+2. The *metrics* follow from the streams' MSEs: those themselves, the SINRs and the rates. With
+   samples of the channel, each is then averaged over them, or over its tail (`sample_layer`).
 3. The goal combines one metric's entries by a sum, a geometric mean or a maximum.
 4. The user's formulas, if there are any, read the goal, the metrics, P and b (`formula_layer`).
 
 The derivatives go back through the layers as the *seeds* that `smooth_max` describes. The curvature
-rows are in the order of the layers 3, 4 and 1.
+rows are in the order of the layers 3, 4, 2 and 1. Up to the average, each sample counts as a point
+of its own: the axis `points` has the samples of the first start, then of the second, and so on.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jtod.fast import sample_layer
 from jtod.fast.decoding_layer import DecodingLayer
 from jtod.fast.formula_layer import FormulaLayer, Penalised
+from jtod.fast.sample_layer import Mean
 from jtod.fast.smooth_max import FIRST_ROW, GAP_SHARE, WEIGHT, SmoothMax, linearise, smooth_max
 from jtod.inputs.checks import Array
 from jtod.model import goals
@@ -28,7 +32,7 @@ class Inputs(NamedTuple):
     """What the layers read of a stack of points.
 
     Attributes:
-        mse: (starts, decodings).
+        mse: (points, decodings).
         fractions: Each user's fraction θ of a common rate, (starts, users or 0).
         columns: The precoder in the user's units, (starts, columns, emitters).
         offset: b in the user's units, (starts, emitters).
@@ -44,10 +48,10 @@ class Metric(NamedTuple):
     """One metric, as a function of the streams' MSEs m.
 
     Attributes:
-        value: (starts, entries).
-        by_stream: Each stream's own score, with its derivatives in m, (starts, streams).
-        members: ∂value / ∂(stream's score), (starts, entries, streams), or None for the identity.
-        common_rate: ∂value_k / ∂θ_k for the fractions θ of a common rate, (starts, 1), or None.
+        value: (points, entries).
+        by_stream: Each stream's own score, with its derivatives in m, (points, streams).
+        members: ∂value / ∂(stream's score), (points, entries, streams), or None for the identity.
+        common_rate: ∂value_k / ∂θ_k for the fractions θ of a common rate, (points, 1), or None.
     """
 
     value: Array
@@ -69,6 +73,7 @@ class Scores(NamedTuple):
     stream_mse: Array
     decodings: SmoothMax | None
     metrics: dict[str, Metric]
+    means: dict[str, Mean]
     pieces: Array
     log_slopes: Array
     evaluation: Evaluation | None
@@ -87,12 +92,14 @@ class Derivatives(NamedTuple):
     """The seeds of the cost, and what else its quadratic model needs.
 
     Attributes:
-        by_mse: The seeds in the decodings' MSEs, (starts, 2 + rows, decodings).
-        by_fraction: Those in the fractions θ, (starts, lines, users), or None. The lines end before
+        by_mse: The seeds in the decodings' MSEs, (points, 2 + rows, decodings).
+        by_fraction: Those in the fractions θ, (points, lines, users), or None. The lines end before
             the rows of layer 1.
-        relative_curvature: m f″ / f′ of the cost f in each decoding's MSE m, (starts, decodings).
-        fraction_curvature: The second derivative in each fraction, (starts, users), or None.
-        central, gain: As in `smooth_max`, for each row, (starts, rows).
+        relative_curvature: m f″ / f′ of the cost f in each decoding's MSE m, (points, decodings).
+        fraction_curvature: The second derivative in each fraction, (points, users), or None.
+        central: The central multipliers, (starts, multipliers).
+        gain: As in `smooth_max`, for the first multipliers: those whose rows are kept as they are.
+        tail_roots: As `sample_layer.to_samples` gives them, for all the metrics.
         of_formulas: The reverse pass of the user's formulas, if there are any.
     """
 
@@ -102,6 +109,7 @@ class Derivatives(NamedTuple):
     fraction_curvature: Array | None
     central: Array
     gain: Array
+    tail_roots: list[Array]
     of_formulas: Adjoints | None
 
 
@@ -109,7 +117,8 @@ class ChainRule:
     """The layers for one task.
 
     Attributes:
-        row_count: The number of curvature rows.
+        row_count: The number of curvature rows that the samples share.
+        rows_per_sample: The number of further ones that each sample has, if there are several.
         formula_rows: Those of layer 4, among all the rows.
         formula_lines: Where the lines of layer 4's seeds belong among all the lines.
     """
@@ -134,7 +143,17 @@ class ChainRule:
         end = self._goal_rows + (formulas.row_count if formulas else 0)
         self.formula_rows = slice(self._goal_rows, end)
         self.formula_lines = np.r_[:FIRST_ROW, FIRST_ROW + self._goal_rows : FIRST_ROW + end]
-        self.row_count = end + self._decodings.row_count
+        self._sample_count = len(task.scenario.sample_gains)
+        self._tail = task.scenario.tail if self._sample_count > 1 else 1.0
+        sizes = [
+            layout.user_count if name == "user_rate" else layout.decoded_count
+            for name in self._metric_names
+        ]
+        self._tail_rows = np.cumsum([0, *sizes]) * (self._tail < 1)  # where each metric's begin
+        own_rows = int(self._tail_rows[-1]) + self._decodings.row_count
+        self._smooths_metrics = own_rows > 0
+        self.rows_per_sample = own_rows if self._sample_count > 1 else 0
+        self.row_count = end + own_rows - self.rows_per_sample
 
     def forward(self, inputs: Inputs, gap: Array | None) -> Forward:
         """The cost, smoothed for the duality gaps `gap`, (starts,). Without them it is exact."""
@@ -142,29 +161,28 @@ class ChainRule:
 
     def at_gap(self, forward: Forward, inputs: Inputs, gap: Array | None) -> Forward:
         """`forward` for another gap, with no more work than the maxima need."""
-        if not self.row_count:
-            return forward
-        if self._decodings.row_count:
+        if self._smooths_metrics:
             return self.forward(inputs, gap)
-        return self._from_scores(forward.scores, gap)
+        return self._from_scores(forward.scores, gap) if self.row_count else forward
 
     def central(self, forward: Forward) -> Array:
-        """The central multipliers of all the rows, (starts, rows)."""
-        parts = [forward.scores.stream_mse[:, :0]]
-        if forward.worst is not None:
-            parts.append(forward.worst.central)
-        if forward.penalised is not None and forward.penalised.hinge is not None:
-            parts.append(forward.penalised.hinge.central)
-        if forward.scores.decodings is not None:
-            parts.append(self._decodings.central(forward.scores.decodings))
-        return np.concatenate(parts, 1) if len(parts) > 2 else parts[-1]
+        """The central multipliers of all the rows, (starts, multipliers)."""
+        scores = forward.scores
+        hinges = [forward.penalised and forward.penalised.hinge]
+        hinges += [mean.hinge for mean in scores.means.values()]
+        parts = [maximum.central for maximum in (forward.worst, *hinges) if maximum]
+        if scores.decodings is not None:
+            parts.append(self._decodings.central(scores.decodings))
+        if not parts:
+            return scores.pieces[:, :0]
+        return np.concatenate([part.reshape(len(forward.cost), -1) for part in parts], 1)
 
     def backward(self, forward: Forward, inputs: Inputs, estimate: Array | None) -> Derivatives:
-        """The derivatives. `estimate` has the multipliers of the rows, (starts, rows), if known."""
+        """The derivatives. `estimate` has the multipliers, like `central`, if they are known."""
         scores = forward.scores
         central = self.central(forward)
         estimate = central if estimate is None else estimate
-        gain = np.empty_like(central)
+        gain = np.empty((len(central), self.row_count))
 
         # By metric: its seeds, and the cost's second derivative in each of its entries.
         by_metric: dict[str, tuple[Array, Array]] = {}
@@ -173,6 +191,7 @@ class ChainRule:
         of_formulas = None
         if self._formulas:
             of_formulas = self._back_from_formulas(forward, estimate, gain, by_metric)
+        tail_roots = self._back_to_samples(scores, estimate, by_metric)
 
         by_fraction = fraction_curvature = None
         parts = []
@@ -190,32 +209,40 @@ class ChainRule:
         relative_curvature = curvature / (weight + (weight == 0))
 
         if scores.decodings is not None:
-            rows = slice(self.formula_rows.stop, None)
-            by_mse, gain[:, rows] = self._decodings.backward(
-                by_mse, scores.decodings, scores.stream_mse, inputs.mse, estimate[:, rows]
+            first = self.formula_rows.stop + self._sample_count * self._tail_rows[-1]
+            of_points = estimate[:, first:].reshape(len(by_mse), -1)
+            by_mse, own_gain = self._decodings.backward(
+                by_mse, scores.decodings, scores.stream_mse, inputs.mse, of_points
             )
+            if not self.rows_per_sample:
+                gain[:, first:] = own_gain
             relative_curvature = relative_curvature[:, self._layout.stream]
-        return Derivatives(
-            by_mse, by_fraction, relative_curvature, fraction_curvature, central, gain, of_formulas
-        )
+        curvatures = relative_curvature, fraction_curvature
+        return Derivatives(by_mse, by_fraction, *curvatures, central, gain, tail_roots, of_formulas)
 
     def _scores(self, inputs: Inputs, gap: Array | None) -> Scores:
-        stream_mse, decodings = self._decodings.forward(inputs.mse, gap)
-        metrics = {
-            name: self._metric(name, stream_mse, inputs.fractions) for name in self._metric_names
-        }
-        pieces = log_slopes = stream_mse[:, :0]
+        count, fractions, point_gap = self._sample_count, inputs.fractions, gap
+        if count > 1:
+            fractions = fractions.repeat(count, 0)
+            point_gap = None if gap is None else gap.repeat(count)
+        stream_mse, decodings = self._decodings.forward(inputs.mse, point_gap)
+        metrics, means = {}, {}
+        for name in self._metric_names:
+            metrics[name] = metric = self._metric(name, stream_mse, fractions)
+            sign = 1 if name == "stream_mse" else -1
+            means[name] = sample_layer.mean(metric.value, count, self._tail, sign, gap)
+        pieces = log_slopes = inputs.offset[:, :0]
         if self._goal_metric:
             goal = self._goal
-            value = metrics[self._goal_metric].value
+            value = means[self._goal_metric].value
             value, log_slopes = goal.log_slopes(self._parameters.weights, value)
             pieces = goal.sign * np.log(value[:, self._counted] if goal.worst else value[:, None])
         evaluation = None
         if self._formulas:
-            values = {name: metric.value for name, metric in metrics.items()}
-            values["precoder"] = inputs.columns.reshape(len(stream_mse), -1)
+            values = {name: mean.value for name, mean in means.items()}
+            values["precoder"] = inputs.columns.reshape(len(inputs.offset), -1)
             evaluation = self._formulas.tape.evaluate(values | {"offset": inputs.offset})
-        return Scores(stream_mse, decodings, metrics, pieces, log_slopes, evaluation)
+        return Scores(stream_mse, decodings, metrics, means, pieces, log_slopes, evaluation)
 
     def _from_scores(self, scores: Scores, gap: Array | None) -> Forward:
         worst = None
@@ -265,7 +292,7 @@ class ChainRule:
         if self._goal.combine == "sum":
             return seeds, seeds[:, 0] * 0
         # A geometric mean and a maximum are of logarithms, for which f″ = -f′ / value.
-        value = forward.scores.metrics[self._goal_metric or ""].value
+        value = forward.scores.means[self._goal_metric or ""].value
         return seeds, -seeds[:, WEIGHT] / np.maximum(value, 1e-30)
 
     def _back_from_formulas(
@@ -279,9 +306,9 @@ class ChainRule:
         adjoints, gain[:, rows] = self._formulas.backward(
             forward.penalised, scores.evaluation, estimate[:, rows]
         )
-        for name, metric in scores.metrics.items():
+        for name, mean in scores.means.items():
             if name not in by_metric:
-                starts, entries = metric.value.shape
+                starts, entries = mean.value.shape
                 seeds = np.zeros((starts, FIRST_ROW + rows.stop, entries))
                 by_metric[name] = seeds, np.zeros((starts, entries))
             if name in adjoints.seeds:
@@ -289,6 +316,26 @@ class ChainRule:
                 seeds[:, self.formula_lines] += adjoints.seeds[name]
                 second += adjoints.curvature[name]
         return adjoints
+
+    def _back_to_samples(self, scores: Scores, estimate: Array, by_metric: dict) -> list[Array]:
+        """Carry `by_metric` back through the averages, and add the tails' rows to its seeds."""
+        if self._sample_count == 1:
+            return []
+        edges = self._tail_rows
+        multipliers = self.formula_rows.stop + self._sample_count * edges
+        tail_roots = []
+        for i, (name, mean) in enumerate(scores.means.items()):
+            own_estimate = estimate[:, multipliers[i] : multipliers[i + 1]]
+            seeds, second = by_metric[name]
+            seeds, second, roots = sample_layer.to_samples(
+                mean, scores.metrics[name].value, seeds, second, own_estimate, self._tail
+            )
+            if roots.size:
+                rows = np.eye(edges[-1])[:, edges[i] : edges[i + 1]]
+                seeds = np.hstack([seeds, rows * roots.reshape(len(seeds), 1, -1)])
+            by_metric[name] = seeds, second
+            tail_roots.append(roots)
+        return tail_roots
 
 
 def _back_from_metric(metric: Metric, m: Array, seeds: Array, second: Array) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ of P. Its coefficients are::
 
 The goal's own curvature in m_j is added to c_jj, which is then kept positive. A goal of the error
 covariance's eigenvalues has other coefficients. The offset gets no curvature.
+With samples of the channel, the terms of all the samples add up to one matrix for each column of P.
 The names of the axes are defined in `jtod.fast`.
 """
 
@@ -28,8 +29,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jtod.fast.chain_rule import ChainRule, Forward, Inputs
+from jtod.fast.chain_rule import ChainRule, Derivatives, Forward, Inputs
 from jtod.fast.formula_layer import FormulaLayer
+from jtod.fast.sample_layer import combined_rows
 from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
@@ -52,10 +54,10 @@ class MseTerms(NamedTuple):
 
     Attributes:
         inputs: The MSEs m, and what else the cost is a function of.
-        response: G H, (starts, decodings, emitters).
-        residual: G H P - I, (starts, decodings, columns).
-        offset_gradient: ∂m/∂b, (starts, decodings, emitters).
-        cross_curvature: c_kj for the streams that are not wanted, (starts, decodings, columns), or
+        response: G H, (points, decodings, emitters).
+        residual: G H P - I, (points, decodings, columns).
+        offset_gradient: ∂m/∂b, (points, decodings, emitters).
+        cross_curvature: c_kj for the streams that are not wanted, (points, decodings, columns), or
             a shape that broadcasts to it.
         extra: Further arrays, each with the starts first, for a subclass of `LogCost`.
     """
@@ -80,7 +82,7 @@ class QuadraticModel(NamedTuple):
         cost: (starts,).
         by_precoder: The gradient, then each curvature row, (starts, 1 + rows, columns, emitters).
         by_others: The same in z, (starts, 1 + rows, emitters + users or 0).
-        response: G H, (starts, decodings, emitters).
+        response: G H, (starts, decodings, emitters). With samples, `hessian` takes its place.
         curvature: (starts, columns, decodings). The middle axis is the column k of P, even on an
             uplink, and the last is the decoding j whose MSE has the term.
         ridge: A curvature of each entry of the precoder. It broadcasts to (starts, columns,
@@ -90,7 +92,7 @@ class QuadraticModel(NamedTuple):
         other_curvature: Shaped like one line of `by_others`, or with no entries if it is zero.
         snr_sensitivity: -d(log cost) / d(log SNR), (starts,). It is near 1 for an MSE at high SNR
             and near 0 at low SNR, and sets the scale of the first barrier and of regularisation.
-        central, gain: As in `smooth_max`, (starts, rows).
+        central, gain: As in `chain_rule.Derivatives`.
     """
 
     cost: Array
@@ -114,6 +116,8 @@ class LogCost:
         formula_layer: Their part of the cost.
         chain_rule: The cost as a function of the MSEs.
         has_hessian: Whether the models have a `hessian`.
+        row_count: The number of their curvature rows.
+        entries_per_start: The size of the largest array that the samples need for one start.
     """
 
     def __init__(
@@ -127,14 +131,23 @@ class LogCost:
         layer = FormulaLayer(formulas, task.scenario.emitter_count) if formulas else None
         self.formula_layer = layer
         self.chain_rule = ChainRule(task, layer)
-        self.has_hessian = bool(layer and layer.couples_entries)
         self._uses_eigenvalues = task.goal.uses_eigenvalues and task.objective is None
-        rows = FIRST_ROW + np.arange(self.chain_rule.row_count)
-        self._lines = {first: np.append(first, rows) for first in (GRADIENT, WEIGHT)}
         s = task.scenario
         self._is_wanted = s.layout.wanted > 0
-        self._shot_channel = s.thermal_variance * s.shot_factor * s.channel
         self._least_mse = mse.negligible(s)
+        self._sample_count = count = len(s.sample_gains)
+        self.has_hessian = count > 1 or bool(layer and layer.couples_entries)
+
+        shared_rows, own_rows = self.chain_rule.row_count, self.chain_rule.rows_per_sample
+        rows = FIRST_ROW + np.arange(shared_rows)
+        self._lines = {first: np.append(first, rows) for first in (GRADIENT, WEIGHT)}
+        self._own_lines = slice(FIRST_ROW + shared_rows, None)
+        variable_count = space.is_free.size + (len(space.basis) if space.y_size else 0)
+        self.row_count = shared_rows + min(count * own_rows, variable_count)
+        by_decoding = max(*s.channel.shape, s.stream_count * (1 + shared_rows + own_rows))
+        self.entries_per_start = count * max(
+            len(s.layout.decodings) * by_decoding, own_rows * variable_count
+        )
 
     def terms(self, x: Array, y: Array) -> MseTerms:
         """The terms at the Wiener filter, for `x`, (starts, x_size), and `y`, (starts, y_size).
@@ -143,16 +156,21 @@ class LogCost:
         """
         s = self.scenario
         P, b = self.space.matrices(x, y)
-        G, R, cross_curvature, m = mse.wiener(s, P, b)
+        link, at = (s, (P, b)) if s.samples is None else (s.sampled, (P[:, None], b[:, None]))
+        G, R, cross_curvature, m = mse.wiener(link, *at)
         if self._uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
-            axes = goals.principal_axes(-s.symbol_variance * R)[1]
+            covariance = -s.symbol_variance * (R if s.samples is None else R.mean(1, keepdims=True))
+            axes = goals.principal_axes(covariance)[1]
             G, R = axes @ G, axes @ R
-            m = mse.row_mse(s, R, b, G)  # a small eigenvalue has more digits in this form
-        offset_gradient = (G * G) @ self._shot_channel
-        m = m + self._least_mse
-        cross_curvature = np.maximum(cross_curvature, np.zeros((len(m), 1, 1)))
+            m = mse.row_mse(link, R, at[1], G)  # a small eigenvalue has more digits in this form
+        offset_gradient = (s.thermal_variance * s.shot_factor * G * G) @ link.channel
+        cross_curvature = np.maximum(cross_curvature, np.zeros((*m.shape[:-1], 1, 1)))
+        matrices = [G @ link.channel, R, offset_gradient, cross_curvature]
+        if s.samples is not None:  # each sample becomes a point
+            matrices = [array.reshape(-1, *array.shape[2:]) for array in matrices]
+        m = m.reshape(-1, m.shape[-1]) + self._least_mse
         inputs = Inputs(m, self.space.fractions(x), self.space.to_columns(P), b)
-        return MseTerms(inputs, G @ s.channel, R, offset_gradient, cross_curvature)
+        return MseTerms(inputs, matrices[0], matrices[1], matrices[2], matrices[3])
 
     def smoothed(self, terms: MseTerms, gap: Array) -> Forward:
         """The cost with its maxima smoothed for the duality gaps `gap`, (starts,)."""
@@ -176,40 +194,76 @@ class LogCost:
     def _model_and_weights(
         self, terms: MseTerms, forward: Forward, estimate: Array | None, lagrangian: bool
     ) -> tuple[QuadraticModel, Array]:
-        """The model, and the weight of each decoding's MSE in the cost, (starts, decodings)."""
-        space, m = self.space, terms.inputs.mse
+        """The model, and the weight of each decoding's MSE in the cost, (points, decodings)."""
+        m, starts = terms.inputs.mse, len(forward.cost)
         derivatives = self.chain_rule.backward(forward, terms.inputs, estimate)
-        weights = derivatives.by_mse[:, WEIGHT]
-        if self.formulas:  # one may gain from a larger MSE, and the model must still be convex
-            weights = np.abs(weights)
+        # A formula may gain from a larger MSE, and the model must still be convex.
+        weights = np.abs(derivatives.by_mse[:, WEIGHT])
         lines = self._lines[WEIGHT if lagrangian else GRADIENT]
-        by_precoder, by_others = self._gradients(terms, derivatives.by_mse[:, lines])
-        nothing = other_curvature = m[:, :0]
-        if derivatives.by_fraction is not None and derivatives.fraction_curvature is not None:
-            by_fraction = np.zeros((*by_others.shape[:2], self.scenario.user_count))
-            count = derivatives.by_fraction.shape[1] - 1
-            by_fraction[:, :count] = derivatives.by_fraction[:, lines[:count]]
-            other_curvature = np.hstack([by_others[:, 0] * 0, derivatives.fraction_curvature])
-            by_others = np.concatenate([by_others, by_fraction], -1)
+        by_precoder, by_others = self._gradients(terms, derivatives, lines, starts)
+        nothing = other_curvature = by_others[:, 0, :0]
+        if derivatives.fraction_curvature is not None:
+            of_fractions = derivatives.fraction_curvature.reshape(starts, self._sample_count, -1)
+            other_curvature = np.hstack([0 * terms.inputs.offset, of_fractions.sum(1)])
 
         own_gain = np.maximum(1 - m / self.scenario.symbol_variance, _MIN_OWN_GAIN)
         coefficients = self._coefficients(terms, own_gain, derivatives.relative_curvature)
+        sensitivity = weights * m * own_gain  # dm / d(log SNR) = -m γ
         model = QuadraticModel(
             cost=forward.cost,
             by_precoder=by_precoder,
             by_others=by_others,
             response=terms.response,
-            curvature=coefficients.mT * ((2 * space.precoder_unit**2) * weights)[:, None],
-            ridge=np.zeros((len(m), 1, 1)),
+            curvature=coefficients.mT * ((2 * self.space.precoder_unit**2) * weights)[:, None],
+            ridge=np.zeros((starts, 1, 1)),
             hessian=nothing,
             other_curvature=other_curvature,
-            snr_sensitivity=np.vecdot(weights, m * own_gain),  # dm / d(log SNR) = -m γ
+            snr_sensitivity=sensitivity.reshape(starts, -1).sum(1),
             central=derivatives.central,
             gain=derivatives.gain,
         )
+        if self.has_hessian:
+            model = self._with_hessian(model)
+        if self.chain_rule.rows_per_sample:
+            model = self._with_sample_rows(model, terms, derivatives)
         if derivatives.of_formulas is not None:
             model = self._with_formulas(model, derivatives.of_formulas, lines[0])
         return model, weights
+
+    def _with_hessian(self, model: QuadraticModel) -> QuadraticModel:
+        """Sum the curvature of all decodings and samples into a matrix for each column of P."""
+        starts, N = len(model.cost), self.scenario.emitter_count
+        response = model.response.reshape(starts, -1, N)
+        curvature = model.curvature.mT.reshape(*response.shape[:2], -1)
+        if self.scenario.layout.has_separate_senders:  # only the diagonal of P is free
+            hessian = (curvature * response**2).sum(1)[:, None, None] * np.eye(N)
+        else:
+            columns = np.split(curvature, curvature.shape[2], 2)
+            hessian = np.stack([response.mT @ (column * response) for column in columns], 1)
+        return model._replace(
+            hessian=hessian, response=response[:, :0], curvature=curvature[:, :0].mT
+        )
+
+    def _with_sample_rows(
+        self, model: QuadraticModel, terms: MseTerms, derivatives: Derivatives
+    ) -> QuadraticModel:
+        """Add the curvature rows of each sample's own maxima, combined into few."""
+        starts, _, columns, N = model.by_precoder.shape
+        lines = np.arange(derivatives.by_mse.shape[1])[self._own_lines]
+        by_precoder, by_others = self._gradients(terms, derivatives, lines, len(terms.response))
+        rows = by_precoder.reshape(*by_others.shape[:2], -1)
+        if self.space.y_size:
+            rows = np.concatenate([rows, by_others], -1)
+        rows = rows.reshape(starts, self._sample_count, *rows.shape[1:])
+        rows = combined_rows(rows, np.concatenate(derivatives.tail_roots, -1))
+        by_precoder = rows[..., : columns * N].reshape(starts, -1, columns, N)
+        by_others = (
+            rows[..., columns * N :] if self.space.y_size else np.zeros((*rows.shape[:2], N))
+        )
+        return model._replace(
+            by_precoder=np.hstack([model.by_precoder, by_precoder]),
+            by_others=np.hstack([model.by_others, by_others]),
+        )
 
     def _with_formulas(
         self, model: QuadraticModel, of: Adjoints, first_line: int
@@ -234,42 +288,51 @@ class LogCost:
         if self.task.objective or self.task.penalty:
             sensitivity = np.ones(starts)
         model = model._replace(other_curvature=other_curvature, snr_sensitivity=sensitivity)
-        if self.has_hessian:
-            return model._replace(hessian=precoder_unit**2 * self.formula_layer.column_hessians(of))
+        if self.formula_layer.couples_entries:
+            hessian = precoder_unit**2 * self.formula_layer.column_hessians(of)
+            return model._replace(hessian=model.hessian + hessian)
         ridge = np.maximum(of.curvature["precoder"], 0).reshape(starts, columns, N)
         return model._replace(ridge=precoder_unit**2 * ridge)
 
-    def _gradients(self, terms: MseTerms, seeds: Array) -> tuple[Array, Array]:
-        """From linear functions of the MSEs, (starts, lines, decodings), to the precoder and b."""
+    def _gradients(
+        self, terms: MseTerms, derivatives: Derivatives, lines: np.ndarray, count: int
+    ) -> tuple[Array, Array]:
+        """These `lines` of the seeds in the precoder and in z, for `count` groups of points.
+
+        A group is one point, or all the samples of a start, whose terms are added up.
+        """
         space = self.space
+        seeds = derivatives.by_mse[:, lines]
+        response, offset_gradient = terms.response, terms.offset_gradient
         residual = (2 * self.scenario.symbol_variance * space.precoder_unit) * terms.residual
+        if count < len(seeds):
+            seeds = seeds.mT.reshape(count, -1, len(lines)).mT
+            response, offset_gradient, residual = (
+                array.reshape(count, -1, array.shape[-1])
+                for array in (response, offset_gradient, residual)
+            )
         if self.scenario.layout.has_separate_senders:  # only the diagonal of P is free
-            by_precoder = (seeds @ (terms.response * residual))[:, :, None]
+            by_precoder = (seeds @ (response * residual))[:, :, None]
         else:
-            by_precoder = (seeds[:, :, None] * residual.mT[:, None]) @ terms.response[:, None]
-        return by_precoder, space.offset_unit * seeds @ terms.offset_gradient
+            by_precoder = (seeds[:, :, None] * residual.mT[:, None]) @ response[:, None]
+        by_others = space.offset_unit * seeds @ offset_gradient
+        if derivatives.by_fraction is None:
+            return by_precoder, by_others
+        points, line_count, users = derivatives.by_fraction.shape
+        by_fraction = np.zeros((points, len(lines), users))
+        by_fraction[:, lines < line_count] = derivatives.by_fraction[:, lines[lines < line_count]]
+        by_fraction = by_fraction.reshape(count, -1, len(lines), users).sum(1)
+        return by_precoder, np.concatenate([by_others, by_fraction], -1)
 
     def _coefficients(self, terms: MseTerms, own_gain: Array, relative_curvature: Array) -> Array:
-        """The coefficients c_kj, (starts, decodings j, columns k)."""
-        s, m = self.scenario, terms.inputs.mse
+        """The coefficients c_kj, (points, decodings j, columns k)."""
+        layout, m = self.scenario.layout, terms.inputs.mse
         if self._uses_eigenvalues:
-            is_uplink = s.layout.has_separate_senders
-            return _principal_axis_coefficients(terms.residual, m, s.symbol_variance, is_uplink)
+            # No principal axis j has a column of its own, so c_kj is the MSE of stream k. But an
+            # uplink's log det is -log(1 + a p²) in each amplitude p, with a curvature near 2 / p².
+            # The eigenvalues give that, even if there are more users than detectors.
+            each = m[:, :, None] if layout.has_separate_senders else terms.cross_curvature
+            return np.broadcast_to(each, terms.residual.shape)
         # The goal is a function f of the MSE, whose own curvature adds 2 m f″ / f′.
         own = np.maximum(4 - 1 / own_gain + 2 * relative_curvature, _MIN_OWN_CURVATURE) * m
-        return np.where(self._is_wanted, own[:, :, None], terms.cross_curvature * s.layout.heard)
-
-
-def _principal_axis_coefficients(residual: Array, m: Array, r: float, is_uplink: bool) -> Array:
-    """The coefficients c_kj where j is a principal axis, and `m` holds the eigenvalues.
-
-    No axis has a column of its own, so c_kj is the MSE of stream k for every j.
-
-    An uplink takes c_kj = m_j instead. Its log det is -log(1 + a p²) in each amplitude p, whose
-    curvature is about 2 / p². The eigenvalues give that, even for a user whose MSE is large
-    because there are more users than detectors.
-    """
-    if is_uplink:
-        return np.broadcast_to(m[:, :, None], residual.shape)
-    stream_mse = (r * residual**2 * (r / m)[..., None]).sum(1)
-    return np.broadcast_to(stream_mse[:, None, :], residual.shape)
+        return np.where(self._is_wanted, own[:, :, None], terms.cross_curvature * layout.heard)

@@ -80,7 +80,7 @@ class Iterates(NamedTuple):
         log_cost: The true log cost, with no barrier and no smoothing, (starts,). It includes the
             penalty on curved constraints.
         is_feasible: Whether those constraints are met, (starts,).
-        multipliers: The estimated multipliers of the maxima's pieces, (starts, curvature rows).
+        multipliers: The estimated multipliers of the maxima's pieces, (starts, multipliers).
         model: The log cost around each point, smoothed for its gap.
     """
 
@@ -131,7 +131,7 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     smoothed = cost.smoothed(terms, gap)
     model = cost.model(terms, smoothed, None)
     gap *= np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
-    if cost.chain_rule.row_count:
+    if model.central.size:
         model = cost.model(terms, cost.smoothed(terms, gap), None)
     dual = central_duals(space, x, gap)
     remaining = np.full(len(x), np.inf)
@@ -151,7 +151,7 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     model = model._replace(curvature=model.curvature * damping)
     if cost.has_hessian:
         model = model._replace(hessian=model.hessian * damping[..., None])
-    elif cost.formulas:
+    if cost.formulas:
         model = model._replace(ridge=model.ridge * damping)
     step = newton.solve(model, current.x / current.dual, central_dual)
     relative_dx = step.dx / current.x
@@ -252,9 +252,20 @@ def _next_gap(gap: Array, remaining_decrease: Array) -> Array:
     return np.minimum(np.maximum(remaining_decrease, lowest), gap)
 
 
+def step_multipliers(model: QuadraticModel, step: NewtonStep) -> Array:
+    """The multipliers that the Newton step estimates, for the rows that have a `gain`."""
+    count = model.gain.shape[1]
+    return model.central[:, :count] + model.gain * step.row_changes[:, :count]
+
+
 def _next_multipliers(old: Array, model: QuadraticModel, step: NewtonStep, central: Array) -> Array:
-    """Move towards the Newton step's multipliers, but stay near the new point's `central` ones."""
-    target = model.central + model.gain * step.row_changes
-    multipliers = _positive_step(old, target / old - 1)
+    """Move towards the Newton step's multipliers, but stay near the new point's `central` ones.
+
+    The step has none for the samples' own maxima. Those go halfway to the central ones.
+    """
+    multipliers = np.sqrt(old * central)
+    if count := model.gain.shape[1]:
+        target = step_multipliers(model, step)
+        multipliers[:, :count] = _positive_step(old[:, :count], target / old[:, :count] - 1)
     multipliers = np.maximum(multipliers, central / MULTIPLIER_SPREAD)
     return np.minimum(multipliers, MULTIPLIER_SPREAD * central)

@@ -301,35 +301,24 @@ class NewtonSolver:
         return blocks
 
     def _eliminate_columns(self, model: QuadraticModel, d_sum: Array, rho: Array) -> _ColumnInverse:
-        """Elimination 2, with Q_k = diag(√curvature_k) G H, or else a Cholesky factor."""
+        """Elimination 2, with Q_k = diag(√curvature_k) G H, or the `hessian`'s Cholesky factor."""
         space = self._space
         N = space.scenario.emitter_count
         qq_diagonal = space.to_columns((model.curvature @ model.response**2).mT)
         # Without the full Hessian, the diagonal of Qᵀ Q takes its place.
         from_q = _RELATIVE_RIDGE * qq_diagonal if self._full_hessian else qq_diagonal
-        ridge = model.ridge + rho[:, None, None] + from_q
-        D = space.is_free * d_sum / (1 + ridge * d_sum)
+        diagonal = model.ridge + rho[:, None, None] + from_q
+        D = space.is_free * d_sum / (1 + diagonal * d_sum)
         if not self._blocks_template.size:
             return _ColumnInverse(D, None)
         blocks = self._blocks_template[None].repeat(len(D), 0)
         if self._has_hessian:
-            blocks[:, :, :N, :N] = self._whole_factor(model, qq_diagonal)
+            ridge = _RELATIVE_RIDGE * N * model.hessian.diagonal(0, -2, -1) + 1e-300
+            blocks[:, :, :N, :N] = np.linalg.cholesky(model.hessian + ridge[..., None] * np.eye(N))
         elif self._full_hessian:
             factor = model.response.mT[:, None] * np.sqrt(model.curvature)[:, :, None]
             blocks[:, :, :N, : factor.shape[-1]] = factor
         return _ColumnInverse(D, blocks)
-
-    def _whole_factor(self, model: QuadraticModel, qq_diagonal: Array) -> Array:
-        """Qᵀ for the sum of the MSEs' curvature and the `hessian`, which has only N rows."""
-        N = qq_diagonal.shape[-1]
-        if self._space.scenario.layout.has_separate_senders:
-            whole = model.hessian + qq_diagonal[..., None] * np.eye(N)
-        else:
-            response = model.response[:, None]
-            whole = model.hessian + (response.mT * model.curvature[:, :, None]) @ response
-        diagonal = _diagonal_view(whole.reshape(-1, N, N))
-        diagonal += _RELATIVE_RIDGE * N * diagonal + 1e-300
-        return np.linalg.cholesky(whole)
 
     def _reduced_system(
         self, halves: _Halves, M: _ColumnInverse, known_swing: Array, d: Array, c: Array, rho: Array

@@ -20,7 +20,7 @@ import numpy as np
 from jtod import limits
 from jtod.fast.cost import LogCost
 from jtod.fast.exceptions import FastPathUnsuitable
-from jtod.fast.interior import Iterates, advance, central_duals, initial_iterates
+from jtod.fast.interior import Iterates, advance, central_duals, initial_iterates, step_multipliers
 from jtod.fast.newton import NewtonSolver, NewtonStep
 from jtod.inputs.checks import Array
 from jtod.model import lighting, linear, mse
@@ -107,9 +107,11 @@ class FastPath:
         self.best_so_far = best_so_far
 
         goal = self.task.goal
-        self._newton = NewtonSolver(self.space, cost.chain_rule.row_count, cost.has_hessian)
-        entries = self._newton.entries_per_start
-        limits.check_memory("the Newton step", _BYTES_PER_ENTRY * entries, "use fewer streams")
+        self._newton = NewtonSolver(self.space, cost.row_count, cost.has_hessian)
+        entries = max(self._newton.entries_per_start, cost.entries_per_start)
+        limits.check_memory(
+            "the Newton step", _BYTES_PER_ENTRY * entries, "use fewer streams or samples"
+        )
         self._stack_size = max(1, _MAX_STACK_ENTRIES // entries)
         self._max_iterations = best_so_far.run.max_iterations or _MAX_ITERATIONS
 
@@ -355,8 +357,8 @@ class FastPath:
         point = stack.select([i])
         multipliers = point.multipliers
         if self.cost.formulas and multipliers.size:  # the Newton step's are the most accurate
-            changes = self._step_at(point).row_changes
-            multipliers = np.maximum(point.model.central + point.model.gain * changes, 1e-300)
+            newer = step_multipliers(point.model, self._step_at(point))
+            multipliers[:, : newer.shape[1]] = np.maximum(newer, 1e-300)
         terms = self.cost.terms(point.x, point.y)
         smoothed = self.cost.smoothed(terms, point.gap)
         model = self.cost.model(terms, smoothed, multipliers, lagrangian=True)

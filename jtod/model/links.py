@@ -64,6 +64,15 @@ def require_paper_downlink(scenario: Scenario, what: str) -> None:
         )
 
 
+def check_sampled_design(scenario: Scenario) -> None:
+    """Refuse samples that a design can be scored on, but not made for."""
+    if scenario.tail != 1 and scenario.layout.common is not None:
+        raise InputError(
+            f"a design for a tail is not offered with access = {scenario.access!r}: use tail = 1,"
+            " and score the design with design.on(samples, tail=...)"
+        )
+
+
 def pinned_users(scenario: Scenario) -> dict[str, Any]:
     """The keys that keep the users and their decoding order, for other gains and without a room."""
     s, found = scenario, scenario.layout

@@ -178,7 +178,8 @@ def _fast_cost(task: Task, numpy_only: bool, solver: str) -> LogCost | None:
             space = SearchSpace(s, linear, not may_be_unbounded(task), has_fractions)
             cost = kind(task, space, formulas)
             # On a large link, a dense curvature for each column of P would be too slow.
-            return None if cost.has_hessian and is_large(s) else cost
+            is_dense = cost.formula_layer is not None and cost.formula_layer.couples_entries
+            return None if is_dense and is_large(s) else cost
     return None
 
 

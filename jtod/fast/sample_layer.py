@@ -1,0 +1,140 @@
+"""A metric's mean over the samples of the channel, or its smoothed tail, for `chain_rule`.
+
+With the losses ℓ_s of the S samples, which are the metric or its negative, the tail α is::
+
+    max over 0 ≤ λ_s ≤ 1 with Σ λ_s = α S of   Σ_s λ_s ℓ_s / α S
+
+It is smoothed by the barrier μ Σ_s (log λ_s + log(1 - λ_s)) / α S, less that barrier's largest
+value. The result lies between the mean, which a large μ gives, and the tail. Each λ_s is the
+central multiplier of the hinge max(ℓ_s - t, 0), for the t at which they have their sum.
+
+The points of a stack are repeated for each sample, so `by_sample` arrays are (starts · S, ...).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jtod.fast.smooth_max import (
+    GAP_SHARE,
+    GRADIENT,
+    WEIGHT,
+    Hinge,
+    hinge_curvature,
+    smooth_hinge,
+)
+from jtod.inputs.checks import Array
+from jtod.model.samples import tail_mean
+
+_MAX_NEWTON_STEPS = 50  # for t: about five are usual, and bisection guards the others
+_SUM_TOLERANCE = 1e-7  # of Σ λ. The error in the value is about its square
+_ROUNDING = 1e-15
+# This fraction of a Gram matrix's diagonal is added to it, since it is known only to rounding.
+_RELATIVE_RIDGE = 1e-13
+
+
+class Mean(NamedTuple):
+    """A metric over the samples.
+
+    Attributes:
+        value: (starts, entries).
+        hinge: For a smoothed tail, each sample's hinge, (starts, samples, entries).
+        by_scale: A further slope in every sample's value, since μ follows the plain mean.
+    """
+
+    value: Array
+    hinge: Hinge | None = None
+    by_scale: Array | float = 0.0
+
+
+def mean(by_sample: Array, count: int, tail: float, sign: int, gap: Array | None) -> Mean:
+    """The mean or the tail over `count` samples. `sign` is 1 if large values are the worst."""
+    if count == 1:
+        return Mean(by_sample)
+    values = by_sample.reshape(-1, count, by_sample.shape[1])
+    if tail == 1 or gap is None:
+        return Mean(tail_mean(values, tail, sign))
+    scale = values.mean(1, keepdims=True)
+    losses = sign * values / scale
+    mu = (GAP_SHARE * tail / 2) * gap[:, None, None]
+    level, hinge = _level(losses, tail, mu)
+    # This is the dual of the maximum above, so an error in t changes it only to second order.
+    constant = 2 * mu * (1 - np.log(mu)) + mu * np.log(tail * (1 - tail))
+    smoothed = level + (hinge.value.mean(1, keepdims=True) - constant) / tail
+    weights = hinge.central / hinge.central.sum(1, keepdims=True)
+    barrier = smoothed - (weights * losses).sum(1, keepdims=True)
+    return Mean((sign * scale * smoothed)[:, 0], hinge, sign * barrier / count)
+
+
+def to_samples(
+    at: Mean, by_sample: Array, seeds: Array, second: Array, estimate: Array, tail: float
+) -> tuple[Array, Array, Array]:
+    """Carry a metric's `seeds` and second derivatives back to its samples.
+
+    `estimate` has the multipliers λ of a tail, in any shape.
+
+    Returns:
+        The seeds, (starts · S, lines, entries); the second derivatives, (starts · S, entries); and
+        the root of each sample's curvature in a tail, (starts, S, entries or 0).
+    """
+    starts, lines, entries = seeds.shape
+    count = len(by_sample) // starts
+    if at.hinge is None:
+        each = (np.repeat(part / count, count, 0) for part in (seeds, second))
+        return next(each), next(each), np.zeros((starts, count, 0))
+    estimate = estimate.reshape(starts, count, entries)
+    weights = estimate / estimate.sum(1, keepdims=True)
+    central = at.hinge.central / at.hinge.central.sum(1, keepdims=True)
+    each_seeds = seeds[:, None] * (weights + at.by_scale)[:, :, None]
+    each_seeds[:, :, GRADIENT] = seeds[:, None, GRADIENT] * (central + at.by_scale)
+    scale = by_sample.reshape(starts, count, entries).mean(1, keepdims=True)
+    curvature = hinge_curvature(at.hinge, estimate) / (tail * count * scale)
+    roots = np.sqrt(np.abs(seeds[:, None, WEIGHT]) * curvature)
+    each_second = (second[:, None] * weights).reshape(-1, entries)
+    return each_seeds.reshape(-1, lines, entries), each_second, roots
+
+
+def combined_rows(rows: Array, roots: Array) -> Array:
+    """Fewer curvature rows with the same sum of squares as those of all the samples.
+
+    Args:
+        rows: (starts, S, rows of a sample, variables). They are overwritten.
+        roots: Those of `to_samples`, for the first rows. A tail has no curvature for a change
+            that all its samples share, so that is taken out of them.
+
+    Returns:
+        At most one row for each variable, (starts, rows, variables).
+    """
+    of_tails = rows[:, :, : roots.shape[2]]
+    unit = (roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300))[..., None]
+    of_tails -= unit * (unit * of_tails).sum(1, keepdims=True)
+    size = rows.shape[-1]
+    rows = rows.reshape(len(rows), -1, size)
+    if rows.shape[1] <= size:
+        return rows
+    gram = rows.mT @ rows
+    gram[:, np.arange(size), np.arange(size)] *= 1 + _RELATIVE_RIDGE * size
+    return np.linalg.cholesky(gram + 1e-300 * np.eye(size)).mT
+
+
+def _level(losses: Array, tail: float, mu: Array) -> tuple[Array, Hinge]:
+    """The t at which Σ λ = α S, (starts, 1, entries), by Newton's method within a bracket."""
+    count = losses.shape[1]
+    wanted = tail * count
+    ordered = -np.sort(-losses, 1)
+    shift = mu / tail - mu / (1 - tail)  # where a sample's own λ is α
+    low, high = ordered[:, -1:] + shift, ordered[:, :1] + shift
+    # The sample at the edge of the tail, or the two between which that edge lies.
+    edge = [int(np.ceil(wanted)) - 1, min(int(wanted), count - 1)]
+    level = np.clip(ordered[:, edge].mean(1, keepdims=True), low, high)
+    for _ in range(_MAX_NEWTON_STEPS):
+        hinge = smooth_hinge(losses - level, mu)
+        excess = hinge.central.sum(1, keepdims=True) - wanted
+        slope = (mu / (hinge.slack**2 + hinge.zero_slack**2)).sum(1, keepdims=True)
+        is_settled = np.abs(excess) <= _SUM_TOLERANCE * wanted + _ROUNDING * slope
+        if (is_settled | np.isnan(excess)).all():
+            break
+        low, high = np.where(excess > 0, level, low), np.where(excess > 0, high, level)
+        proposal = level + excess / slope
+        level = np.where((low <= proposal) & (proposal <= high), proposal, (low + high) / 2)
+    return level, hinge

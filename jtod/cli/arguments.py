@@ -72,6 +72,14 @@ def parser() -> ArgumentParser:
     )
     compare.add_argument("--plot", metavar="FILE", help=plot)
 
+    samples = command("samples", "compare the nominal, robust and sampled design on fresh samples")
+    radius = "the robust design's relative radius (default: each user's median over the samples)"
+    samples.add_argument("--uncertainty", type=float, metavar="FRACTION", help=radius)
+    _add_solver(samples)
+    _add_search(samples)
+    plot = "draw the distribution of each user's rate to .png, .pdf or .svg"
+    samples.add_argument("--plot", metavar="FILE", help=plot)
+
     command("channel", "print a problem's gains as CSV, and say how its files were read")
     command("problems", "list the shipped problems, or print one as a template", "?")
     return top
@@ -79,9 +87,13 @@ def parser() -> ArgumentParser:
 
 def _add_design(sub: ArgumentParser) -> None:
     sub.add_argument("--method", default="auto", help=f"{_METHODS} (default: auto)")
-    sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
+    _add_solver(sub)
     _add_search(sub)
     sub.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _add_solver(sub: ArgumentParser) -> None:
+    sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
 
 
 def _add_certify(sub: ArgumentParser, help_text: str) -> None:
@@ -104,7 +116,7 @@ def _add_sweep(sub: ArgumentParser) -> None:
     metric = "add a column, from a function of the design. Repeatable"
     sub.add_argument("--metric", **repeatable, metavar="FILE.py:FUNCTION", help=metric)
     _add_search(sub)
-    sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
+    _add_solver(sub)
     sub.add_argument("--no-ser", dest="ser", action="store_false", help="omit the column ser")
     sub.add_argument("--symbols", type=_count, metavar="N", help="also simulate N vectors")
     sub.add_argument("--workers", type=_count, metavar="N", help="default: one per core")

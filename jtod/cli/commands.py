@@ -12,14 +12,17 @@ import jtod
 from jtod.cli import certification, key_values, plotting
 from jtod.cli.channel import channel
 from jtod.cli.library_calls import printed_warnings, search_options
+from jtod.cli.samples import samples
 from jtod.cli.sweep import sweep
 from jtod.errors import InputError
 from jtod.files import designs, disk
 from jtod.files.problem import shipped
 from jtod.inputs import checks
 from jtod.inputs.values import plain
+from jtod.model.fresh import fresh_objective
+from jtod.model.report import over_samples
 
-__all__ = ["channel", "compare", "problems", "ser", "solve", "sweep"]
+__all__ = ["channel", "compare", "problems", "samples", "ser", "solve", "sweep"]
 
 
 def solve(arguments: Namespace) -> None:
@@ -42,7 +45,7 @@ def solve(arguments: Namespace) -> None:
             design.save(out)
     finally:  # the result is printed even if it cannot be saved
         if arguments.json:
-            print(json.dumps(designs.document(design) | certificate_keys))
+            print(json.dumps(designs.document(design) | _fresh_keys(design) | certificate_keys))
         else:
             print(f"{design}{certificate_text}")
     if plot_path:
@@ -69,6 +72,10 @@ def ser(arguments: Namespace) -> None:
         print(json.dumps(plain(dataclasses.asdict(rates) | extra)))
         return
     print(f"{design.method}: {rates.errors} symbol errors in {rates.symbols} vectors")
+    if design.scenario.samples is not None:
+        count = len(design.scenario.sample_gains)
+        print(f"The error rates are means over all {count} samples of the channel.")
+        print(f"The SINRs are {over_samples(design.scenario)}.")
     analytic_text = "" if analytic is None else f"; semi-analytic {analytic:.3g}"
     print(f"SER  {_error_rate_text(rates.ser, rates.ser_interval)}{analytic_text}")
     if rates.ber is not None:
@@ -119,6 +126,16 @@ def _scenario(arguments: Namespace) -> jtod.Scenario:
 def _design(scenario: jtod.Scenario, arguments: Namespace) -> jtod.Design:
     with printed_warnings():
         return jtod.solve(scenario, **search_options(arguments, "method", "solver"))
+
+
+def _fresh_keys(design: jtod.Design) -> dict[str, Any]:
+    """The key `fresh` of `--json`, if jtod draws the samples."""
+    fresh = design.fresh
+    if fresh is None:
+        return {}
+    figures = {"count": len(fresh.sample_rates), "objective": fresh_objective(design, fresh)}
+    names = ("rate", "user_rate", "stream_rate", "mse", "stream_mse", "sinr")
+    return {"fresh": figures | {name: plain(getattr(fresh, name)) for name in names}}
 
 
 def _error_rate_text(rate: float, interval: Any) -> str:

@@ -20,14 +20,18 @@ def checked_path(path: str | None) -> Path | None:
 
 
 def save(
-    path: Path, panels: list[Callable[[Any], object]], width: float, height: float | None = None
+    path: Path,
+    panels: list[Callable[[Any], object]],
+    width: float,
+    height: float | None = None,
+    columns: int = 2,
 ) -> None:
-    """Draw each panel on axes of its own, two to a row."""
+    """Draw each panel on axes of its own, `columns` to a row."""
     from matplotlib.figure import Figure
 
     with jtod.plots.paper(width, height):
         figure = Figure()
-        columns = min(len(panels), 2)
+        columns = min(len(panels), columns)
         rows = math.ceil(len(panels) / columns)
         for place, draw in enumerate(panels, 1):
             draw(figure.add_subplot(rows, columns, place))

@@ -1,7 +1,7 @@
 """The `sweep` command."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ def sweep(arguments: Namespace) -> None:
     """Run a sweep, print its table or its means over the placements, and plot it."""
     from jtod.plots.tables import default_column
     from jtod.studies.sweeps import result_columns
+    from jtod.studies.sweeps.fresh_columns import draws_samples
 
     problem = arguments.problem
     plot_path = plotting.checked_path(arguments.plot)
@@ -29,12 +30,13 @@ def sweep(arguments: Namespace) -> None:
     vary = key_values.vary(arguments.vary, problem)
     methods = key_values.methods(arguments.methods, arguments.scheme, problem)
     metrics = key_values.metrics(arguments.metric)
-    y = arguments.y or default_column(scenario.maximize, arguments.certify)
+    fresh = draws_samples(scenario, _changes(vary, methods))
+    y = arguments.y or default_column(scenario.maximize, arguments.certify, fresh)
     if y == "ser" and not arguments.ser and not arguments.y:
         y = "simulated_ser" if arguments.symbols else "rate"
     if y == "sum_rate" and y not in metrics:
         y = "rate"  # the table's name for it
-    results = result_columns(arguments.ser, bool(arguments.symbols), arguments.certify)
+    results = result_columns(arguments.ser, bool(arguments.symbols), arguments.certify, fresh)
     checks.choice("column", y, [*results, *metrics])
     draw = _plot_function(arguments, list(vary), y)
     keys = ("solver", "placements", "users", "out", "ser", "symbols", "workers", "scheduler")
@@ -52,6 +54,15 @@ def sweep(arguments: Namespace) -> None:
     _report_failures(table, arguments.certify)
     if plot_path:
         plotting.save(plot_path, [lambda ax: draw(table, ax)], arguments.width)
+
+
+def _changes(vary: dict[str, Any], methods: Any) -> Iterator[tuple[str, Any]]:
+    """Each key and value of `--vary` and `--scheme`."""
+    for key, values in vary.items():
+        for value in values.values() if isinstance(values, dict) else values:
+            yield key, value
+    for scheme in methods.values() if isinstance(methods, dict) else ():
+        yield from scheme.items() if isinstance(scheme, dict) else ()
 
 
 def _report_failures(table: Any, certified: bool) -> None:

@@ -13,7 +13,7 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
-from jtod.model import common_rate, goals, lighting, links, mse, report
+from jtod.model import common_rate, fresh, goals, lighting, links, mse, report
 from jtod.model.mse import Link
 from jtod.model.samples import tail_mean
 from jtod.model.sampling import Sampling, checked_samples
@@ -255,8 +255,21 @@ class Design:
 
     @property
     def warnings(self) -> list[str]:
-        """Messages on an early stop, dead streams or negative light. They count from 1."""
+        """Messages on an early stop, dead streams, negative light or too few samples.
+
+        They count from 1.
+        """
         return report.warnings(self)
+
+    @cached_property
+    def fresh(self) -> "Design | None":
+        """This design `on` fresh samples, if the scenario's `samples` is a `Sampling`; else None.
+
+        They are drawn in the same way as the design's own, but independently. There are 1,000 (on
+        a large link fewer), or the `count` if that is more. A design looks better on the samples
+        that it was fitted to, so these are the figures to publish.
+        """
+        return fresh.scored(self, self.scenario)
 
     def on(
         self, samples: ArrayLike | Sampling | Mapping[str, Any], *, tail: float | None = None

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.model import goals
+from jtod.model import fresh, goals
+from jtod.model.scenario import Scenario
 
 STOPPED_SHORT = {
     "iteration_limit": "it reached the iteration limit",
@@ -34,7 +35,7 @@ def warnings(design: Design) -> list[str]:
             f"some symbols drive emitters below zero (no. {_from_one(clipped)}); error rates clip"
             " the light there, but the MSE, the SINR and the rates do not"
         )
-    return messages
+    return messages + fresh.warnings(design)
 
 
 def summary(design: Design) -> list[tuple[str, object]]:
@@ -50,8 +51,11 @@ def summary(design: Design) -> list[tuple[str, object]]:
     if design.method:
         solves = f"{design.convex_solves} convex solves on {design.solver}, " * bool(design.solver)
         rows.append(("method", f"{design.method} ({solves}{design.seconds:.2f} s)"))
+    if s.samples is not None:
+        rows.append(("samples", f"the figures are {over_samples(s)}"))
     goal = "your own" if design.own_objective else s.goal
-    if goal not in ("sum_mse", "dimming") or s.weights is not None or design.penalty:
+    has_objective = goal not in ("sum_mse", "dimming") or s.weights is not None
+    if has_objective or design.penalty:
         rows.append(("objective", f"{design.objective:.6g} ({goal})"))
     rows += [("sum rate", design.rate), (f"rate per {noun}", design.user_rate)]
     if layout.common is not None:
@@ -62,6 +66,8 @@ def summary(design: Design) -> list[tuple[str, object]]:
     rows += [("sum MSE", design.mse), (f"MSE per {noun}", design.stream_mse)]
     if s.robust:
         rows += [("worst-case MSE", design.worst_case_mse), ("  per user", design.worst_stream_mse)]
+    if design.fresh is not None:
+        rows += _fresh_rows(design, has_objective)
     rows += [("dimming", design.dimming), ("offset", design.offset), ("swing", design.swing)]
     if s.room is not None and s.efficacy is not None:
         rows.append(("illuminance", _lux_range(design)))
@@ -74,6 +80,27 @@ def summary(design: Design) -> list[tuple[str, object]]:
             text += f", top price {prices[np.abs(prices).argmax()]:.3g}"
         rows.append((f"[{name}]", text))
     return rows
+
+
+def over_samples(scenario: Scenario) -> str:
+    """What the metrics of a scenario with samples are, such as "means over 200 samples"."""
+    samples = _counted(len(scenario.sample_gains), "sample")
+    if scenario.tail == 1:
+        return f"means over {samples}"
+    return f"means over the worst {100 * scenario.tail:g} % of {samples}"
+
+
+def _fresh_rows(design: Design, has_objective: bool) -> list[tuple[str, object]]:
+    scored, layout = design.fresh, design.scenario.layout
+    noun = "stream" if layout.is_point_to_point else "user"
+    rows: list[tuple[str, object]] = [("on fresh samples", over_samples(scored.scenario))]
+    objective = fresh.fresh_objective(design, scored)
+    if has_objective and objective is not None:
+        rows.append(("  objective", objective))
+    rows += [("  sum rate", scored.rate), (f"  rate per {noun}", scored.user_rate)]
+    if not layout.is_paper_link:
+        noun = "stream"
+    return [*rows, ("  sum MSE", scored.mse), (f"  MSE per {noun}", scored.stream_mse)]
 
 
 def _counted(count: int, noun: str) -> str:
@@ -104,10 +131,11 @@ def _dead_streams_messages(design: Design) -> list[str]:
         remedy = f"try fewer streams: streams = {alive}" if alive else "the SNR is too low"
         return [f"{counted} streams are dead (no. {_from_one(dead)}); {remedy}"]
     goal = goals.GOALS[s.goal]
+    channels = s.sampled.channel
     if layout.has_separate_senders:
-        gains = s.channel[:, dead]
+        gains = channels[:, :, dead]
     else:
-        gains = s.channel[[row for user in dead for row in layout.receivers[user]]]
+        gains = channels[:, [row for user in dead for row in layout.receivers[user]]]
     if not gains.any():
         remedy = "their gains are all zero"
     elif design.status in ("given", "closed_form"):

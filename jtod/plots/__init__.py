@@ -9,6 +9,7 @@ from jtod.plots.common import paper
 from jtod.plots.comparisons import objective_against_time, time_against_size
 from jtod.plots.designs import convergence, equalizer, offsets, precoder, rates, stream_mse
 from jtod.plots.rooms import floor_plan, illuminance, received_power, snr
+from jtod.plots.samples import sample_rates
 from jtod.plots.sweeps import distribution, outage, sweep
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "precoder",
     "rates",
     "received_power",
+    "sample_rates",
     "snr",
     "stream_mse",
     "sweep",

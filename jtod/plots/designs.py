@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from jtod.inputs.checks import Array
 from jtod.model.decodings import COMMON, NOISE
 from jtod.model.design import Design
+from jtod.model.report import over_samples
 from jtod.plots import labels
 from jtod.plots.color import display_colors
 from jtod.plots.common import as_typed, axes, axis_scale
@@ -82,7 +83,8 @@ def equalizer(design: Design, ax: Axes | None = None) -> Axes:
     """
     scale = labels.physical("weight", "1/A", design.scenario)
     ax = _heat_map(axes(ax), design.equalizer, scale)
-    ax.set(title="Equalizer", xlabel="detector")
+    title = "Equalizer" if design.scenario.samples is None else "Equalizer for the nominal gains"
+    ax.set(title=title, xlabel="detector")
     layout = design.scenario.layout
     if layout.has_repeated_decodings:
         names = [
@@ -168,6 +170,7 @@ def stream_mse(design: Design, ax: Axes | None = None) -> Axes:
         ax.margins(y=_LEGEND_MARGIN)
         ax.legend(ncols=2, **_TOP_LEGEND)
     ax.set(ylabel="MSE")
+    _note_samples(ax, design)
     _label_streams(_integer_ticks(ax).xaxis, design, len(x))
     return ax
 
@@ -207,6 +210,7 @@ def rates(design: Design, ax: Axes | None = None) -> Axes:
         ax.legend(ncols=2, **_TOP_LEGEND)
     kind = "guaranteed rate" if design.scenario.robust else "rate"
     ax.set(xlabel=_user_noun(design), ylabel=f"{kind} ({labels.BITS})")
+    _note_samples(ax, design)
     return _integer_ticks(ax)
 
 
@@ -255,6 +259,11 @@ def _safe_label(label: str) -> str:
     except ValueError:
         return as_typed(label)
     return label
+
+
+def _note_samples(ax: Axes, design: Design) -> None:
+    if design.scenario.samples is not None:
+        ax.set_title(over_samples(design.scenario), loc="right", fontsize="small")
 
 
 def _user_noun(design: Design) -> str:

@@ -6,7 +6,13 @@ from jtod.model.scenario import Scenario
 from jtod.plots.common import as_typed
 
 BITS = "bit/symbol"
-RATES = {"rate": "sum rate", "min_rate": "lowest rate"}
+FRESH = "on fresh samples"
+RATES = {
+    "rate": "sum rate",
+    "min_rate": "lowest rate",
+    "fresh_rate": f"sum rate {FRESH}",
+    "fresh_min_rate": f"lowest rate {FRESH}",
+}
 ERROR_RATES = {
     "ser": "symbol error rate",
     "simulated_ser": "simulated symbol error rate",
@@ -14,6 +20,7 @@ ERROR_RATES = {
 }
 LOWER_IS_BETTER = ERROR_RATES | {
     "mse": "sum MSE",
+    "fresh_mse": f"sum MSE {FRESH}",
     "worst_case_mse": "worst-case sum MSE",
     "dimming_level": "dimming level",
     "dead_streams": "dead streams",
@@ -22,7 +29,7 @@ LOWER_IS_BETTER = ERROR_RATES | {
 
 # Each unit, with the parts of a nested key that have it.
 _FIXED_UNITS = {
-    "°": ("semi_angle", "field_of_view", "tilt", "azimuth", "face_tilt"),
+    "°": ("semi_angle", "field_of_view", "tilt", "azimuth", "face_tilt", "tilt_spread"),
     "m": (
         "patch_size",
         "work_plane",
@@ -32,6 +39,7 @@ _FIXED_UNITS = {
         "height",
         "elevation",
         "separation",
+        "position_spread",
     ),
     "m²": ("area",),
     "K": ("temperature",),

@@ -42,7 +42,8 @@ def sweep(
         x: A varied key; by default the first.
         y: A column. By default "ser"; "rate" or "min_rate" if the scenario maximises a rate; and
             for a certified sweep "objective", with its limit. If some designs have no "ser",
-            "simulated_ser" replaces it, or "rate" if nothing was simulated.
+            "simulated_ser" replaces it, or "rate" if nothing was simulated. A sweep that draws
+            samples shows "fresh_rate", "fresh_min_rate" or, for an MSE goal, "fresh_mse".
         ax: The Matplotlib axes to draw on. By default, those of a new figure.
         average: A varied key to take the mean over, as is always done over the placements.
         band: "confidence" for the mean's 95 % Student interval, two percentiles of the values,
@@ -66,7 +67,7 @@ def sweep(
     x, average = tables.choose_keys(table, x, average)
     if y is None:
         limit = limit or "bound" in table
-        y = tables.default_column(tables.maximized(table), certified=limit)
+        y = tables.default_column(tables.maximized(table), limit, "fresh_rate" in table)
         if y == "ser" and (y not in table or _missing_count(table, y)):
             y = "simulated_ser" if "simulated_ser" in table else "rate"
     y = tables.column(table, y)

@@ -19,10 +19,12 @@ if TYPE_CHECKING:
 _FILE_PRECISION = 1e-9  # relative: allows for the rounding of a table that was saved as text
 
 
-def default_column(maximize: str | None, certified: bool) -> str:
+def default_column(maximize: str | None, certified: bool, fresh: bool) -> str:
     """The column that a sweep's plot shows unless another is named."""
     if certified:
         return "objective"
+    if fresh:  # only these columns compare all schemes on the same samples
+        return {None: "fresh_mse", "min_rate": "fresh_min_rate"}.get(maximize, "fresh_rate")
     return {None: "ser", "min_rate": "min_rate"}.get(maximize, "rate")
 
 
@@ -36,7 +38,7 @@ def maximized(table: pd.DataFrame) -> str | None:
 def objective_column(table: pd.DataFrame) -> str:
     """The result that equals the objective in every row, or else "objective"."""
     rows = table.dropna(subset="objective") if "objective" in table else table[:0]
-    for name in (*labels.RATES, "mse", "worst_case_mse", "dimming_level"):
+    for name in ("rate", "min_rate", "mse", "worst_case_mse", "dimming_level"):
         if len(rows) and name in rows and equals_objective(rows, name):
             return name
     return "objective"
@@ -85,8 +87,9 @@ def quantity(table: pd.DataFrame, name: str) -> labels.Quantity:
         return found if shows_values else found._replace(unit="")
     if name == "objective":
         name = objective_column(table)
-    if name == "objective":
-        return labels.Quantity(name, labels.BITS if maximized(table) else "")
+    if name in ("objective", "fresh_objective"):
+        text = name if name == "objective" else f"objective {labels.FRESH}"
+        return labels.Quantity(text, labels.BITS if maximized(table) else "")
     return labels.of_column(name)
 
 

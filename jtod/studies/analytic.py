@@ -44,7 +44,8 @@ class AnalyticErrorRates:
         ser: The symbol error rate, averaged over the streams.
         stream_ser: Each stream's symbol error rate, of shape (streams,). A noise stream has none.
         exact: True if every symbol vector was counted, and False if they were sampled.
-        channel: The true channel H that the rates are for, of shape (detectors, emitters).
+        channel: The true channel H that the rates are for, of shape (detectors, emitters). For a
+            design with samples, the stack of all their channels.
 
     Example:
         >>> import jtod
@@ -82,6 +83,9 @@ def analytic_ser(
     Beyond that, the mean is estimated by importance sampling. A noise stream sends PAM symbols, and
     counts only as interference. Errors that propagate through cancellation need `simulate`.
 
+    If the design's scenario has samples, the rates are the means over all of them, whatever its
+    `tail`. Each receiver takes the Wiener filter for its sample. The time grows with their number.
+
     Args:
         design: The design to evaluate.
         channel: The true H, of shape (detectors, emitters) like `scenario.channel`, or a scenario
@@ -95,7 +99,8 @@ def analytic_ser(
 
     Raises:
         InputError: If `design` is not a `Design`, `channel` has another shape, a number is out of
-            range, or a receiver cancels streams, as with NOMA and rate splitting.
+            range, a receiver cancels streams, as with NOMA and rate splitting, or `channel` is
+            given for a design with samples.
 
     Example:
         >>> import jtod
@@ -106,7 +111,7 @@ def analytic_ser(
         >>> round(jtod.analytic_ser(design).ser, 5)  # Q(2)
         0.02275
     """
-    receiver = Receiver.of(design, channel)
+    receivers = Receiver.each(design, channel)
     if not has_analytic_ser(design.scenario):
         raise InputError(
             f"analytic_ser cannot take access = {design.scenario.access!r}, whose errors propagate"
@@ -114,19 +119,21 @@ def analytic_ser(
         )
     samples = checks.integer("samples", samples, 1, _MOST_SAMPLES)
     rng = np.random.default_rng(checks.integer("seed", seed))
-    K = design.scenario.stream_count
-    decoded_count = receiver.layout.decoded_count
-    levels = receiver.levels
-    exact = len(levels) ** K <= _MOST_VECTORS
-    if exact:
-        rates = _enumerated_error_rates(receiver)
-    else:
+    s = design.scenario
+    exact = s.pam_order**s.stream_count <= _MOST_VECTORS
+
+    def error_rates(receiver: Receiver) -> Array:
+        if exact:
+            return _enumerated_error_rates(receiver)
         by_side = [
             [_sampled_error_rate(receiver, k, side, samples, rng) for side in (1, -1)]
-            for k in range(decoded_count)
+            for k in range(s.layout.decoded_count)
         ]
-        rates = np.minimum(np.sum(by_side, axis=1), 1)
-    return AnalyticErrorRates(float(rates.mean()), rates, exact, receiver.channel)
+        return np.minimum(np.sum(by_side, axis=1), 1)
+
+    rates = np.mean([error_rates(receiver) for receiver in receivers], axis=0)
+    H = receivers[0].channel if s.samples is None else s.sampled.channel.copy()
+    return AnalyticErrorRates(float(rates.mean()), rates, exact, H)
 
 
 def has_analytic_ser(scenario: Scenario) -> bool:

@@ -10,7 +10,7 @@ from jtod.inputs.checks import Array
 from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
-from jtod.studies.receiver import as_design
+from jtod.studies.receiver import as_design, refuse_samples
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ def dual_downlink(uplink: Design) -> DualDownlink:
         The `DualDownlink`, with the design and the MSEs on both links.
 
     Raises:
-        InputError: If the design is not for an uplink, has no thermal noise, or has a different
-            number of filters than of colours.
+        InputError: If the design is not for an uplink, has samples, has no thermal noise, or has a
+            different number of filters than of colours.
 
     Example:
         >>> import jtod
@@ -74,6 +74,7 @@ def dual_downlink(uplink: Design) -> DualDownlink:
     scenario = as_design(uplink).scenario
     if not scenario.layout.has_separate_senders:
         raise InputError(f"duality starts from an uplink design, not {scenario.link}")
+    refuse_samples(scenario, "dual_downlink")
     if not scenario.thermal_variance:
         raise InputError("duality needs thermal_variance above 0, or its scaling is undetermined")
     K = scenario.stream_count

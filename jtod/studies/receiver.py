@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
+from jtod.model import mse
 from jtod.model.decodings import Layout
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
@@ -24,6 +25,15 @@ def as_design(design: object) -> Design:
     if not isinstance(design, Design):
         raise InputError(f"expected a jtod.Design (see jtod.solve), not {type(design).__name__}")
     return design
+
+
+def refuse_samples(scenario: Scenario, what: str) -> None:
+    """Refuse samples for the feature `what`, which needs one channel and its equalizer."""
+    if scenario.samples is not None:
+        raise InputError(
+            f"{what} needs a design for one channel, and this one has samples; choose the channel"
+            " with design.on(gains)"
+        )
 
 
 class Cancellation(NamedTuple):
@@ -49,20 +59,23 @@ class Receiver:
     There is a slicer for each decoding.
 
     Attributes:
-        design: The precoder P, the offset b and the equalizer G.
+        design: The precoder P and the offset b.
         channel: The true H.
+        estimate: Ĥ, the channel that the equalizer G is for.
         unbiased_equalizer: G with each row divided by its gain in G Ĥ P for its own stream, which
             removes the Wiener bias.
     """
 
     design: Design
     channel: Array
+    estimate: Array
     unbiased_equalizer: Array
 
     @classmethod
     def of(cls, design: Design, channel: ArrayLike | Scenario | None = None) -> Self:
         """The receiver on `channel`: the true H, or a scenario that has it, or else Ĥ."""
-        estimate = as_design(design).scenario.channel
+        refuse_samples(as_design(design).scenario, "the argument channel")
+        estimate = design.scenario.channel
         if isinstance(channel, Scenario):
             channel = channel.channel
         # A channel on the edge of an error ball may have negative entries.
@@ -71,10 +84,18 @@ class Receiver:
             raise InputError(
                 f"channel must be {estimate.shape}, like scenario.channel, not {H.shape}"
             )
-        response = design.equalizer @ estimate @ design.precoder
-        gain = np.vecdot(response, design.scenario.layout.wanted)
-        divisor = np.where(abs(gain) > _LEAST_GAIN, gain, 1)
-        return cls(design, H, design.equalizer / divisor[:, None])
+        return cls(design, H, estimate, _unbiased(design, estimate, design.equalizer))
+
+    @classmethod
+    def each(cls, design: Design, channel: ArrayLike | Scenario | None = None) -> list[Self]:
+        """For each sample of the channel, a receiver that knows it; without samples, just `of`."""
+        s = as_design(design).scenario
+        if s.samples is None or channel is not None:
+            return [cls.of(design, channel)]
+        channels = s.sampled.channel
+        filters = mse.wiener(s.sampled, design.precoder, design.offset).equalizer
+        unbiased = _unbiased(design, channels, filters)
+        return [cls(design, H, H, G) for H, G in zip(channels, unbiased, strict=True)]
 
     @property
     def layout(self) -> Layout:
@@ -95,7 +116,7 @@ class Receiver:
     @cached_property
     def cancelled_response(self) -> Array:
         """The estimate of `response` for the streams that each decoding cancels; else zero."""
-        estimate = self.unbiased_equalizer @ self.design.scenario.channel @ self.design.precoder
+        estimate = self.unbiased_equalizer @ self.estimate @ self.design.precoder
         return estimate * (1 - self.layout.heard)
 
     @cached_property
@@ -158,3 +179,9 @@ class Receiver:
     def _nearest_level(self, values: Array) -> np.ndarray:
         order = self.design.scenario.pam_order
         return np.clip((values + order) / 2, 0, order - 1).astype(np.uint16)
+
+
+def _unbiased(design: Design, H: Array, G: Array) -> Array:
+    """G with each row divided by its gain in G H P. Both H and G may be stacks."""
+    gain = np.vecdot(G @ H @ design.precoder, design.scenario.layout.wanted)
+    return G / np.where(abs(gain) > _LEAST_GAIN, gain, 1)[..., None]

@@ -36,7 +36,8 @@ class SimulatedErrorRates:
         stream_ber: Each stream's bit error rate, of shape (streams,).
         stream_ber_interval: Their confidence intervals, of shape (streams, 2).
         sinr: Each stream's SINR on the true channel as a ratio, computed from the matrices. It is
-            the least over the stream's decodings, and takes the earlier decisions to be right.
+            the least over the stream's decodings, and takes the earlier decisions to be right. For
+            a design with samples it is `Design.sinr`.
         symbols: How many symbol vectors were sent.
         errors: How many symbols were wrong, over all streams.
         confidence: The level of the intervals.
@@ -102,6 +103,10 @@ def simulate(
       `dead_streams`: the common stream, and a stream whose user the common stream serves instead.
     - A noise stream sends random PAM symbols too, and is never counted.
 
+    If the design's scenario has samples, each vector goes through one of them, drawn at random, and
+    its receiver takes the Wiener filter for it. So the error rates are means over all the samples,
+    whatever the `tail`. The intervals allow for that draw, but not for other sets of samples.
+
     Args:
         design: The design to evaluate.
         symbols: How many symbol vectors to send. They go in chunks, so memory does not grow.
@@ -116,8 +121,8 @@ def simulate(
         The `SimulatedErrorRates`.
 
     Raises:
-        InputError: If `design` is not a `Design`, `channel` has another shape, or a number is out
-            of range.
+        InputError: If `design` is not a `Design`, `channel` has another shape or is given for a
+            design with samples, or a number is out of range.
 
     Example:
         >>> import jtod
@@ -129,29 +134,33 @@ def simulate(
         >>> low < 0.02275 < high  # Q(2)
         True
     """
-    receiver = Receiver.of(design, channel)
+    receivers = Receiver.each(design, channel)
     total = checks.integer("symbols", symbols, 1)
     enough_errors = np.inf if max_errors is None else checks.integer("max_errors", max_errors, 1)
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     rng = np.random.default_rng(checks.integer("seed", seed))
     M = design.scenario.pam_order
-    layout = receiver.layout
+    layout = design.scenario.layout
     in_total = streams_in_use(design)
     symbol_errors = _ErrorCounter(in_total, trials_per_symbol=1)
     bit_errors = _ErrorCounter(in_total, trials_per_symbol=(M - 1).bit_length())
     decoding_errors = np.zeros(len(layout.decodings))
-    chunk = max(_FEWEST_VECTORS, _CHUNK_ENTRIES // max(receiver.unbiased_equalizer.shape))
+    chunk = max(_FEWEST_VECTORS, _CHUNK_ENTRIES // max(design.equalizer.shape))
+    probabilities = np.full(len(receivers), 1 / len(receivers))
     sent = 0
     with progress_bar(progress, total=total, unit_scale=True) as bar:
         while sent < total and symbol_errors.sums[-1] < enough_errors:
-            count = min(total - sent, chunk)
-            by_decoding = _wrong_bits(receiver, count, rng)
-            decoding_errors += np.count_nonzero(by_decoding, axis=0)
-            wrong_bits = _by_stream(design, by_decoding, rng)
-            symbol_errors.add(wrong_bits > 0)
-            bit_errors.add(wrong_bits)
-            sent += count
-            bar.update(count)
+            # The run stops only between these rounds, so that no sample is favoured.
+            counts = rng.multinomial(min(total - sent, chunk * len(receivers)), probabilities)
+            for i in np.flatnonzero(counts):
+                count = int(counts[i])
+                by_decoding = _wrong_bits(receivers[i], count, rng)
+                decoding_errors += np.count_nonzero(by_decoding, axis=0)
+                wrong_bits = _by_stream(design, by_decoding, rng)
+                symbol_errors.add(wrong_bits > 0)
+                bit_errors.add(wrong_bits)
+                sent += count
+                bar.update(count)
     ser, ser_bounds = symbol_errors.rates(sent, confidence)
     ber, ber_bounds = bit_errors.rates(sent, confidence)
     has_bits = M.bit_count() == 1  # the order is a power of two
@@ -164,7 +173,7 @@ def simulate(
         stream_ser_interval=ser_bounds[:-1],
         stream_ber=ber[:-1] if has_bits else None,
         stream_ber_interval=ber_bounds[:-1] if has_bits else None,
-        sinr=layout.worst(receiver.decoding_sinr(), -1),
+        sinr=design.sinr if len(receivers) > 1 else layout.worst(receivers[0].decoding_sinr(), -1),
         symbols=sent,
         errors=int(symbol_errors.sums[-1]),
         confidence=confidence,

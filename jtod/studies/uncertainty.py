@@ -12,7 +12,7 @@ from jtod.model import worst_case as worst_mse
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.studies.analytic import AnalyticErrorRates, all_vectors, analytic_ser, error_probability
-from jtod.studies.receiver import Receiver, as_design
+from jtod.studies.receiver import Receiver, as_design, refuse_samples
 
 # The search for the worst error rate computes a matrix of candidates by symbol vectors in each
 # round. Larger sizes would search more thoroughly, in proportionally more time.
@@ -70,7 +70,7 @@ def worst_case(design: Design, uncertainty: ArrayLike | None = None) -> WorstCas
 
     Raises:
         InputError: If `design` is not for a downlink with one detector and one stream for each user
-            and linear access, or `uncertainty` is out of range.
+            and linear access, if it has samples, or if `uncertainty` is out of range.
 
     Example:
         >>> import jtod
@@ -140,6 +140,7 @@ def _with_uncertainty(design: Design, uncertainty: ArrayLike | None, caller: str
     """The design's scenario, which must be the paper's downlink, with `uncertainty` if given."""
     scenario = as_design(design).scenario
     links.require_paper_downlink(scenario, caller)
+    refuse_samples(scenario, caller)
     return scenario if uncertainty is None else scenario.replace(uncertainty=uncertainty)
 
 

@@ -25,6 +25,8 @@ def check_covered(scenario: Scenario) -> None:
     links.require_paper_downlink(scenario, "a certificate")
     if scenario.robust:
         raise InputError("a robust design cannot be certified: uncertainty must be 0")
+    if scenario.samples is not None:
+        raise InputError("a design for samples of the channel cannot be certified")
     if not scenario.thermal_variance:
         raise InputError("a link without noise cannot be certified: thermal_variance is 0")
     if goals.GOALS[scenario.goal].score not in (goals.mse, goals.rate):

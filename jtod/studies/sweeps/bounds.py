@@ -33,7 +33,7 @@ def bound_settings(certify: Any, grid: Grid) -> dict[str, Any] | None:
         formulas = {key: scheme.options.get(key) for key in ("constraints", "penalty", "objective")}
         for scenario in islice(grid.scenarios(i), _POINTS_TRIED):
             try:
-                scope.checked_task(scenario, **formulas)
+                scope.checked_task(scheme.designed_for(scenario), **formulas)
                 return settings
             except InputError as error:
                 refusals.append(error)

@@ -21,6 +21,7 @@ from jtod.studies.analytic import analytic_ser, has_analytic_ser
 from jtod.studies.simulation import simulate
 from jtod.studies.sweeps.bounds import BOUND_COLUMNS, bound_columns
 from jtod.studies.sweeps.formulas import Fingerprints, Formulas
+from jtod.studies.sweeps.fresh_columns import FRESH_COLUMNS, fresh_columns
 from jtod.studies.sweeps.grid import GridPoint
 from jtod.studies.sweeps.schemes import Scheme
 
@@ -40,9 +41,10 @@ class ExtraColumns:
     certify: dict[str, Any] | None
 
 
-def result_columns(ser: bool, simulated: bool, certified: bool = False) -> list[str]:
+def result_columns(ser: bool, simulated: bool, certified: bool, fresh: bool) -> list[str]:
     """The names of the table's numeric results, apart from the user's metrics."""
-    groups = [*_column_groups(ser, simulated, 0), BOUND_COLUMNS if certified else ()]
+    groups = list(_column_groups(ser, simulated, 0))
+    groups += [FRESH_COLUMNS if fresh else (), BOUND_COLUMNS if certified else ()]
     return [name for names in groups for name in names]
 
 
@@ -64,8 +66,8 @@ def compute_row(
         with one_thread, formulas.at_start_values(scenario := point.scenario()):
             if code is not None:
                 fingerprints = formulas.fingerprints(scenario, code)
-            design = quiet_solve(scenario, scheme.method, **scheme.options)
-            return _measure(design, scheme, extras), fingerprints
+            design = quiet_solve(scheme.designed_for(scenario), scheme.method, **scheme.options)
+            return _measure(design, scheme, extras) | fresh_columns(design, scenario), fingerprints
     except Exception as error:
         return {"status": "failed", "error": reason(error)}, fingerprints
 

@@ -16,6 +16,7 @@ from jtod.model.scenario import Scenario
 from jtod.progress import progress_bar
 from jtod.studies.sweeps.bounds import bound_settings
 from jtod.studies.sweeps.formulas import Formulas
+from jtod.studies.sweeps.fresh_columns import draws_samples
 from jtod.studies.sweeps.grid import Grid
 from jtod.studies.sweeps.resuming import Checkpoint
 from jtod.studies.sweeps.rows import ExtraColumns, Metrics, compute_row, result_columns
@@ -53,7 +54,9 @@ def sweep(
             the users towards their centre or away from it, until the closest two are that many
             metres apart.
         methods: One method or a list, as for `solve`; or schemes by name. A scheme is a method, or
-            a dict of "method", scenario keys and options of `solve`.
+            a dict of "method", scenario keys and options of `solve`. One that sets `samples` to
+            None is designed for the nominal gains, or for its `uncertainty`, and is still scored on
+            the point's fresh samples.
         placements: Repeat everything for this many random placements of the room's users, which
             `seed` fixes. They are its detectors, or on an uplink its LEDs. The faces of a receiver,
             and the `detectors_per_user` of a user, move as one.
@@ -78,6 +81,8 @@ def sweep(
         `symbols`, `certify` and `metrics` add, and `error`. A point that cannot be designed has
         the status "failed", and the reason in `error`. `min_rate` is that of the worst user.
         `ser` is blank where `jtod.analytic_ser` does not apply; `symbols` gives a simulated one.
+        If jtod draws samples of the channel, `fresh_objective`, `fresh_mse`, `fresh_rate` and
+        `fresh_min_rate` give the figures on fresh ones, like `Design.fresh`.
 
     Raises:
         InputError: For a bad argument, a scheduler that does not answer, or an `out` that holds
@@ -104,8 +109,11 @@ def sweep(
     if workers and scheduler:
         raise InputError("give workers or a scheduler, not both")
     grid = Grid(scenario, vary, schemes, placements, users, int(options.get("seed", 0)))
+    for scheme in schemes:
+        if "uncertainty" in grid.axes.keys() & scheme.design_changes.keys():
+            raise InputError(f"uncertainty is varied, so scheme {scheme.name!r} cannot set it")
     certify_options = bound_settings(certify, grid)
-    results = result_columns(ser, bool(symbols), bool(certify_options))
+    results = result_columns(ser, bool(symbols), bool(certify_options), _draws_samples(grid))
     columns = [*grid.columns, "status", *results]
     metrics = _checked_metrics(metrics, [*columns, "placement", "error"])
     extras = ExtraColumns(ser, symbols, metrics, certify_options)
@@ -145,6 +153,12 @@ def sweep(
                 write_csv(table, path)
                 checkpoint.note_side_effects()
     return table
+
+
+def _draws_samples(grid: Grid) -> bool:
+    varied = [(key, value) for key, axis in grid.axes.items() for _, value in axis]
+    of_schemes = [change for scheme in grid.schemes for change in scheme.changes.items()]
+    return draws_samples(grid.scenario, varied + of_schemes)
 
 
 def _checked_metrics(metrics: Any, taken: list[str]) -> Metrics:

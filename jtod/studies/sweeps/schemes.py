@@ -15,12 +15,21 @@ from jtod.studies.nested_keys import checked_key
 
 @dataclass(frozen=True)
 class Scheme:
-    """A named method, with all its `options` for `solve` and its `changes` to the scenario."""
+    """A named method, with all its `options` for `solve` and its `changes` to the scenario.
+
+    A scheme that sets `samples` to None has that key and its `uncertainty` in `design_changes`.
+    They hold only for the design, so the point keeps the samples on which the design is scored.
+    """
 
     name: str
     method: Any
     options: dict[str, Any]
     changes: dict[str, Any] = field(default_factory=dict)
+    design_changes: dict[str, Any] = field(default_factory=dict)
+
+    def designed_for(self, scenario: Scenario) -> Scenario:
+        """The scenario to solve, at a point that has this one."""
+        return scenario.replace(**self.design_changes) if self.design_changes else scenario
 
 
 def method_name(method: Any) -> str:
@@ -75,7 +84,9 @@ def _from_spec(scenario: Scenario, name: str, given: Any, shared: dict[str, Any]
                 keys = ["method", *known, *Scenario.__dataclass_fields__]
                 checks.choice(f"key of scheme {name!r}:", key, keys)
             changes[checked_key(key)] = value
-    return Scheme(name, method, options, changes)
+    design_keys = ("samples", "uncertainty") if changes.get("samples", ...) is None else ()
+    design_changes = {key: changes.pop(key) for key in design_keys if key in changes}
+    return Scheme(name, method, options, changes, design_changes)
 
 
 def _is_method(scenario: Scenario, name: str) -> bool:

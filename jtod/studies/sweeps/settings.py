@@ -42,8 +42,8 @@ def settings_of(grid: Grid, named: bool, others: Mapping[str, Any]) -> dict[str,
     settings = {"scenario": grid.scenario, "vary": list(grid.axes.items()), **others}
     if named:
         settings["schemes"] = [
-            [scheme.name, scheme.method, scheme.changes, _given_options(scheme.options)]
-            for scheme in grid.schemes
+            [one.name, one.method, one.changes | one.design_changes, _given_options(one.options)]
+            for one in grid.schemes
         ]
     else:
         settings["methods"] = [scheme.method for scheme in grid.schemes]

@@ -304,7 +304,8 @@ def _snr(design: Design, gains: Array) -> Array:
     # A scenario refuses gains that are all zero, so an extra first row has some light.
     rows = np.vstack([np.max(np.asarray(design.scenario.gains), axis=0), gains])
     # These keys depend on the number of users, which changes here.
-    unset = dict.fromkeys(("streams", "weights", "mse_target", "constraints")) | USER_DEFAULTS
+    unset = dict.fromkeys(("streams", "weights", "mse_target", "constraints", "samples"))
+    unset |= USER_DEFAULTS
     s = design.scenario.replace(gains=rows, link="p2p", uncertainty=0, minimize="sum_mse", **unset)
     signal = s.symbol_variance * np.square(s.channel @ design.precoder).sum(1)
     return (signal / noise_variance(s, design.offset)).reshape(-1, len(rows)).sum(0)[1:]

@@ -18,11 +18,16 @@ from jtod.inputs.values import Values
 from jtod.model.scenario import Scenario
 from jtod.studies.nested_keys import changed, checked_key, record_types
 
+# These stand in for a problem's file of samples, since new ones may fit only the changed gains.
+_SAMPLES_OF_ANY_SHAPE = {"count": 1, "gain_error": 1}
+
 
 def scenario(problem: str, settings: list[str]) -> Scenario:
     """A problem with the changes of `--set`."""
     changes = {_key(key): value for key, value in _pairs("--set", settings, problem).items()}
     tables = {key: changes[key] for key in FILE_KEYS if changes.get(key) is not None}
+    if "samples" in changes:
+        tables["samples"] = _SAMPLES_OF_ANY_SHAPE
     with printed_warnings():
         base = load_with(problem, tables)
         return changed(base, changes) if changes else base
@@ -38,7 +43,11 @@ def vary(specs: list[str], problem: str) -> dict[str, Any]:
         key = _key(key) if text and key not in SWEEP_KEYS else key
         if not text or key in found:
             raise InputError(f"--vary needs KEY=VALUES, once for each key, not {spec!r}")
-        if key in FILE_KEYS:
+        if key == "samples":  # files, recipes or none
+            found[key] = {
+                item: _pairs("--vary", [f"{key}={item}"], problem)[key] for item in _items(text)
+            }
+        elif key in FILE_KEYS:
             files = map(str.strip, text.split(","))
             found[key] = {file: _read(key, {key: file}, problem) for file in files}
         elif text.startswith(("lin:", "log:")):
@@ -89,7 +98,9 @@ def _pairs(flag: str, specs: list[str], problem: str) -> dict[str, Any]:
         if not key or not text:
             raise InputError(f"{flag} needs KEY=VALUE, not {spec!r}")
         bare = key.removeprefix("channel.")
-        pairs[bare if bare in ("gains", *FILE_KEYS["gains"]) else key] = _value(text)
+        is_for_file = any(bare in (name, *FILE_KEYS[name]) for name in ("gains", "samples"))
+        pairs[bare if is_for_file else key] = _value(text)
+    file_options: dict[str, Any] = {}  # those of the gains bear on the samples too
     for key, options in FILE_KEYS.items():
         given = {option: pairs.pop(option) for option in options if option in pairs}
         if names_files(key, pairs.get(key)):
@@ -97,7 +108,8 @@ def _pairs(flag: str, specs: list[str], problem: str) -> dict[str, Any]:
         elif given and (key in pairs or key not in file_settings(problem)):
             raise InputError(f"{flag} {min(given)} is for a file: give {key}=FILE with it")
         if given:
-            pairs[key] = _read(key, given, problem)
+            file_options |= given
+            pairs[key] = _read(key, file_options, problem)
     return pairs
 
 
@@ -108,6 +120,7 @@ def _read(key: str, given: dict[str, Any], problem: str) -> Any:
     new = np.ravel((settings | given).get(key, ""))[0]
     if Path(old).suffix != Path(new).suffix:  # a CSV file has none of a workbook's sheets
         settings.pop("color.variable", None)
+        settings.pop("samples_variable", None)
     with printed_warnings():
         return read_file(key, settings | given)
 

@@ -10,6 +10,7 @@ from typing import Any
 from jtod.errors import InputError
 from jtod.files import disk, windows_paths
 from jtod.files.reading.channel import is_pasted, read_channel
+from jtod.files.reading.samples import read_samples
 from jtod.files.reading.spectra import read_spectra
 from jtod.inputs import checks
 from jtod.model.links import USER_DEFAULTS
@@ -26,14 +27,20 @@ _CHANNEL_OPTIONS = (
     "columns",
 )
 _SPECTRA_OPTIONS = ("variable", "decimal", "lines", "columns", "dark")
+_SAMPLES_OPTIONS = ("samples_variable", "samples_axis", "samples_transpose", "samples_scale")
 # Each key that can name a file, and the keys that say how to read that file.
 FILE_KEYS = {
     "gains": _CHANNEL_OPTIONS,
+    "samples": _SAMPLES_OPTIONS,
     "color.spectra": tuple(f"color.{option}" for option in _SPECTRA_OPTIONS),
 }
 _SECTIONS = {
     "": ("link", "streams", "room", "constraints", "color"),
-    "channel": ("gains", "crosstalk", "responsivity", "uncertainty", "samples", *_CHANNEL_OPTIONS),
+    "channel": (
+        *("gains", "crosstalk", "responsivity", "uncertainty", "samples"),
+        *_CHANNEL_OPTIONS,
+        *_SAMPLES_OPTIONS,
+    ),
     "users": tuple(USER_DEFAULTS),
     "signal": ("pam_order", "snr_gap"),
     "noise": ("thermal_variance", "shot_factor"),
@@ -58,8 +65,7 @@ def load(problem: disk.PathLike) -> Scenario:
 
     Args:
         problem: The path of a problem file, or the name of a shipped problem, such as "case5".
-            `jtod problems` lists those. Files of gains or spectra that it names are relative to
-            its own folder.
+            `jtod problems` lists those. The files that it names are relative to its own folder.
 
     Returns:
         The checked `Scenario`.
@@ -129,15 +135,33 @@ def file_settings(problem: disk.PathLike) -> dict[str, Any]:
 
 def names_files(key: str, value: Any) -> bool:
     """Whether the value of one of `FILE_KEYS` is text to read, and not the numbers themselves."""
-    names = value if key != "gains" and isinstance(value, list) and value else [value]
+    names = value if key == "color.spectra" and isinstance(value, list) and value else [value]
     return all(isinstance(name, str) for name in names)
 
 
 def read_file(key: str, settings: Mapping[str, Any]) -> Any:
     """The numbers in the file that `settings` gives for one of `FILE_KEYS`."""
-    options = {name.removeprefix("color."): settings.get(name) for name in FILE_KEYS[key]}
-    reader: Any = read_channel if key == "gains" else read_spectra
-    return reader(settings[key], **options)
+    if key == "samples":
+        _check_samples_options(settings)
+    options = {
+        re.sub(r"^(color\.|samples_)", "", name): settings.get(name) for name in FILE_KEYS[key]
+    }
+    readers: dict[str, Any] = {
+        "gains": read_channel,
+        "samples": read_samples,
+        "color.spectra": read_spectra,
+    }
+    return readers[key](settings[key], **options)
+
+
+def _check_samples_options(settings: Mapping[str, Any]) -> None:
+    """Refuse to guess whether the samples share the gains' layout and unit."""
+    for option, neutral in (("transpose", False), ("scale", 1)):
+        if settings.get(option) not in (None, neutral) and f"samples_{option}" not in settings:
+            raise InputError(
+                f"{option} applies to the gains only: set samples_{option} too, to the same value"
+                f" or to {str(neutral).lower()}"
+            )
 
 
 def _table_and_name(values: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:

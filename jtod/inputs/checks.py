@@ -67,7 +67,7 @@ def array(
     good = np.isfinite(values) & (values > low if above else values >= low) & (values <= high)
     if not good.all():
         where = tuple(np.argwhere(~good)[0])
-        places = {1: " (entry {})", 2: " (row {}, column {})"}
+        places = {1: " (entry {})", 2: " (row {}, column {})", 3: " (matrix {}, row {}, column {})"}
         place = places.get(values.ndim, "").format(*(i + 1 for i in where))
         rule = _range(low, high, above) if np.isfinite(values[where]) else "finite"
         raise InputError(f"{name} must be {rule}, not {values[where]:g}{place}")

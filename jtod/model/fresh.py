@@ -25,7 +25,7 @@ def scored(design: Design, scenario: Scenario) -> Design | None:
         return None
     side = max(*s.channel.shape, len(s.layout.decodings), s.stream_count)
     count = max(s.samples.count, min(_FRESH_COUNT, _FRESH_ENTRIES // side**2))
-    gains = draw(s.samples.replace(count=count), np.asarray(s.gains), s.room, fresh=True)
+    gains = draw(s.samples.replace(count=count), s, fresh=True)
     return design.on(gains, tail=s.tail)
 
 

@@ -21,7 +21,7 @@ from jtod.model.decodings import Decoding, Layout
 from jtod.model.goals import GOALS
 from jtod.model.keys import CHECKS, POWER_DEFAULTS, RESET_BY
 from jtod.model.samples import SampledLink
-from jtod.model.sampling import Sampling, check_stack, draw
+from jtod.model.sampling import Sampling, check_recipe, check_stack, draw
 from jtod.optics.color import Color, check_fixed_offset
 from jtod.optics.room import Room, check_work_plane
 
@@ -224,7 +224,7 @@ class Scenario(Values):
         gains = np.asarray(self.gains)
         if not isinstance(self.samples, Sampling):
             return gains[None] if self.samples is None else np.asarray(self.samples)
-        drawn = draw(self.samples, gains, self.room)
+        drawn = draw(self.samples, self)
         drawn.flags.writeable = False
         return drawn
 
@@ -477,6 +477,7 @@ class Scenario(Values):
                 "tail is not offered for 'determinant', which takes the mean covariance"
             )
         if isinstance(self.samples, Sampling):
+            check_recipe(self.samples, self)
             count = self.samples.count
         else:
             check_stack(self.sample_gains, np.asarray(self.gains).shape)
@@ -494,6 +495,10 @@ class Scenario(Values):
             checks.each("weights", weights, layout.user_count, noun)
         else:
             checks.each("weights", weights, layout.decoded_count, "stream")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # These large arrays follow from the keys, so a worker need not be sent them.
+        return {k: v for k, v in vars(self).items() if k not in ("sample_gains", "sampled")}
 
     def _repr_html_(self) -> str:
         return html_table("Scenario", [row for row in fields(self).items() if row[1] is not None])

@@ -197,18 +197,28 @@ def detector_beams(detectors: Detectors) -> Beams:
     return repeated._replace(axes=_unit(normals))
 
 
-def orientations(detectors: Detectors) -> tuple[Array, Array]:
+def beams_of(devices: Leds | Detectors) -> Beams:
+    """The patterns of either kind of device."""
+    return led_beams(devices) if isinstance(devices, Leds) else detector_beams(devices)
+
+
+def orientations(devices: Leds | Detectors) -> tuple[Array, Array]:
     """The tilt and the azimuth at each position, in degrees, also where `directions` gives them."""
-    shape = np.shape(detectors.positions)
-    x, y, z = np.broadcast_to(detectors.directions, shape).T
+    shape = np.shape(devices.positions)
+    tilt, azimuth = direction_angles(np.broadcast_to(devices.directions, shape))
+    if isinstance(devices, Detectors) and devices.tilt is not None:
+        tilt = np.full(shape[0], devices.tilt)
+    if isinstance(devices, Detectors) and devices.azimuth is not None:
+        azimuth = np.full(shape[0], devices.azimuth)
+    return tilt, azimuth
+
+
+def direction_angles(directions: Array) -> tuple[Array, Array]:
+    """The tilt and the azimuth of each vector (row), in degrees. A vertical one has azimuth 0."""
+    x, y, z = directions.T
     horizontal = np.hypot(x, y)
     tilt = np.degrees(np.arctan2(horizontal, z))
-    azimuth = np.where(horizontal > 0, np.degrees(np.arctan2(y, x)), 0)
-    if detectors.tilt is not None:
-        tilt = np.full(shape[0], detectors.tilt)
-    if detectors.azimuth is not None:
-        azimuth = np.full(shape[0], detectors.azimuth)
-    return tilt, azimuth
+    return tilt, np.where(horizontal > 0, np.degrees(np.arctan2(y, x)), 0)
 
 
 def face_normals(tilt: ArrayLike, azimuth: ArrayLike, faces: int, face_tilt: ArrayLike) -> Array:

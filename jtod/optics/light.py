@@ -20,12 +20,12 @@ from jtod.inputs.checks import Array
 from jtod.optics import rays
 from jtod.optics.beams import Beams, line_of_sight
 from jtod.optics.blockers import Solid, clear
-from jtod.optics.devices import Leds, led_beams
+from jtod.optics.devices import Detectors, Leds, beams_of
 from jtod.optics.radiosity import Surfaces, form_factors
 from jtod.optics.rays import Rays, Resolution
 
 FINE = Resolution(fans=256, rays=16)  # for a channel's gains
-COARSE = Resolution(fans=32, rays=8)  # for maps and illuminance, which have many more points
+COARSE = Resolution(fans=32, rays=8)  # for maps, illuminance and samples, which have many points
 
 # Only a detector's own rays resolve the edge of its field of view. So the power heuristic counts
 # their density this many times.
@@ -46,13 +46,18 @@ class Interior(NamedTuple):
     blockers: tuple[Solid, ...]
 
 
-def gains(interior: Interior, leds: Leds, detectors: Beams, resolution: Resolution) -> Array:
-    """The power at each detector (row) per unit of power emitted by each LED (column)."""
-    led_count = len(np.asarray(leds.positions))
-    batches = detectors.split(_RAYS_PER_BATCH / np.prod(resolution))
+def gains(
+    interior: Interior, fixed: Leds | Detectors, others: Beams, resolution: Resolution
+) -> Array:
+    """The gain between each of `others` (row) and each of the `fixed` devices (column).
+
+    The work for the fixed devices is cached. They are usually the LEDs. A path has the same gain in
+    both directions, so where the LEDs move, the detectors can take their place as the sources.
+    """
+    batches = others.split(_RAYS_PER_BATCH / np.prod(resolution))
     columns = []
-    for first in range(0, led_count, _LEDS_PER_BATCH):
-        illumination = _illumination(interior, leds, first, resolution)
+    for first in range(0, len(beams_of(fixed).positions), _LEDS_PER_BATCH):
+        illumination = _illumination(interior, fixed, first, resolution)
         columns.append(np.vstack([illumination.gains(batch) for batch in batches]))
     return np.hstack(columns)
 
@@ -60,7 +65,12 @@ def gains(interior: Interior, leds: Leds, detectors: Beams, resolution: Resoluti
 class _Illumination:
     """The light of a batch of LEDs on the surfaces. It does not depend on the detectors."""
 
-    def __init__(self, interior: Interior, leds: Beams, resolution: Resolution) -> None:
+    def __init__(
+        self, interior: Interior, leds: Beams, resolution: Resolution, is_reversed: bool
+    ) -> None:
+        """With `is_reversed`, `leds` holds the detectors, and `gains` takes the LEDs."""
+        self.preference = 1 / _DETECTOR_PREFERENCE if is_reversed else _DETECTOR_PREFERENCE
+        self.powers = leds.peak * leds.solid_angle if is_reversed else 1.0
         self.interior = interior
         self.leds = leds
         self.resolution = resolution
@@ -83,10 +93,11 @@ class _Illumination:
             return direct
         detector_rays = self._cast(receivers, self.resolution)
         # The surfaces' exitance in W/m², averaged over each detector's pattern.
-        exitance = self._first_reflection(self.led_rays, receivers, _DETECTOR_PREFERENCE)
-        exitance += self._first_reflection(detector_rays, self.sources, 1 / _DETECTOR_PREFERENCE).T
+        exitance = self._first_reflection(self.led_rays, receivers, self.preference)
+        exitance += self._first_reflection(detector_rays, self.sources, 1 / self.preference).T
         if self.interior.reflections > 1:
             exitance += self.surfaces.collect(detector_rays, len(direct)) @ self.later_exitance
+        exitance *= self.powers
         return direct + exitance * (detectors.peak * detectors.solid_angle)[:, None] / np.pi
 
     def _cast(self, beams: Beams, resolution: Resolution) -> Rays:
@@ -137,8 +148,8 @@ class _Illumination:
 
 @lru_cache(maxsize=8)
 def _illumination(
-    interior: Interior, leds: Leds, first: int, resolution: Resolution
+    interior: Interior, fixed: Leds | Detectors, first: int, resolution: Resolution
 ) -> _Illumination:
-    """The batch that starts at the LED `first`. It is cached for rooms whose users move."""
-    batch = led_beams(leds).split(_LEDS_PER_BATCH)[first // _LEDS_PER_BATCH]
-    return _Illumination(interior, batch, resolution)
+    """The batch that starts at the device `first`. It is cached for rooms whose users move."""
+    batch = beams_of(fixed).split(_LEDS_PER_BATCH)[first // _LEDS_PER_BATCH]
+    return _Illumination(interior, batch, resolution, isinstance(fixed, Detectors))

@@ -77,8 +77,11 @@ def real(value: np.ndarray | None, what: str) -> np.ndarray:
     return value.real.view("u1") if value.dtype.kind == "b" else value.real
 
 
-def choose(found: Contents, variable: object) -> str:
-    """The name of the array or sheet to read: `variable`, or else the only one with numbers."""
+def choose(found: Contents, variable: object, key: str = "variable") -> str:
+    """The array or sheet to read: `variable`, or else the only one with numbers.
+
+    `key` is the name of that option in messages.
+    """
     usable = [name for name, value in found.items() if is_numeric(value)]
     larger = [name for name in usable if getattr(found[name], "size", 2) > 1]
     candidates = larger or usable or list(found)
@@ -89,9 +92,9 @@ def choose(found: Contents, variable: object) -> str:
     if not candidates:
         raise InputError("found no matrix of numbers")
     if list(found) == [""]:
-        raise InputError(f"variable = {variable!r} cannot apply: this is one matrix, with no name")
+        raise InputError(f"{key} = {variable!r} cannot apply: this is one matrix, with no name")
     shapes = {name: "x".join(map(str, getattr(found[name], "shape", ()))) for name in candidates}
     listed = [f"{name} ({shape})" if shape else name for name, shape in shapes.items()]
     more = ", ..." if len(listed) > _MOST_LISTED else ""
     fault = "several arrays could be meant" if variable is None else f"found no {variable!r}"
-    raise InputError(f"{fault}; set variable to one of: {', '.join(listed[:_MOST_LISTED])}{more}")
+    raise InputError(f"{fault}; set {key} to one of: {', '.join(listed[:_MOST_LISTED])}{more}")

@@ -11,8 +11,9 @@ import numpy as np
 from jtod import rooms
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
-from jtod.inputs.values import fields, plain, table_of
+from jtod.inputs.values import fields, table_of
 from jtod.model.keys import CHECKS
+from jtod.model.sampling import device_owners
 from jtod.model.scenario import Scenario
 from jtod.optics.blockers import clear
 from jtod.optics.room import Room, interior
@@ -71,7 +72,9 @@ def users_of(base: Scenario, of_room: Mapping[str, Any], others: Mapping[str, An
     counts = others.get("detectors_per_user", base.detectors_per_user)
     if counts is None or key != "detectors":
         return Users(room, key, positions, np.arange(len(positions)))
-    return Users(room, key, positions, _owners(counts, len(positions), room.detectors.faces or 1))
+    counts = CHECKS["detectors_per_user"]("detectors_per_user", counts)
+    owners = device_owners(counts, len(positions), room.detectors.faces or 1)
+    return Users(room, key, positions, owners)
 
 
 def placed(users: Users, seed: int, count: int | None) -> Room:
@@ -114,19 +117,6 @@ def separated(users: Users, separation: float) -> Room:
     if np.abs(at - inside).max() > _SAME_PLACE:
         raise InputError(f"a separation of {separation:g} m puts a user outside the room")
     return users.at(inside)
-
-
-def _owners(detectors_per_user: Any, position_count: int, faces: int) -> np.ndarray:
-    """The user of each position. Users that share the faces of one receiver count as one."""
-    counts = CHECKS["detectors_per_user"]("detectors_per_user", detectors_per_user)
-    rows = position_count * faces
-    ends = np.cumsum(counts) if np.ndim(counts) else np.arange(counts, rows + counts, counts)
-    if ends[-1] != rows:
-        raise InputError(
-            f"detectors_per_user = {plain(counts)} does not add up to the {rows} detectors"
-        )
-    starts_a_user = np.isin(faces * np.arange(position_count), ends)
-    return np.cumsum(starts_a_user)
 
 
 def _offsets(users: Users) -> Array:

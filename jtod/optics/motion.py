@@ -1,0 +1,134 @@
+"""The devices that users hold in a room, turned and shifted as rigid bodies.
+
+A device with the tilt θ and the azimuth φ has the rotation Rz(φ) Ry(θ) from its upright pose, as
+in `face_normals`. It is turned to new angles by their rotation times the inverse of its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jtod.inputs.checks import Array
+from jtod.optics import light
+from jtod.optics.beams import Beams
+from jtod.optics.blockers import clear
+from jtod.optics.devices import (
+    Detectors,
+    Leds,
+    beams_of,
+    direction_angles,
+    orientations,
+)
+from jtod.optics.room import Room, interior
+
+_ROUNDING = 1e-9  # of a unit vector's entry, and of a length in metres
+
+
+class Devices(NamedTuple):
+    """The devices of a room that can move, as a hashable value.
+
+    Attributes:
+        room: The room.
+        key: The part of the room that holds them, "detectors" or "leds".
+        owners: The device, from 0, that each position of that part belongs to, in rising order.
+    """
+
+    room: Room
+    key: str
+    owners: tuple[int, ...]
+
+    @property
+    def part(self) -> Detectors | Leds:
+        """The record that holds their positions."""
+        return getattr(self.room, self.key)
+
+    @property
+    def faces(self) -> int:
+        """The number of detectors or LEDs at each position."""
+        return getattr(self.part, "faces", None) or 1
+
+    @property
+    def total(self) -> int:
+        """The number of devices."""
+        return self.owners[-1] + 1
+
+    def reduce(self, function: np.ufunc, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Combine the values of each device's positions, which lie along `axis`."""
+        return function.reduceat(values, np.searchsorted(self.owners, range(self.total)), axis)
+
+
+def own_angles(devices: Devices) -> tuple[Array, Array]:
+    """Each device's tilt and azimuth in degrees. Where its parts differ, those of their mean."""
+    angles = np.column_stack(orientations(devices.part))
+    shared = devices.reduce(np.maximum, angles)
+    is_shared = (shared == devices.reduce(np.minimum, angles)).all(1)
+    axes = devices.reduce(np.add, rotation(*angles.T)[..., 2])
+    axes[np.abs(axes) < _ROUNDING] = 0
+    tilt, azimuth = np.where(is_shared, shared.T, direction_angles(axes))
+    return tilt, azimuth
+
+
+def is_vertical(tilt: ArrayLike) -> NDArray[np.bool_]:
+    """Whether a tilt in degrees points straight up or straight down."""
+    return np.abs(np.sin(np.radians(tilt))) < _ROUNDING
+
+
+def rotation(tilt: ArrayLike, azimuth: ArrayLike) -> Array:
+    """The matrices Rz(azimuth) Ry(tilt), of shape (..., 3, 3), for angles in degrees."""
+    angles = np.radians(np.broadcast_arrays(tilt, azimuth))
+    cos_tilt, cos_azimuth = np.cos(angles)
+    sin_tilt, sin_azimuth = np.sin(angles)
+    rows = [
+        [cos_azimuth * cos_tilt, -sin_azimuth, cos_azimuth * sin_tilt],
+        [sin_azimuth * cos_tilt, cos_azimuth, sin_azimuth * sin_tilt],
+        [-sin_tilt, np.zeros_like(sin_tilt), cos_tilt],
+    ]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+
+def turned_positions(devices: Devices, turns: Array, positions: Array) -> Array:
+    """The `positions` after each device's turn about its centre, as (samples, positions, 3).
+
+    `turns` has the shape (samples, devices, 3, 3). A device's lowest point keeps its height, so
+    that it does not sink into a desk, unless its highest point would then pass the ceiling.
+    """
+    owners = list(devices.owners)
+    centres = devices.reduce(np.add, positions) / np.bincount(owners)[:, None]
+    offsets = positions - centres[owners]
+    turned = centres[owners] + (turns[:, owners] @ offsets[..., None])[..., 0]
+    heights = turned[..., 2]
+    lift = devices.reduce(np.minimum, positions[:, 2]) - devices.reduce(np.minimum, heights, 1)
+    headroom = np.asarray(devices.room.size)[2] - devices.reduce(np.maximum, heights, 1)
+    turned[..., 2] += np.minimum(lift, headroom)[:, owners]
+    return turned
+
+
+def fits(devices: Devices, positions: Array) -> NDArray[np.bool_]:
+    """Whether each device, as (samples, devices), is inside the room and outside the blockers.
+
+    A position that the room itself puts inside a blocker may stay there.
+    """
+    size = np.asarray(devices.room.size)
+    is_inside = (np.abs(positions - positions.clip(0, size)) <= _ROUNDING).all(-1)
+    blockers = interior(devices.room).blockers
+    given = np.asarray(devices.part.positions)
+    is_free = clear(blockers, positions, positions) | ~clear(blockers, given, given)
+    return devices.reduce(np.logical_and, is_inside & is_free, 1)
+
+
+def moved_gains(devices: Devices, turns: Array, positions: Array) -> Array:
+    """The room's gains, as (samples, detectors, LEDs), with the devices turned and moved."""
+    room = devices.room
+    count = len(turns)
+    beams = beams_of(devices.part)
+    axes = turns[:, np.repeat(devices.owners, devices.faces)] @ beams.axes[..., None]
+    moved = Beams(
+        np.repeat(positions, devices.faces, axis=1).reshape(-1, 3),
+        axes.reshape(-1, 3),
+        *(np.tile(part, count) for part in (beams.order, beams.cutoff, beams.peak)),
+    )
+    fixed = room.leds if devices.key == "detectors" else room.detectors
+    gains = light.gains(interior(room), fixed, moved, light.COARSE)
+    gains = gains.reshape(count, len(beams.axes), -1)
+    return gains if devices.key == "detectors" else np.ascontiguousarray(gains.swapaxes(1, 2))

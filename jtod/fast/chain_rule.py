@@ -97,8 +97,9 @@ class Derivatives(NamedTuple):
             the rows of layer 1.
         relative_curvature: m f″ / f′ of the cost f in each decoding's MSE m, (points, decodings).
         fraction_curvature: The second derivative in each fraction, (points, users), or None.
-        central: The central multipliers, (starts, multipliers).
-        gain: As in `smooth_max`, for the first multipliers: those whose rows are kept as they are.
+        central: The central multipliers, (starts, multipliers). First come those of the layers 3
+            and 4, and then the others for one sample after another.
+        gain: As in `smooth_max`, for the same rows.
         tail_roots: As `sample_layer.to_samples` gives them, for all the metrics.
         of_formulas: The reverse pass of the user's formulas, if there are any.
     """
@@ -165,24 +166,28 @@ class ChainRule:
             return self.forward(inputs, gap)
         return self._from_scores(forward.scores, gap) if self.row_count else forward
 
-    def central(self, forward: Forward) -> Array:
+    def _central(self, forward: Forward) -> Array:
         """The central multipliers of all the rows, (starts, multipliers)."""
         scores = forward.scores
-        hinges = [forward.penalised and forward.penalised.hinge]
-        hinges += [mean.hinge for mean in scores.means.values()]
-        parts = [maximum.central for maximum in (forward.worst, *hinges) if maximum]
-        if scores.decodings is not None:
-            parts.append(self._decodings.central(scores.decodings))
-        if not parts:
+        if not (self.row_count or self.rows_per_sample):
             return scores.pieces[:, :0]
-        return np.concatenate([part.reshape(len(forward.cost), -1) for part in parts], 1)
+        starts = len(forward.cost)
+        shared = forward.worst, forward.penalised and forward.penalised.hinge
+        parts = [maximum.central for maximum in shared if maximum]
+        own = [mean.hinge.central for mean in scores.means.values() if mean.hinge]
+        if scores.decodings is not None:
+            of_points = self._decodings.central(scores.decodings)
+            own.append(of_points.reshape(starts, self._sample_count, -1))
+        if own:
+            parts.append(np.concatenate(own, 2).reshape(starts, -1))
+        return np.concatenate(parts, 1)
 
     def backward(self, forward: Forward, inputs: Inputs, estimate: Array | None) -> Derivatives:
         """The derivatives. `estimate` has the multipliers, like `central`, if they are known."""
         scores = forward.scores
-        central = self.central(forward)
+        central = self._central(forward)
         estimate = central if estimate is None else estimate
-        gain = np.empty((len(central), self.row_count))
+        gain = np.empty_like(central)
 
         # By metric: its seeds, and the cost's second derivative in each of its entries.
         by_metric: dict[str, tuple[Array, Array]] = {}
@@ -191,7 +196,9 @@ class ChainRule:
         of_formulas = None
         if self._formulas:
             of_formulas = self._back_from_formulas(forward, estimate, gain, by_metric)
-        tail_roots = self._back_to_samples(scores, estimate, by_metric)
+        tail_roots = []
+        if self._sample_count > 1:
+            tail_roots = self._back_to_samples(scores, estimate, gain, by_metric)
 
         by_fraction = fraction_curvature = None
         parts = []
@@ -209,13 +216,12 @@ class ChainRule:
         relative_curvature = curvature / (weight + (weight == 0))
 
         if scores.decodings is not None:
-            first = self.formula_rows.stop + self._sample_count * self._tail_rows[-1]
-            of_points = estimate[:, first:].reshape(len(by_mse), -1)
+            rows = slice(self._tail_rows[-1], None)
+            of_points = self._by_sample(estimate)[..., rows].reshape(len(by_mse), -1)
             by_mse, own_gain = self._decodings.backward(
                 by_mse, scores.decodings, scores.stream_mse, inputs.mse, of_points
             )
-            if not self.rows_per_sample:
-                gain[:, first:] = own_gain
+            self._by_sample(gain)[..., rows] = own_gain.reshape(len(gain), self._sample_count, -1)
             relative_curvature = relative_curvature[:, self._layout.stream]
         curvatures = relative_curvature, fraction_curvature
         return Derivatives(by_mse, by_fraction, *curvatures, central, gain, tail_roots, of_formulas)
@@ -317,25 +323,29 @@ class ChainRule:
                 second += adjoints.curvature[name]
         return adjoints
 
-    def _back_to_samples(self, scores: Scores, estimate: Array, by_metric: dict) -> list[Array]:
+    def _back_to_samples(
+        self, scores: Scores, estimate: Array, gain: Array, by_metric: dict
+    ) -> list[Array]:
         """Carry `by_metric` back through the averages, and add the tails' rows to its seeds."""
-        if self._sample_count == 1:
-            return []
         edges = self._tail_rows
-        multipliers = self.formula_rows.stop + self._sample_count * edges
         tail_roots = []
         for i, (name, mean) in enumerate(scores.means.items()):
-            own_estimate = estimate[:, multipliers[i] : multipliers[i + 1]]
+            rows = slice(edges[i], edges[i + 1])
             seeds, second = by_metric[name]
-            seeds, second, roots = sample_layer.to_samples(
-                mean, scores.metrics[name].value, seeds, second, own_estimate, self._tail
+            seeds, second, roots, self._by_sample(gain)[..., rows] = sample_layer.to_samples(
+                mean, seeds, second, self._by_sample(estimate)[..., rows], self._tail
             )
             if roots.size:
-                rows = np.eye(edges[-1])[:, edges[i] : edges[i + 1]]
-                seeds = np.hstack([seeds, rows * roots.reshape(len(seeds), 1, -1)])
+                lines = np.eye(edges[-1])[:, rows] * roots.reshape(len(seeds), 1, -1)
+                seeds = np.concatenate([seeds, lines], 1)
             by_metric[name] = seeds, second
             tail_roots.append(roots)
         return tail_roots
+
+    def _by_sample(self, multipliers: Array) -> Array:
+        """A view of the multipliers of the layers 1 and 2, as (starts, samples, rows)."""
+        own = multipliers[:, self.formula_rows.stop :]
+        return own.reshape(len(own), self._sample_count, -1)
 
 
 def _back_from_metric(metric: Metric, m: Array, seeds: Array, second: Array) -> tuple[Array, Array]:

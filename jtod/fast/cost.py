@@ -31,7 +31,7 @@ import numpy as np
 
 from jtod.fast.chain_rule import ChainRule, Derivatives, Forward, Inputs
 from jtod.fast.formula_layer import FormulaLayer
-from jtod.fast.sample_layer import combined_rows
+from jtod.fast.sample_layer import centered, combined
 from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
@@ -93,6 +93,8 @@ class QuadraticModel(NamedTuple):
         snr_sensitivity: -d(log cost) / d(log SNR), (starts,). It is near 1 for an MSE at high SNR
             and near 0 at low SNR, and sets the scale of the first barrier and of regularisation.
         central, gain: As in `chain_rule.Derivatives`.
+        sample_rows: The curvature rows of the samples' own maxima before they were combined, as
+            (starts, rows, entries of p and then of z), or with no entries. z is left out if fixed.
     """
 
     cost: Array
@@ -106,6 +108,7 @@ class QuadraticModel(NamedTuple):
     snr_sensitivity: Array
     central: Array
     gain: Array
+    sample_rows: Array
 
 
 class LogCost:
@@ -221,6 +224,7 @@ class LogCost:
             snr_sensitivity=sensitivity.reshape(starts, -1).sum(1),
             central=derivatives.central,
             gain=derivatives.gain,
+            sample_rows=nothing,
         )
         if self.has_hessian:
             model = self._with_hessian(model)
@@ -255,7 +259,8 @@ class LogCost:
         if self.space.y_size:
             rows = np.concatenate([rows, by_others], -1)
         rows = rows.reshape(starts, self._sample_count, *rows.shape[1:])
-        rows = combined_rows(rows, np.concatenate(derivatives.tail_roots, -1))
+        sample_rows = centered(rows, np.concatenate(derivatives.tail_roots, -1))
+        rows = combined(sample_rows)
         by_precoder = rows[..., : columns * N].reshape(starts, -1, columns, N)
         by_others = (
             rows[..., columns * N :] if self.space.y_size else np.zeros((*rows.shape[:2], N))
@@ -263,6 +268,7 @@ class LogCost:
         return model._replace(
             by_precoder=np.hstack([model.by_precoder, by_precoder]),
             by_others=np.hstack([model.by_others, by_others]),
+            sample_rows=sample_rows,
         )
 
     def _with_formulas(

@@ -37,13 +37,13 @@ import numpy as np
 from jtod.fast.chain_rule import Forward
 from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.fast.newton import NewtonSolver, NewtonStep
-from jtod.fast.smooth_max import MULTIPLIER_SPREAD
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.model.task import Point
 
 # The line search.
 _FRACTION_TO_BOUNDARY = 0.99  # a positive variable keeps at least 1 % of its value in a step
+_MULTIPLIER_KEPT = 0.1  # and a maximum's multiplier this much of its distances from 0 and 1
 _ARMIJO_FRACTION = 1e-2  # small, so that only a step with almost no benefit is shortened
 _ROUNDING_ALLOWANCE = 1e-13  # a rise of the barrier function this small is rounding error
 _BACKTRACK_DIVISOR = 3  # more than the usual 2, since each trial evaluates the whole stack
@@ -75,6 +75,8 @@ class Iterates(NamedTuple):
         gap: The duality gap that the present barrier has on the central path, (starts,).
         remaining_decrease: An estimate of how far the barrier function can still fall at this gap,
             (starts,).
+        stationarity: The least predicted decrease plus gap of any iteration so far, (starts,). A
+            small one shows a minimum, while a small gap may also be due to failed line searches.
         damping: A factor of at most 1 on the model's curvature, (starts,). The model overestimates
             the curvature along some valleys.
         log_cost: The true log cost, with no barrier and no smoothing, (starts,). It includes the
@@ -89,6 +91,7 @@ class Iterates(NamedTuple):
     dual: Array
     gap: Array
     remaining_decrease: Array
+    stationarity: Array
     damping: Array
     log_cost: Array
     is_feasible: np.ndarray
@@ -137,7 +140,7 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     remaining = np.full(len(x), np.inf)
     damping = np.ones(len(x))
     exact = _exact(cost, terms, smoothed)
-    return Iterates(x, y, dual, gap, remaining, damping, *exact, model.central, model)
+    return Iterates(x, y, dual, gap, remaining, remaining, damping, *exact, model.central, model)
 
 
 def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
@@ -161,17 +164,18 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     dual = _positive_step(current.dual, central_dual / current.dual - 1 - relative_dx)
     multipliers = current.multipliers
     if multipliers.size:
-        central = cost.chain_rule.central(new.smoothed)
-        multipliers = _next_multipliers(multipliers, model, step, central)
+        multipliers = _next_multipliers(multipliers, model, step)
     curvature_ratio = _curvature_ratio(new, step.first_order_decrease)
     damping = _next_damping(current.damping, curvature_ratio, new)
     remaining = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
-    gap = _next_gap(current.gap, remaining)
+    gap = _next_gap(current.gap, remaining, bool(model.sample_rows.size))
 
     exact = _exact(cost, new.terms, new.smoothed)
     smoothed = cost.chain_rule.at_gap(new.smoothed, new.terms.inputs, gap)
     model = cost.model(new.terms, smoothed, multipliers)
-    return Iterates(new.x, new.y, dual, gap, remaining, damping, *exact, multipliers, model)
+    stationarity = np.minimum(current.stationarity, step.first_order_decrease + current.gap)
+    progress = gap, remaining, stationarity, damping
+    return Iterates(new.x, new.y, dual, *progress, *exact, multipliers, model)
 
 
 def _exact(cost: LogCost, terms: MseTerms, smoothed: Forward) -> tuple[Array, np.ndarray]:
@@ -246,26 +250,21 @@ def _remaining_decrease(
     return new.accepted * first_order_decrease * fraction
 
 
-def _next_gap(gap: Array, remaining_decrease: Array) -> Array:
+def _next_gap(gap: Array, remaining_decrease: Array, has_many_kinks: bool) -> Array:
     """The barrier update: the remaining decrease, kept between a fraction of `gap` and `gap`."""
-    lowest = np.where(gap > _LATE_GAP, _EARLY_GAP_FACTOR, _LATE_GAP_FACTOR) * gap
+    # With maxima in every sample, the step after a fast fall would cross many of their kinks.
+    is_slow = (gap > _LATE_GAP) | has_many_kinks
+    lowest = np.where(is_slow, _EARLY_GAP_FACTOR, _LATE_GAP_FACTOR) * gap
     return np.minimum(np.maximum(remaining_decrease, lowest), gap)
 
 
 def step_multipliers(model: QuadraticModel, step: NewtonStep) -> Array:
-    """The multipliers that the Newton step estimates, for the rows that have a `gain`."""
-    count = model.gain.shape[1]
-    return model.central[:, :count] + model.gain * step.row_changes[:, :count]
+    """The maxima's multipliers, as the Newton step estimates them."""
+    return model.central + model.gain * step.row_changes
 
 
-def _next_multipliers(old: Array, model: QuadraticModel, step: NewtonStep, central: Array) -> Array:
-    """Move towards the Newton step's multipliers, but stay near the new point's `central` ones.
-
-    The step has none for the samples' own maxima. Those go halfway to the central ones.
-    """
-    multipliers = np.sqrt(old * central)
-    if count := model.gain.shape[1]:
-        target = step_multipliers(model, step)
-        multipliers[:, :count] = _positive_step(old[:, :count], target / old[:, :count] - 1)
-    multipliers = np.maximum(multipliers, central / MULTIPLIER_SPREAD)
-    return np.minimum(multipliers, MULTIPLIER_SPREAD * central)
+def _next_multipliers(old: Array, model: QuadraticModel, step: NewtonStep) -> Array:
+    """Move each multiplier towards the Newton step's, but keep it well between 0 and 1."""
+    lowest = _MULTIPLIER_KEPT * old
+    highest = 1 - _MULTIPLIER_KEPT * (1 - old)
+    return np.minimum(np.maximum(step_multipliers(model, step), lowest), highest)

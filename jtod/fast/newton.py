@@ -81,7 +81,7 @@ class NewtonStep(NamedTuple):
     Attributes:
         dx: (Δp⁺, Δp⁻, Δs), (starts, x_size).
         dy: Δy, (starts, y_size).
-        row_changes: λ, (starts, curvature rows).
+        row_changes: λ, (starts, curvature rows), with the model's `sample_rows` as they were.
         first_order_decrease: Minus the barrier function's derivative along the step, which is the
             squared Newton decrement, (starts,).
     """
@@ -275,6 +275,11 @@ class NewtonSolver:
         first_order_decrease = np.vecdot(c, dx) - changes[:, 0]
         if e.shape[1]:
             first_order_decrease += np.vecdot(row_changes, row_changes - changes[:, 1:])
+        if model.sample_rows.size:
+            change = np.hstack([dp.reshape(len(dp), -1), dy @ space.basis.T])
+            of_samples = np.vecdot(model.sample_rows, change[:, None, : model.sample_rows.shape[2]])
+            shared = row_changes[:, : model.gain.shape[1] - of_samples.shape[1]]
+            row_changes = np.hstack([shared, of_samples])
         return NewtonStep(dx, dy, row_changes, first_order_decrease)
 
     def _constant_system(self, order: int) -> Array:

@@ -35,7 +35,8 @@ _GIVEN_CENTERING = 0.01  # little, since a feasible start that was given may be 
 # The duality gaps at which a descent ends.
 _COARSE_GAP = 1e-4  # enough to rank the starts: less than the differences that `multistart` heeds
 _FINE_GAP = 1e-8  # for the design that is returned: about a conic solver's accuracy
-_FINE_GAP_WITH_FORMULAS = 1e-10  # a limit with a low price keeps a slack of gap / multiplier
+_FINE_GAP_WITH_FORMULAS = 1e-9  # a limit with a low price keeps a slack of gap / multiplier
+_FINE_GAP_WITH_KINKS = 1e-6  # with maxima in every sample, further digits take many iterations
 _MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to converge should meet
 
 # Ending a descent early.
@@ -56,7 +57,7 @@ _ZERO_ENTRY = 1e-7  # a scaled entry of P below this is a zero that the final ba
 # Checks. Violations are in units of a typical offset, and tolerances on the cost are relative.
 _MAX_VIOLATION = 1e-9  # iterates are feasible but for rounding, so more shows a numerical failure
 _MAX_START_VIOLATION = _MAX_VIOLATION / 10  # stricter, so that an accepted point passes the report
-_STATIONARY = 1e-5  # with a user's formula, a larger predicted decrease is left to the driver
+_STATIONARY = 1e-4  # with a user's formula, a larger predicted decrease is left to the driver
 _SAME_PRECODER = 1e-2  # of its largest entry: far more than the last iterations move it
 _ZEROING_TOLERANCE = 1e-12  # setting entries to zero may add no more than rounding to the cost
 _SAME_COST_TOLERANCE = 1e-10  # the rounding between equivalent designs, such as reordered ones
@@ -160,6 +161,8 @@ class FastPath:
         first_iteration = self._best_iteration
         log_cost_before = self._best_log_cost
         fine_gap = _FINE_GAP_WITH_FORMULAS if self.cost.formulas else _FINE_GAP
+        if self.cost.chain_rule.rows_per_sample:
+            fine_gap = _FINE_GAP_WITH_KINKS
         for _ in range(_MAX_POLISHING_DESCENTS):
             (end,), converged = self._iterate(iterates, fine_gap, first_iteration, prune=False)
             if not converged or end.log_cost > log_cost_before - _RESTART_GAIN:
@@ -168,9 +171,11 @@ class FastPath:
             restart = self.space.point(end.x, end.y)
             iterates = initial_iterates(self.cost, [restart], _RESTART_CENTERING)
         if converged and self.cost.formulas:
+            stationarity = end.stack.stationarity[end.position]
             # In a flat valley the iterates can cross a curved limit by a hair.
             end = end if end.is_feasible else self._best or end
-            self._check_minimum(end)
+            if not (end.is_feasible and stationarity < _STATIONARY):
+                raise FastPathUnsuitable
         self._best = end  # its duals are the accurate ones, so the prices come from it
         self._best_iteration = first_iteration
         self._offer_with_exact_zeros(end)
@@ -288,12 +293,6 @@ class FastPath:
         except np.linalg.LinAlgError:
             raise FastPathUnsuitable from None
 
-    def _check_minimum(self, entry: StackEntry) -> None:
-        """The point must be feasible and stationary. A descent also ends where it cannot move."""
-        step = self._step_at(entry.stack.select([entry.position]))
-        if not (entry.is_feasible and step.first_order_decrease[0] < _STATIONARY):
-            raise FastPathUnsuitable
-
     def _polishing_start(self) -> Iterates:
         """The best iterate, or a given start if no descent came within the coarse gap of it."""
         best_design = self.best_so_far.best()
@@ -357,8 +356,7 @@ class FastPath:
         point = stack.select([i])
         multipliers = point.multipliers
         if self.cost.formulas and multipliers.size:  # the Newton step's are the most accurate
-            newer = step_multipliers(point.model, self._step_at(point))
-            multipliers[:, : newer.shape[1]] = np.maximum(newer, 1e-300)
+            multipliers = np.maximum(step_multipliers(point.model, self._step_at(point)), 1e-300)
         terms = self.cost.terms(point.x, point.y)
         smoothed = self.cost.smoothed(terms, point.gap)
         model = self.cost.model(terms, smoothed, multipliers, lagrangian=True)

@@ -40,11 +40,13 @@ class Mean(NamedTuple):
         value: (starts, entries).
         hinge: For a smoothed tail, each sample's hinge, (starts, samples, entries).
         by_scale: A further slope in every sample's value, since μ follows the plain mean.
+        loss_unit: The value of a sample whose loss is one.
     """
 
     value: Array
     hinge: Hinge | None = None
     by_scale: Array | float = 0.0
+    loss_unit: Array | float = 1.0
 
 
 def mean(by_sample: Array, count: int, tail: float, sign: int, gap: Array | None) -> Mean:
@@ -63,58 +65,63 @@ def mean(by_sample: Array, count: int, tail: float, sign: int, gap: Array | None
     smoothed = level + (hinge.value.mean(1, keepdims=True) - constant) / tail
     weights = hinge.central / hinge.central.sum(1, keepdims=True)
     barrier = smoothed - (weights * losses).sum(1, keepdims=True)
-    return Mean((sign * scale * smoothed)[:, 0], hinge, sign * barrier / count)
+    return Mean((sign * scale * smoothed)[:, 0], hinge, sign * barrier / count, sign * scale)
 
 
-def to_samples(
-    at: Mean, by_sample: Array, seeds: Array, second: Array, estimate: Array, tail: float
-) -> tuple[Array, Array, Array]:
-    """Carry a metric's `seeds` and second derivatives back to its samples.
+class BySample(NamedTuple):
+    """The derivatives in a metric's samples.
 
-    `estimate` has the multipliers λ of a tail, in any shape.
-
-    Returns:
-        The seeds, (starts · S, lines, entries); the second derivatives, (starts · S, entries); and
-        the root of each sample's curvature in a tail, (starts, S, entries or 0).
+    Attributes:
+        seeds: (starts · S, lines, entries).
+        second: The second derivatives, (starts · S, entries).
+        roots: For a tail, the root of each sample's curvature, (starts, S, entries or 0).
+        gain: Likewise the gain of that curvature row, as in `smooth_max`.
     """
-    starts, lines, entries = seeds.shape
-    count = len(by_sample) // starts
+
+    seeds: Array
+    second: Array
+    roots: Array
+    gain: Array
+
+
+def to_samples(at: Mean, seeds: Array, second: Array, estimate: Array, tail: float) -> BySample:
+    """Carry a metric's derivatives to its samples. `estimate` is λ, (starts, S, entries or 0)."""
+    count = estimate.shape[1]
     if at.hinge is None:
-        each = (np.repeat(part / count, count, 0) for part in (seeds, second))
-        return next(each), next(each), np.zeros((starts, count, 0))
-    estimate = estimate.reshape(starts, count, entries)
+        return BySample(
+            (seeds / count).repeat(count, 0), (second / count).repeat(count, 0), estimate, estimate
+        )
     weights = estimate / estimate.sum(1, keepdims=True)
     central = at.hinge.central / at.hinge.central.sum(1, keepdims=True)
     each_seeds = seeds[:, None] * (weights + at.by_scale)[:, :, None]
     each_seeds[:, :, GRADIENT] = seeds[:, None, GRADIENT] * (central + at.by_scale)
-    scale = by_sample.reshape(starts, count, entries).mean(1, keepdims=True)
-    curvature = hinge_curvature(at.hinge, estimate) / (tail * count * scale)
-    roots = np.sqrt(np.abs(seeds[:, None, WEIGHT]) * curvature)
-    each_second = (second[:, None] * weights).reshape(-1, entries)
-    return each_seeds.reshape(-1, lines, entries), each_second, roots
+    each_second = second[:, None] * weights
+    by_value = hinge_curvature(at.hinge, estimate) / at.loss_unit  # dλ / d(value)
+    roots = np.sqrt(np.abs(seeds[:, None, WEIGHT] * by_value) / (tail * count))
+    gain = by_value / (roots + 1e-300) * (roots > 0)
+    return BySample(np.concatenate(each_seeds), np.concatenate(each_second), roots, gain)
 
 
-def combined_rows(rows: Array, roots: Array) -> Array:
-    """Fewer curvature rows with the same sum of squares as those of all the samples.
+def centered(rows: Array, roots: Array) -> Array:
+    """The curvature rows of all the samples, as (starts, S · rows of a sample, variables).
 
-    Args:
-        rows: (starts, S, rows of a sample, variables). They are overwritten.
-        roots: Those of `to_samples`, for the first rows. A tail has no curvature for a change
-            that all its samples share, so that is taken out of them.
-
-    Returns:
-        At most one row for each variable, (starts, rows, variables).
+    A tail has no curvature for a change that all its samples share, so that is taken out of the
+    first `rows`, (starts, S, rows of a sample, variables), which have these `roots`.
     """
     of_tails = rows[:, :, : roots.shape[2]]
     unit = (roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300))[..., None]
     of_tails -= unit * (unit * of_tails).sum(1, keepdims=True)
+    return rows.reshape(len(rows), -1, rows.shape[-1])
+
+
+def combined(rows: Array) -> Array:
+    """At most one row for each variable, with the same sum of squares as `rows`."""
     size = rows.shape[-1]
-    rows = rows.reshape(len(rows), -1, size)
     if rows.shape[1] <= size:
         return rows
     gram = rows.mT @ rows
-    gram[:, np.arange(size), np.arange(size)] *= 1 + _RELATIVE_RIDGE * size
-    return np.linalg.cholesky(gram + 1e-300 * np.eye(size)).mT
+    ridge = _RELATIVE_RIDGE * size * gram.diagonal(0, 1, 2) + 1e-300
+    return np.linalg.cholesky(gram + ridge[..., None] * np.eye(size)).mT
 
 
 def _level(losses: Array, tail: float, mu: Array) -> tuple[Array, Hinge]:

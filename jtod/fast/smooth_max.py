@@ -28,7 +28,6 @@ GRADIENT, WEIGHT, FIRST_ROW = 0, 1, 2  # the lines of the seeds
 
 # The sum of μ over one maximum's pieces, per duality gap: of the order of all other barrier terms.
 GAP_SHARE = 0.5
-MULTIPLIER_SPREAD = 10  # the estimated multipliers stay within this factor of the central ones
 _NEWTON_STEPS = 3  # the equation for t is nearly linear, so a few steps solve it
 
 
@@ -114,6 +113,5 @@ def smooth_hinge(f: Array, mu: Array) -> Hinge:
 
 def hinge_curvature(hinge: Hinge, estimate: Array) -> Array:
     """The second derivative in f, with the `estimate` of its multiplier."""
-    central_rest = hinge.central * hinge.slack / hinge.zero_slack
-    rest = np.maximum(1 - estimate, central_rest / MULTIPLIER_SPREAD)
+    rest = np.maximum(1 - estimate, 1e-16)
     return 1 / (hinge.slack / estimate + hinge.zero_slack / rest)

@@ -87,7 +87,7 @@ def random_scenario(number):
     )
 
     # Dimming is left out: it needs a target that can be met, and only repeats the sum MSE's search.
-    goals = [k for k, g in GOALS.items() if k != "dimming" and not (g.mixes and link == "downlink")]
+    goals = [k for k in GOALS if k != "dimming" and (k, link) != ("determinant", "downlink")]
     goal = GOALS[name := str(rng.choice(goals))]
     changes = {"maximize" if goal.maximized else "minimize": name}
     if goal.maximized:

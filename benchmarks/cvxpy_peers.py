@@ -25,6 +25,8 @@ class ConvexSteps:
 
     def __init__(self, problem, tolerance, deadline, iterations=ITERATIONS):
         p, (N, K), self.iterations = problem, problem.shape, iterations
+        if p.geometric or p.sample_count > 1:
+            raise Unsuitable
         self.problem, self.tolerance, self.deadline = p, tolerance, deadline
         P = self.P = cp.diag(cp.Variable(N)) if p.link == "uplink" else cp.Variable((N, K))
         b = self.b = cp.Constant(p.even) if p.fixed else cp.Variable(N)
@@ -141,6 +143,8 @@ class Uno(Program):
         p, receivers = problem, problem.receivers
         super().__init__(p)
         if receivers.width > 1 or self.diagonal or self.epigraph.size or not p.rate:
+            raise Unsuitable
+        if p.geometric or p.sample_count > 1:
             raise Unsuitable
         z = self.z = cp.Variable(self.size, nonneg=True)
         signed = z[: self.half] - z[self.half : 2 * self.half]

@@ -86,10 +86,10 @@ def downlink(channel, gain=1.0, offset=1.0):
 
 def measure(formula, scenario, best):
     scenario, options = formula(scenario)
-    began = time.perf_counter()
+    began = time.process_time()
     design = jtod.solve(scenario, convexify=True, **options)
     note = "" if design.status == "converged" else f", {design.status}"
-    return f"{design.objective / best:.5f} in {time.perf_counter() - began:.1f} s{note}"
+    return f"{design.objective / best:.5f} in {time.process_time() - began:.1f} s{note}"
 
 
 def main(argv=None):

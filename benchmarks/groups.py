@@ -23,6 +23,15 @@ PLACEMENTS = 2  # of each experiment, in a run
 # Where a rate floor lies between the least rate of the best sum and the best least rate. Anywhere
 # between them it binds, and can be met.
 _FLOOR_POSITION = 0.75
+_TILT_SPREAD = 8  # degrees: the standard deviation of a device's Laplace tilt, about upright
+_GAIN_ERROR = 0.05  # the standard deviation of a gain's relative Gaussian error
+_TAIL = 0.1  # the case `tail` is for the worst tenth of the samples
+SAMPLED = {  # LEDs, users, samples, the keys
+    "mean": (4, 3, 100, {"maximize": "sum_rate", "offset": BIAS}),
+    "fair": (9, 4, 200, {"maximize": "geometric_rate", "led_peak": 12}),
+    "mse": (9, 4, 100, {}),
+    "tail": (9, 3, 100, {"maximize": "min_rate", "offset": BIAS}),
+}
 
 
 class Case(NamedTuple):
@@ -44,9 +53,9 @@ class Group(NamedTuple):
     peers: tuple
 
 
-def gains(leds, positions, faces=1):
+def gains(leds, positions, faces=1, **angles):
     """The direct gains from a square grid of LEDs. Several faces tilt by 30° to different sides."""
-    detectors = {"positions": np.repeat(positions, faces, axis=0), "area": 1e-4}
+    detectors = {"positions": np.repeat(positions, faces, axis=0), "area": 1e-4} | angles
     if faces > 1:
         azimuths = np.tile(np.arange(faces) * 360 / faces, len(positions))
         detectors |= {"tilt": 30, "azimuth": azimuths}
@@ -159,19 +168,53 @@ def experiments(placements):
     }
 
 
+def tilted_gains(leds, positions, count, rng):
+    """Samples of the gains, (count, users, LEDs). Each device tilts to a random side."""
+    size = count * len(positions)
+    tilts = np.abs(rng.laplace(scale=_TILT_SPREAD / np.sqrt(2), size=size))
+    angles = {"tilt": np.minimum(tilts, 90), "azimuth": rng.uniform(0, 360, size)}
+    return gains(leds, np.tile(positions, (count, 1)), **angles).reshape(count, -1, leds)
+
+
+def sampled_case(kind, seed, leds=None, users=None, count=None):
+    """One of `SAMPLED`, by default at its size there. `mse` has gain errors, the others tilts."""
+    *usual, keys = SAMPLED[kind]
+    leds, users, count = leds or usual[0], users or usual[1], count or usual[2]
+    light = {} if "offset" in keys else {"total_power": BIAS * leds}
+    nominal = users_case(leds, users, seed, **light, **keys).scenario
+    rng = np.random.default_rng([1, seed])  # apart from the stream that places the users
+    if kind == "mse":
+        errors = _GAIN_ERROR * rng.standard_normal((count, users, leds))
+        stack = np.asarray(nominal.gains) * (1 + errors)
+    else:
+        stack = tilted_gains(leds, rooms.random_users(ROOM, users, seed=seed), count, rng)
+    return Case(nominal.replace(samples=stack, tail=_TAIL if kind == "tail" else 1))
+
+
+def samples(placements):
+    return {
+        f"{kind}-{seed}": partial(sampled_case, kind, seed)
+        for kind in SAMPLED
+        for seed in seeds(placements)
+    }
+
+
 def as_cases(scenarios):
     return {name: lambda make=make: Case(make()) for name, make in scenarios.items()}
 
 
 # A peer is stopped once it is slower than an earlier one, so the first always has its full time.
 _PAPER_PEERS = ("IPOPT", "L-BFGS-B", "SLSQP", "IPOPT, L-BFGS", "WMMSE")
+_EPIGRAPH_PEERS = ("IPOPT, epigraph", "SLSQP, epigraph")
 GROUPS = {
     "paper": Group(lambda _: as_cases(cases.standard()), _PAPER_PEERS),
     "users": Group(users, ("IPOPT", "SLSQP", "SCA")),
     "experiments": Group(experiments, ("IPOPT", "SLSQP", "Uno")),
+    "samples": Group(samples, ("L-BFGS-B", "SLSQP", "IPOPT, L-BFGS", "IPOPT", *_EPIGRAPH_PEERS)),
 }
 
 
 def from_folder(folder):
     """The group of the problem files in a folder."""
-    return Group(lambda _: as_cases(cases.from_folder(folder)), (*_PAPER_PEERS, "SCA"))
+    peers = (*_PAPER_PEERS, "SCA", *_EPIGRAPH_PEERS)
+    return Group(lambda _: as_cases(cases.from_folder(folder)), peers)

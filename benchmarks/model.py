@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import worst_case
 from benchmarks.decodings import Decoding, Receivers, Users, key
 
-GOALS = ("sum_mse", "max_mse", "sum_rate", "min_rate")
+GOALS = ("sum_mse", "max_mse", "sum_rate", "min_rate", "geometric_rate")
 NEAR = 1e-3
 MERIT_PER_BIT = np.log(4)
 _FEASIBLE = 1e-5
@@ -24,6 +24,10 @@ def supported(s):
     if key(s, "detectors_per_user") is not None and len(s.color_shares) > 1:
         return False
     users, limits = Users(s), s.constraints or {}
+    if s.goal == "geometric_rate" and users.has_common:
+        return False
+    if key(s, "samples") is not None and not _supports_samples(s, users):
+        return False
     known = {"min_illuminance"}
     if s.maximize:
         known.add("min_rate")
@@ -37,8 +41,17 @@ def supported(s):
     return s.thermal_variance > 0 and set(limits) <= known and has_rates_if_needed & has_all_streams
 
 
+def _supports_samples(s, users):
+    """One colour, and a tail only of rates, where each user has one stream and decodes no other."""
+    if len(s.color_shares) > 1 or s.robust or s.goal == "max_mse":
+        return False
+    return s.tail == 1 or (bool(s.maximize) and len(users.decodings()) == users.count)
+
+
 class Problem:
     """A scenario's goal and constraints. A cost is the goal's value, negated for a rate.
+
+    With samples of the channel, each rate and MSE is its mean over them, or over their `tail`.
 
     Args:
         scenario: One that is `supported`.
@@ -46,21 +59,21 @@ class Problem:
             may use only arithmetic, so that it takes numbers and symbols alike.
         listener: An eavesdropper's row of the channel. The rate at which it could decode each
             stream, free of interference, is taken off the sum rate.
-        samples: A stack of channels, over which rates and MSEs are averaged. By default the
-            scenario's channel is the only one.
     """
 
-    def __init__(self, scenario, formula=None, listener=None, samples=None):
+    def __init__(self, scenario, formula=None, listener=None):
         s = self.scenario = scenario
         self.users, self.formula, self.link = Users(s), formula, s.link
         self.shape = s.emitter_count, self.users.stream_count
         self.rate, self.worst = s.goal.endswith("rate"), s.goal in ("max_mse", "min_rate")
+        self.geometric, self.tail = s.goal == "geometric_rate", key(s, "tail", 1)
         self.gap = s.snr_gap if self.rate else 1
         signal = s.mean_offset / s.symbol_peak * np.sqrt(s.symbol_variance / s.thermal_variance)
         self.H, self.shot = signal * s.channel, s.shot_factor * s.mean_offset / signal
         self.radii = np.asarray(s.uncertainty) * np.linalg.norm(self.H, axis=1)
 
-        samples = np.array([s.channel] if samples is None else samples)
+        has_samples = key(s, "samples") is not None
+        samples = s.responsivity * s.sample_gains if has_samples else s.channel[None]
         decodings, streams = self.users.decodings(), range(self.shape[1])
         self.sample_count = len(samples)
         self.of_stream = [[i for i, d in enumerate(decodings) if d.stream == j] for j in streams]
@@ -73,7 +86,7 @@ class Problem:
         self._read_lighting()
         self._read_limits()
         is_limited = self.rate_floor.any() or np.isfinite(self.budget) or len(self.nulls)
-        is_extended = formula or self.has_listener or len(samples) > 1
+        is_extended = formula or self.has_listener
         # The paper's kind of problem: a goal over streams that are decoded once, under lighting.
         has_user_per_stream = len(decodings) == self.users.count
         self.plain = has_user_per_stream and not (is_limited or is_extended)
@@ -145,10 +158,23 @@ class Problem:
         total = self.gap - 1 + 1 / errors  # Γ + SINR
         return np.log(total / self.gap), -1 / (total * errors**2)
 
+    def tail_factors(self, rates):
+        """Factors that turn the mean over the samples into the mean of each stream's lowest rates.
+
+        They have the shape of `rates`, which is (samples, streams), or that flattened.
+        """
+        count = self.sample_count
+        in_tail = np.clip(self.tail * count - np.arange(count), 0, 1)  # the last counts in part
+        order = rates.reshape(count, -1).argsort(0)
+        factors = np.empty(order.shape)
+        factors[order, np.arange(order.shape[1])] = in_tail[:, None] / self.tail
+        return factors.reshape(rates.shape)
+
     def rates(self, errors):
         """Each user's rate from its own streams, the common stream's rate, and the listener's."""
         bits = self.merits(errors)[0].reshape(self.sample_count, -1) / MERIT_PER_BIT
-        streams = np.array([bits[:, decodings].min(1).mean() for decodings in self.of_stream])
+        streams = np.column_stack([bits[:, decodings].min(1) for decodings in self.of_stream])
+        streams = np.mean(self.tail_factors(streams) * streams, axis=0)
         own, common = np.split(streams, [len(self.users.owners)])
         return np.bincount(self.users.owners, own), common.sum(), bits.mean(0)[self.overheard].sum()
 
@@ -162,6 +188,8 @@ class Problem:
             needed = np.maximum(self.rate_floor - own, 0)
             totals = np.cumsum(np.sort(own + needed)) + common - needed.sum()
             return -(totals / np.arange(1, len(own) + 1)).min()
+        if self.geometric:
+            return -(np.prod(np.maximum(own, 0)) ** (1 / len(own)))
         rate = own.sum() + common - overheard
         return self.formula(rate, np.sum(P * P)) if self.formula else -rate
 

@@ -25,13 +25,15 @@ _IPOPT |= {"min_refinement_steps": 0, "fast_step_computation": "yes", "jac_c_con
 _SMOOTH = {"mu_strategy": "adaptive", "jac_d_constant": "yes"}
 # On an epigraph the adaptive barrier is several times slower.
 _EPIGRAPH = {"mu_init": 1e-3, "bound_push": 1e-3, "bound_mult_init_method": "mu-based"}
+# IPOPT's iterations between two looks at the clock. Each look is a call to Python.
+_WATCH_STEP = 10
 
 
 class Slsqp(Program):
     """SciPy's SLSQP with analytic gradients."""
 
-    def __init__(self, problem, tolerance, deadline):
-        super().__init__(problem, MOST_DENSE)
+    def __init__(self, problem, tolerance, deadline, smooth_tail=False):
+        super().__init__(problem, MOST_DENSE, smooth_tail)
         rules = [
             {"type": kind, "fun": lambda z, A=A, c=c: c - A @ z, "jac": lambda _, J=-A: J}
             for kind, (A, c) in {"eq": self.equal, "ineq": self.below}.items()
@@ -76,7 +78,7 @@ class Lbfgsb(Program):
 class Ipopt(Program):
     """IPOPT through CasADi, with the exact Hessian or a limited-memory one."""
 
-    def __init__(self, problem, tolerance, deadline, exact):
+    def __init__(self, problem, tolerance, deadline, exact, smooth_tail=False):
         p, downlink = problem, problem.link == "downlink"
         if p.scenario.robust:
             raise Unsuitable  # the worst case has no symbolic form
@@ -84,23 +86,26 @@ class Ipopt(Program):
         self.lifted = exact and downlink and p.sample_count == 1
         self.gain = 1 + p.receivers.H.sum(1)
         self.scaled_channel = p.receivers.H / self.gain[:, None]
-        super().__init__(p, MOST_SYMBOLIC if exact and not downlink else np.inf)
+        super().__init__(p, MOST_SYMBOLIC if exact and not downlink else np.inf, smooth_tail)
+        self.watch = _IpoptWatch(deadline)
+        self.sorter = _Sorter(p) if self.sorts else None
         x, goal, equal, below = self._model()
         self.bounds = {"lbx": np.append(self.lower, [-np.inf] * (x.numel() - self.size)), "ubg": 0}
         self.bounds["lbg"] = [0] * equal.numel() + [-np.inf] * below.numel()
         options = _IPOPT | (_EPIGRAPH if self.has_margins else _SMOOTH) | {"tol": tolerance}
         options["hessian_approximation"] = "exact" if exact else "limited-memory"
         options["max_iter"] = 100 if exact else ITERATIONS  # Newton needs under 60, or has stalled
-        options["max_cpu_time"] = max(deadline - time.process_time(), 1e-3)
         settings = {"ipopt": options, "print_time": False, "show_eval_warnings": False}
         settings |= {"calc_lam_p": False, "no_nlp_grad": True}
+        settings |= {"iteration_callback": self.watch, "iteration_callback_step": _WATCH_STEP}
         model = {"x": x, "f": goal, "g": ca.vertcat(equal, below)}
         self.solver = ca.nlpsol("peer", "ipopt", model, settings)
 
     def _model(self):
         """The variables, the goal, and the expressions that must be zero and at most zero."""
         p, K = self.problem, self.problem.shape[1]
-        symbols = ca.SX if p.link == "downlink" else ca.MX  # scalar or matrix operations
+        is_small = p.link == "downlink" and p.sample_count == 1
+        symbols = ca.SX if is_small else ca.MX  # scalar or matrix operations
         x = symbols.sym("x", self.size + self.lifted * len(self.gain) * (K + 1))
         z = x[: self.size]
         equal, below = ([_sparse(A) @ z - c] for A, c in (self.equal, self.below))
@@ -112,7 +117,9 @@ class Ipopt(Program):
             own = ca.reshape(x[self.size :], K + 1, -1).T
             equal, received = [*equal, ca.vec(received - own)], own
         sinr = _symbolic_sinr(p, ca.diag(self.gain) @ received)
-        v = ca.vertcat(ca.log1p(sinr / p.gap), *ca.vertsplit(z)[self.first_y :])
+        merits = ca.log1p(sinr / p.gap)
+        merits = self.sorter(merits) * merits if self.sorts else merits
+        v = ca.vertcat(merits, z[self.first_y : self.size, 0])
         rate, power = _sparse(self.epigraph.sum_rate[None]) @ v, ca.sumsqr(P)
         below += [self.epigraph.least - _sparse(self.epigraph.rows) @ v]
         below += [power / p.budget - 1] if self.has_budget else []
@@ -120,6 +127,8 @@ class Ipopt(Program):
             goal = -z[-1]
         elif not p.rate:
             goal = ca.log(ca.sum1(1 / (1 + sinr)))
+        elif p.geometric:
+            goal = -ca.sum1(ca.log(_sparse(self.epigraph.users) @ v)) / p.users.count
         elif p.formula:
             goal = p.formula(rate, power)
         else:
@@ -131,6 +140,49 @@ class Ipopt(Program):
         if self.lifted:
             x = np.append(x, self.scaled_channel @ np.column_stack([P, b]))
         return self.unpack(self.solver(x0=x, **self.bounds)["x"].full()[: self.size, 0])
+
+
+class _IpoptWatch(ca.Callback):
+    """Stops IPOPT at the deadline. IPOPT's own limit would begin anew with each start."""
+
+    def __init__(self, deadline):
+        super().__init__()
+        self.deadline = deadline
+        self.construct("watch")
+
+    def get_n_in(self):
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, _):
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _):
+        return [time.process_time() > self.deadline]
+
+
+class _Sorter(ca.Callback):
+    """`Problem.tail_factors` for CasADi, which cannot sort. They are piecewise constant."""
+
+    def __init__(self, problem):
+        super().__init__()
+        self.factors, self.size = problem.tail_factors, len(problem.receivers.decodings)
+        self.construct("sorter", {"is_diff_in": [False], "is_diff_out": [False]})
+
+    def get_sparsity_in(self, _):
+        return ca.Sparsity.dense(self.size)
+
+    get_sparsity_out = get_sparsity_in
+
+    def has_jacobian(self):
+        return True
+
+    def get_jacobian(self, name, input_names, output_names, options):
+        inputs = [ca.MX.sym(input_name, self.size) for input_name in input_names]
+        zero = ca.MX(self.size, self.size)
+        return ca.Function(name, inputs, [zero], input_names, output_names, options)
+
+    def eval(self, inputs):
+        return [self.factors(inputs[0].full())]
 
 
 def _watch(deadline):
@@ -155,13 +207,16 @@ def _symbolic_sinr(problem, received):
             information = np.eye(K) + own.T @ (own / variance)
             sinr.append(1 / ca.diag(ca.solve(information, ca.DM(np.eye(K)), "lapacklu")) - 1)
         return ca.vertcat(*sinr)
-    for rows, stream, heard in problem.receivers.decodings:
+    receivers = problem.receivers
+    if receivers.width == 1:  # all the decodings of all the samples at once
+        rows = [decoding.rows[0] for decoding in receivers.decodings]
+        powers, wanted = A[rows, :] ** 2, receivers.wanted
+        interference = ca.sum2(_sparse(receivers.heard - wanted) * powers)
+        return ca.sum2(_sparse(wanted) * powers) / (interference + noise[rows, :])
+    for rows, stream, heard in receivers.decodings:
         signal, others = A[list(rows), stream], A[list(rows), [j for j in heard if j != stream]]
         covariance = others @ others.T + ca.diag(noise[list(rows)])
-        if len(rows) == 1:
-            sinr.append(signal**2 / covariance)
-        else:
-            sinr.append(signal.T @ ca.solve(covariance, signal))
+        sinr.append(signal.T @ ca.solve(covariance, signal))
     return ca.vertcat(*sinr)
 
 
@@ -176,6 +231,8 @@ PEERS = {
     "L-BFGS-B": Lbfgsb,
     "SLSQP": Slsqp,
     "IPOPT, L-BFGS": partial(Ipopt, exact=False),
+    "IPOPT, epigraph": partial(Ipopt, exact=True, smooth_tail=True),
+    "SLSQP, epigraph": partial(Slsqp, smooth_tail=True),
     "WMMSE": _wmmse,
     "SCA": Sca,
     "Uno": Uno,

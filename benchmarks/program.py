@@ -7,6 +7,7 @@ from benchmarks.model import MERIT_PER_BIT
 # Under uncertainty every start descends at the first smoothing, and only the best at the others.
 SMOOTHINGS = (1e-2, 1e-3, 1e-4)
 _COMPLEX_STEP = 1e-30  # Im f(x + ih) / h is the derivative of an analytic f, exact to rounding
+_TINY = 1e-100  # keeps the logarithm of a zero rate finite
 
 
 class Unsuitable(Exception):
@@ -17,19 +18,25 @@ class Epigraph:
     """The rates without kinks, as linear functions of v = (the decodings' merits, y).
 
     The variables y are a level for each stream that has several decodings, which is at most the
-    merit of each; then the users' shares of a common stream; then, for a worst-case goal, a level
-    that is at most the merit of each user. The constraints are `rows @ v >= least`, and
-    `sum_rate @ v` is the sum rate in bits.
+    merit of each; then those of the tails; then the users' shares of a common stream; then, for a
+    worst-case goal, a level that is at most the merit of each user. The constraints are
+    `rows @ v >= least`, and `sum_rate @ v` is the sum rate in bits.
+
+    With a `tail` below 1, a stream's merit is t - mean(u) / tail. Here t is a threshold, and each
+    sample has a shortfall u that is at least 0 and at least t less the sample's merit.
     """
 
-    def __init__(self, problem):
+    def __init__(self, problem, tail=1):
         p, users = problem, problem.users
         self.merit_count = len(p.receivers.decodings)
         numbers = np.arange(self.merit_count).reshape(p.sample_count, -1)
         groups = [group for decodings in p.of_stream for group in numbers[:, decodings]]
         self.repeated = [group for group in groups if len(group) > 1]
         self.share_count, self.worst = users.count * users.has_common, p.worst
-        self.lower = [-np.inf] * len(self.repeated) + [0] * self.share_count + [-np.inf] * p.worst
+        self.tail, self.tail_count = tail, p.shape[1] * (tail < 1)
+        self.lower = [-np.inf] * (len(self.repeated) + self.tail_count)
+        self.lower += [0] * (self.tail_count * p.sample_count + self.share_count)
+        self.lower += [-np.inf] * p.worst
         self.size = len(self.lower)
         v = np.eye(self.merit_count + self.size)
         y = iter(v[self.merit_count :])
@@ -37,7 +44,14 @@ class Epigraph:
         streams = np.array([next(y) if len(group) > 1 else v[group[0]] for group in groups])
         pairs = zip(groups, streams, strict=True)
         rows = [v[i] - level for group, level in pairs if len(group) > 1 for i in group]
-        streams = streams.reshape(p.shape[1], p.sample_count, -1).mean(1)
+        streams = streams.reshape(p.shape[1], p.sample_count, -1)
+        if self.tail_count:
+            thresholds = np.array([next(y) for _ in streams])
+            shortfalls = np.array([[next(y) for _ in samples] for samples in streams])
+            rows += list(np.vstack(shortfalls + streams - thresholds[:, None]))
+            streams = thresholds - shortfalls.mean(1) / tail
+        else:
+            streams = streams.mean(1)
         private = streams[: len(users.owners)]
         # A rate goal is over users, and an MSE goal over streams.
         self.users = np.eye(users.count)[users.owners].T @ private if p.rate else private
@@ -55,8 +69,12 @@ class Epigraph:
         self.sum_rate = (self.users.sum(0) - overheard) / MERIT_PER_BIT
 
     def start(self, merits):
-        """The y with each level as high as it can be, and equal shares."""
+        """The y with each level and each tail as high as it can be, and equal shares."""
         levels = [merits[group].min() for group in self.repeated]
+        if self.tail_count:
+            streams = merits.reshape(-1, self.tail_count).T
+            thresholds = np.quantile(streams, self.tail, axis=1, method="inverted_cdf")
+            levels += [*thresholds, *np.maximum(thresholds[:, None] - streams, 0).ravel()]
         v = np.concatenate([merits, levels, np.zeros(self.size - len(levels))])
         if self.share_count:
             v[len(merits) + len(levels) :][: self.share_count] = self.common @ v / self.share_count
@@ -70,18 +88,25 @@ class Program:
 
     It has b only if the offsets are neither fixed nor equal to the swings, and y is that of the
     `Epigraph`. A sum of MSEs or rates that cannot be negative is taken by its logarithm.
+
+    A tail has two forms. With `smooth_tail` it is in the epigraph, at the price of a variable and a
+    constraint for each user and sample. Otherwise the samples are sorted at each point, which keeps
+    the program small but gives it kinks.
     """
 
-    def __init__(self, problem, most=np.inf):
+    def __init__(self, problem, most=np.inf, smooth_tail=False):
         p = self.problem = problem
+        if smooth_tail and p.tail == 1:
+            raise Unsuitable  # the two forms are the same
+        self.sorts = p.tail < 1 and not smooth_tail
         self.smoothing, self.diagonal = SMOOTHINGS[0], p.link == "uplink"
         N, self.width = p.shape[0], 1 if self.diagonal else p.shape[1]
-        self.half, self.epigraph = N * self.width, Epigraph(p)
+        self.half, self.epigraph = N * self.width, Epigraph(p, p.tail if smooth_tail else 1)
         self.free = not (p.stock or p.fixed)
         self.first_y = 2 * self.half + N * self.free
         self.size = self.first_y + self.epigraph.size
-        if self.size > most or (p.sample_count > 1 and p.worst and not p.rate):
-            raise Unsuitable  # the second because a mean of MSEs is not linear in the merits
+        if self.size > most:
+            raise Unsuitable
         self.has_budget = np.isfinite(p.budget)
         self.has_margins = self.has_budget or len(self.epigraph.rows) > 0
         self.logarithmic = not (p.formula or p.has_listener or self.epigraph.size)
@@ -112,7 +137,7 @@ class Program:
         z = np.maximum([entries, -entries], 0)
         if p.stock:  # what is left of the offset goes to both signs
             z += np.maximum(b - z.sum((0, 2)), 0)[:, None] / (2 * self.width)
-        y = self.epigraph.start(p.merits(p.errors(P, b)[0])[0]) if self.epigraph.size else []
+        y = self.epigraph.start(self._merits(p.errors(P, b)[0])[0]) if self.epigraph.size else []
         return np.concatenate([z.ravel(), b if self.free else [], y])
 
     def unpack(self, z):
@@ -134,17 +159,25 @@ class Program:
         gradient[..., self.half : 2 * self.half] -= signed
         return gradient
 
-    def _linear(self, rows, z):
-        """rows @ v, and a function for its gradient."""
-        _, errors, gradients = self._at(z)
+    def _merits(self, errors):
+        """The merits in v, and their slopes in the errors."""
         merits, slopes = self.problem.merits(errors)
+        if self.sorts:
+            factors = self.problem.tail_factors(merits)
+            return factors * merits, factors * slopes
+        return merits, slopes
 
-        def gradient():
+    def _variables(self, z):
+        """v, and a function from rows to the gradient of rows @ v."""
+        _, errors, gradients = self._at(z)
+        merits, slopes = self._merits(errors)
+
+        def gradient(rows):
             found = self._chain(*gradients(rows[..., : len(errors)] * slopes))
             found[..., self.first_y :] = rows[..., len(errors) :]
             return found
 
-        return rows @ np.concatenate([merits, z[self.first_y :]]), gradient
+        return np.concatenate([merits, z[self.first_y :]]), gradient
 
     def _power(self, z):
         """‖P‖² and its gradient."""
@@ -160,26 +193,30 @@ class Program:
             _, errors, gradients = self._at(z)
             total = errors.sum()
             return np.log(total), self._chain(*gradients(np.full(len(errors), 1 / total)))
-        rate, gradient = self._linear(self.epigraph.sum_rate, z)
+        v, gradient = self._variables(z)
+        if p.geometric:
+            users = np.abs(self.epigraph.users @ v) + _TINY
+            return -np.log(users).mean(), gradient(-1 / (len(users) * users) @ self.epigraph.users)
+        rate, rate_gradient = self.epigraph.sum_rate @ v, gradient(self.epigraph.sum_rate)
         if self.logarithmic:
-            rate = abs(rate) + 1e-100
-            return -np.log(rate), gradient() / -rate
+            rate = abs(rate) + _TINY
+            return -np.log(rate), rate_gradient / -rate
         if not p.formula:
-            return -rate, -gradient()
+            return -rate, -rate_gradient
         power, power_gradient = self._power(z)
         by_rate = p.formula(rate + 1j * _COMPLEX_STEP, power).imag / _COMPLEX_STEP
         by_power = p.formula(rate, power + 1j * _COMPLEX_STEP).imag / _COMPLEX_STEP
-        return p.formula(rate, power), by_rate * gradient() + by_power * power_gradient
+        return p.formula(rate, power), by_rate * rate_gradient + by_power * power_gradient
 
     def margins(self, z):
         """The non-linear constraints, which must not be negative: the epigraph's and the budget."""
-        margins = self._linear(self.epigraph.rows, z)[0] - self.epigraph.least
+        margins = self.epigraph.rows @ self._variables(z)[0] - self.epigraph.least
         if self.has_budget:
             return np.append(margins, 1 - self._power(z)[0] / self.problem.budget)
         return margins
 
     def margins_jacobian(self, z):
         rows = self.epigraph.rows
-        parts = [self._linear(rows, z)[1]()] if len(rows) else []
+        parts = [self._variables(z)[1](rows)] if len(rows) else []
         parts += [self._power(z)[1] / -self.problem.budget] if self.has_budget else []
         return np.vstack(parts)

@@ -236,7 +236,8 @@ def _warm_up(peers):
     jtod.solve(jtod.load("robust"), starts=1, max_iterations=2)
     problem = Problem(jtod.load("downlink").replace(maximize="sum_rate"))
     for name in peers:
-        run_peer(PEERS[name], problem, starts(problem, 1), 0.1, 60)
+        with suppress(Unsuitable):
+            run_peer(PEERS[name], problem, starts(problem, 1), 0.1, 60)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,18 @@
-"""Peak memory and scaling: a long simulation, large designs, and a sweep on two workers."""
+"""Peak memory and scaling: a long simulation, large designs, many samples, and a parallel sweep."""
 
 import argparse
 import multiprocessing
 import resource
 import sys
+import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import jtod
-from benchmarks import cases
-from benchmarks.timing import figure, one_thread, print_header, print_row, timed
+from benchmarks import cases, groups
+from benchmarks.model import Problem
+from benchmarks.timing import figure, one_thread, print_header, print_row, time_solve, timed
 
 
 def simulation(symbols):
@@ -55,6 +57,42 @@ def design_figures(options):
         short = seconds
 
 
+def allocated(scenario):
+    """The peak megabytes that `solve` allocates in Python and NumPy.
+
+    The process's own peak would hide the growth, since most of it is the imports.
+    """
+    tracemalloc.start()
+    try:
+        jtod.solve(scenario)
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def sampled_design(kind, count, repeats):
+    """The processor seconds, the allocated megabytes and the rate of a design for samples."""
+    scenario = groups.sampled_case(kind, 0, leds=9, users=3, count=count).scenario
+    with one_thread():
+        seconds, design = time_solve(scenario, repeats)
+        megabytes = allocated(scenario)  # in a run of its own, because tracing is slow
+    problem = Problem(scenario)
+    return {"seconds": seconds, "MB": megabytes, "bits": -problem.judge(*problem.point(design))}
+
+
+def sample_figures(options):
+    few, many = options.samples
+    jtod.solve(jtod.load("downlink"))  # no timing pays for an import
+    for kind in ("mean", "tail"):
+        results = {count: sampled_design(kind, count, options.repeats) for count in (few, many)}
+        for count, result in results.items():
+            for unit, value in result.items():
+                yield f"the {kind} of {count} samples, {unit}", value
+        for name, unit in {"time": "seconds", "memory": "MB"}.items():
+            growth = results[many][unit] / results[few][unit]
+            yield f"the {kind} of {many} samples, {name} over {few}", growth
+
+
 def sweep_figures(options):
     """Each is the whole call, with the start of its workers."""
     one, two = (timed(sweep, options.points, workers)[0] for workers in (1, 2))
@@ -62,15 +100,23 @@ def sweep_figures(options):
     yield "a sweep on two workers, speed-up", one / two
 
 
-PARTS = {"simulation": simulation_figures, "designs": design_figures, "sweep": sweep_figures}
+PARTS = {
+    "simulation": simulation_figures,
+    "designs": design_figures,
+    "samples": sample_figures,
+    "sweep": sweep_figures,
+}
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--symbols", type=float, default=1e8)
-    parser.add_argument("--leds", type=int, nargs=2, default=[25, 100], metavar=("FEW", "MANY"))
+    two_sizes = {"type": int, "nargs": 2, "metavar": ("FEW", "MANY")}
+    parser.add_argument("--leds", default=[25, 100], **two_sizes)
+    parser.add_argument("--samples", default=[200, 2000], **two_sizes)
     parser.add_argument("--points", type=int, default=200)
+    parser.add_argument("--repeats", type=int, default=3, help="of a design for samples, under 1 s")
     options = parser.parse_args(argv)
     figures = {}
     print_header("measure", "result")

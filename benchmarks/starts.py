@@ -81,7 +81,7 @@ def _guesses(p):
     yield inverse(H, 30 * ridge)
     yield H.T
     yield (H * (H.max(0) == H)).T + 0.01 * H.T  # each LED serves its nearest detector
-    if p.link == "downlink" and p.rate and not p.worst and not p.rate_floor.any():
+    if p.link == "downlink" and p.scenario.goal == "sum_rate" and not p.rate_floor.any():
         # Give up the users who are hardest to separate.
         order = qr(H.T, mode="r", pivoting=True)[1]
         for served in range(K - 1, max(K - 4, 0), -1):

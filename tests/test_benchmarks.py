@@ -1,5 +1,7 @@
 """Each benchmark works at a tiny size, and the peers solve the problem that jtod solves."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -54,18 +56,25 @@ TINY = [*TINY_USERS, *groups.EXPERIMENTS]
 
 
 def tiny(name):
+    if name in groups.SAMPLED:  # a tenth of 25 samples has a fractional one
+        return groups.sampled_case(name, 0, leds=4, users=2, count=25)
     if name in TINY_USERS:
         return groups.users_case(4, 2, 0, **TINY_USERS[name])
     return groups.experiment(name, 4, 2, 0) if name in TINY else groups.Case(small(name))
 
 
-@pytest.mark.parametrize("name", [*SMALL, *TINY, "samples"])
+def with_two_samples(s):
+    return s.replace(samples=[s.gains, 0.5 * np.fliplr(s.gains)])
+
+
+@pytest.mark.parametrize("name", [*SMALL, *TINY, *groups.SAMPLED, "smooth tail", "common samples"])
 def test_the_gradients_match_finite_differences(name):
-    if name == "samples":
-        s = tiny("splitting").scenario
-        program = Program(Problem(s, samples=[s.channel, s.channel[:, ::-1]]))
+    smooth_tail = name == "smooth tail"
+    if name == "common samples":
+        problem = Problem(with_two_samples(tiny("splitting").scenario))
     else:
-        program = Program(tiny(name).problem())
+        problem = tiny("tail" if smooth_tail else name).problem()
+    program = Program(problem, smooth_tail=smooth_tail)
     z = np.random.default_rng(0).uniform(0.1, 0.5, program.size)
 
     def slopes(f):
@@ -73,15 +82,19 @@ def test_the_gradients_match_finite_differences(name):
 
     expected = slopes(lambda z: program.objective(z)[0])
     assert program.objective(z)[1] == pytest.approx(expected, rel=1e-4, abs=1e-8)
-    problem = program.problem
     if program.has_margins:
         assert program.margins_jacobian(z) == pytest.approx(slopes(program.margins), abs=1e-6)
     elif problem.stock and problem.plain:
         scaled = Lbfgsb(problem, 1, 0).scaled_objective
         assert scaled(z)[1] == pytest.approx(slopes(lambda z: scaled(z)[0]), rel=1e-4, abs=1e-8)
     if not problem.scenario.robust:
-        ipopt = PEERS["IPOPT, L-BFGS"](problem, 1, 0).solver.get_function("nlp_grad_f")
-        assert ipopt(z, [])[1].full()[:, 0] == pytest.approx(expected, rel=1e-4, abs=1e-8)
+        ipopt = PEERS["IPOPT, L-BFGS"](problem, 1, 0, smooth_tail=smooth_tail)
+        gradient = ipopt.solver.get_function("nlp_grad_f")(z, [])[1].full()[:, 0]
+        assert gradient == pytest.approx(expected, rel=1e-4, abs=1e-8)
+        if problem.tail < 1:  # the tail is in the last constraints
+            jacobian = ipopt.solver.get_function("nlp_jac_g")(z, [])[1].full()
+            ours = program.margins_jacobian(z)
+            assert -jacobian[-len(ours) :] == pytest.approx(ours, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -112,15 +125,54 @@ def test_the_judge_and_each_peer_agree_with_jtod_on_users_and_experiments(name):
         assert lap.cost == pytest.approx(cost, rel=2e-3), peer
 
 
-@pytest.mark.parametrize("name", ["faces", "noma-floors", "p2p"])
+@pytest.mark.parametrize("name", ["faces", "noma-floors", "uplink"])
 def test_the_cost_over_samples_is_the_mean_of_their_costs(name):
-    s = tiny(name).scenario
-    samples = [s.channel, 0.5 * s.channel[:, ::-1]]
+    s = with_two_samples(tiny(name).scenario)
     P, b = starts(Problem(s), 1)[0]
-    problems = [Problem(s, samples=stack) for stack in (samples, samples[:1], samples[1:])]
+    stacks = s.sample_gains, s.sample_gains[:1], s.sample_gains[1:]
+    problems = [Problem(s.replace(samples=stack)) for stack in stacks]
     both, first, second = (p.cost(p.errors(P, b)[0], P) for p in problems)
     assert first != pytest.approx(second)
     assert both == pytest.approx((first + second) / 2)
+
+
+def test_both_forms_of_the_tail_are_the_mean_of_each_users_lowest_rates():
+    problem = tiny("tail").problem()
+    s, (P, b) = problem.scenario, starts(problem, 1)[0]
+    singles = [Problem(s.replace(samples=[gains], tail=1)) for gains in s.sample_gains]
+    lowest = np.sort([p.rates(p.errors(P, b)[0])[0] for p in singles], axis=0)
+    expected = np.min((lowest[0] + lowest[1] + 0.5 * lowest[2]) / 2.5)
+    assert problem.judge(P, b) == pytest.approx(-expected)
+    for smooth_tail in (False, True):
+        program = Program(problem, smooth_tail=smooth_tail)
+        z = program.pack(P, b)
+        assert z[-1] / np.log(4) == pytest.approx(expected)
+        assert program.margins(z).min() == pytest.approx(0, abs=1e-12)
+    assert not supported(s.replace(access="noma"))
+
+
+@pytest.mark.parametrize("name", groups.SAMPLED)
+def test_the_judge_and_the_peers_agree_with_jtod_on_samples(name):
+    problem, design = tiny(name).problem(), jtod.solve(tiny(name).scenario)
+    assert supported(problem.scenario)
+    cost = problem.judge(*problem.point(design))
+    assert abs(cost) == pytest.approx(design.objective, rel=1e-6)
+    peers = (
+        ["SLSQP", "IPOPT, epigraph", "SLSQP, epigraph"] if name == "tail" else ["SLSQP", "IPOPT"]
+    )
+    for peer in peers:
+        lap = race.run_peer(PEERS[peer], problem, starts(problem, 2), 1e-6, 20)
+        assert lap.cost == pytest.approx(cost, rel=2e-3), peer
+
+
+@pytest.mark.parametrize("peer", ["SLSQP", "IPOPT, epigraph"])
+def test_a_start_that_begins_after_the_deadline_is_cut_short(peer, monkeypatch):
+    problem = tiny("tail").problem()
+    start, deadline = starts(problem, 12)[-1], time.process_time() + 1000
+    descend = PEERS[peer](problem, 1e-6, deadline)
+    finished = problem.judge(*descend(*start))
+    monkeypatch.setattr(time, "process_time", lambda: deadline + 1)
+    assert problem.judge(*descend(*start)) > 0.9 * finished
 
 
 def test_the_experiments_limits_bind_and_the_judge_enforces_them():
@@ -142,7 +194,7 @@ def test_a_peer_descends_from_a_negative_secrecy_rate(peer):
 
 
 def test_sets_of_placements_share_no_case():
-    for group, count in {"users": 8, "experiments": 36}.items():
+    for group, count in {"users": 8, "experiments": 36, "samples": 8}.items():
         first, second = (groups.GROUPS[group].cases(placements) for placements in (0, 1))
         assert len(first) == len(second) == count
         assert not first.keys() & second.keys()
@@ -276,20 +328,35 @@ def test_duels():
     assert np.isfinite(list(duels.main(["--variance", "0.1"]).values())).all()
 
 
-def test_resources():
-    figures = resources.main(["--symbols", "1e3", "--leds", "1", "2", "--points", "2"])
-    assert len(figures) == 10
+def test_resources(monkeypatch):
+    # Each new process would spend seconds on its imports.
+    sweep = resources.sweep
+    monkeypatch.setattr(resources, "sweep", lambda points, _: sweep(points, 1))
+    monkeypatch.setattr(resources, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    sizes = ["--symbols", "1e3", "--leds", "1", "2", "--points", "1", "--samples", "2", "20"]
+    figures = resources.main([*sizes, "--repeats", "1"])
+    assert len(figures) == 26
     assert all(value > 0 for value in figures.values())
+    assert figures["the mean of 20 samples, memory over 2"] > 1
 
 
 def test_solvers(tmp_path):
-    few = ["--leds", "1", "2", "--limit", "0.3", "--solvers", "SCS"]
+    few = ["--leds", "1", "2", "--limit", "0.03", "--solvers", "SCS"]
     assert "failed" not in set(solvers.main(["--out", str(tmp_path), *few]).status)
     assert (tmp_path / "solvers.png").exists()
 
 
-def test_paper(tmp_path):
-    tables = paper.main(["--out", str(tmp_path), "--points", "2"])
+def test_paper(tmp_path, monkeypatch):
+    solve = jtod.solve
+
+    def quick_solve(s, method="auto", **options):
+        if s.robust or "max_iterations" in options:
+            options["max_iterations"] = 1
+        return solve(s, method, **options)
+
+    monkeypatch.setattr(jtod, "solve", quick_solve)
+    monkeypatch.setattr(paper, "save", lambda _, path: path.touch())  # `test_solvers` renders one
+    tables = paper.main(["--out", str(tmp_path), "--points", "1"])
     assert {path.stem for path in tmp_path.glob("*.png")} == set(paper.EXPERIMENTS)
     for name in ("case5", "downlink"):
         rates = tables[name].pivot(index=["varied", "value"], columns="method", values="ser")

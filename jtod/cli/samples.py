@@ -88,7 +88,7 @@ def _print_table(designs: dict[str, jtod.Design], fresh: dict[str, jtod.Design])
             }
         )
     print(f"promised: each design's {goal} on the channel model that it was made for")
-    print(f"fresh: the same from {over_samples(fresh['sampled'].scenario)} that no design has seen")
+    print(f"fresh: the same on fresh samples ({over_samples(fresh['sampled'].scenario)})")
     if "robust" in designs:
         print(f"uncertainty of the robust design: {brief(designs['robust'].scenario.uncertainty)}")
     print(f"\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.4g}'.format)}")

@@ -265,7 +265,7 @@ class Design:
     def fresh(self) -> "Design | None":
         """This design `on` fresh samples, if the scenario's `samples` is a `Sampling`; else None.
 
-        They are drawn in the same way as the design's own, but independently. There are 1,000 (on
+        They are drawn in the same way as the design's own, but independently. There are 500 (on
         a large link fewer), or the `count` if that is more. A design looks better on the samples
         that it was fitted to, so these are the figures to publish.
         """

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.model.samples import tail_mean
 from jtod.model.sampling import Sampling, draw
 from jtod.model.scenario import Scenario
 
-# With fewer fresh samples, a tail of a tenth would itself be too uncertain to judge a design by.
-_FRESH_COUNT = 1000
-_FRESH_ENTRIES = 1_000_000  # of one array over them; a large link takes fewer, to save time
+# With fewer fresh samples a tail of a tenth is too uncertain; more would slow down every solve.
+_FRESH_COUNT = 500
+_FRESH_ENTRIES = 500_000  # of one array over them; a large link takes fewer, to save time
 _STANDARD_ERRORS = 3  # chance alone then rarely gives a warning, even with many users
 _LEAST_LOSS = 0.05  # relative; with many samples, a loss that does not matter is significant too
 
@@ -36,42 +35,42 @@ def fresh_objective(design: Design, fresh: Design) -> float | None:
 
 
 def warnings(design: Design) -> list[str]:
-    """A message if the design was fitted to its samples, and is clearly worse on fresh ones."""
-    if design.status in ("given", "closed_form") or design.fresh is None:
-        return []
+    """A message if the design was fitted to its samples, and is clearly worse on fresh ones.
+
+    It compares rates for every goal. A few dark samples dominate a mean MSE, so its sampling error
+    cannot be estimated well.
+    """
     s = design.scenario
-    by_rate = bool(s.maximize or design.own_objective)
-    own, own_variance = _losses(design, by_rate)
-    fresh, fresh_variance = _losses(design.fresh, by_rate)
-    # A user whom the design hardly serves is measured against the users' mean.
-    size = np.maximum(abs(own), abs(own[1:].mean()))
-    allowed = np.maximum(
-        _STANDARD_ERRORS * np.sqrt(own_variance + fresh_variance), _LEAST_LOSS * size
-    )
-    worse = np.flatnonzero(fresh - own > allowed)
+    is_fitted = design.status not in ("given", "closed_form")
+    if not is_fitted or design.fresh is None:
+        return []
+    if not np.isfinite(design.rate + design.fresh.rate):  # possible only without noise
+        return []
+    own, own_variance = rates_and_variances(design)
+    fresh, fresh_variance = rates_and_variances(design.fresh)
+    size = np.maximum(own, design.user_rate.mean())  # a user with next to no rate cannot lose much
+    standard_error = np.sqrt(own_variance + fresh_variance)
+    allowed = np.maximum(_STANDARD_ERRORS * standard_error, _LEAST_LOSS * size)
+    worse = np.flatnonzero(own - fresh > allowed)
     if not worse.size:
         return []
     i = worse[0]
-    metric = "rate" if by_rate else "MSE"
-    noun = "user" if by_rate and not s.layout.is_point_to_point else "stream"
-    name = f"{metric} of {noun} {i}" if i else f"sum {metric}"
+    noun = "stream" if s.layout.is_point_to_point else "user"
+    name = f"rate of {noun} {i}" if i else "sum rate"
     return [
-        f"the {name} is {abs(own[i]):.4g} on the design's own samples, but {abs(fresh[i]):.4g} on"
-        f" fresh ones; report the fresh figures, or raise samples.count from {s.samples.count}"
+        f"the {name} is {own[i]:.4g} on the design's own samples, but {fresh[i]:.4g} on fresh"
+        f" ones; report the fresh figures, or raise samples.count from {s.samples.count}"
     ]
 
 
-def _losses(design: Design, by_rate: bool) -> tuple[Array, Array]:
-    """The MSEs or the negated rates, with their sum in front, and the sampling variance of each.
+def rates_and_variances(design: Design) -> tuple[Array, Array]:
+    """The sum rate and then each user's rate, and the sampling variance of each of those.
 
-    The mean of the largest α S losses is the plain mean of t + (loss - t)₊ / α, where t is their
-    quantile. An error in t has no effect to first order, so the variance is that of this mean.
+    The mean of the lowest α S rates is the plain mean of t - (t - rate)₊ / α, where t is their
+    α-quantile. An error in t has no effect to first order, so the variance is that of this mean.
     """
-    s = design.scenario
-    sample_mse = design._sample_mse  # noqa: SLF001 (this module is a part of `Design`)
-    losses = -design.sample_rates if by_rate else s.layout.worst(sample_mse)
-    quantile = np.quantile(losses, 1 - s.tail, axis=0, method="inverted_cdf")
-    terms = np.maximum(losses - quantile, 0) / s.tail
-    means = tail_mean(losses, s.tail)
-    variances = np.append(terms.sum(1).var(), terms.var(0)) / len(losses)
-    return np.append(means.sum(), means), variances
+    rates, tail = design.sample_rates, design.scenario.tail
+    quantile = np.quantile(rates, tail, axis=0, method="inverted_cdf")
+    shortfalls = np.maximum(quantile - rates, 0) / tail
+    variances = np.append(shortfalls.sum(1).var(), shortfalls.var(0)) / len(rates)
+    return np.append(design.rate, design.user_rate), variances

@@ -35,7 +35,7 @@ def test_fresh_figures_are_those_of_the_distribution():
     design = jtod.Design(scenario, [[2]], [2])
     z, weights = np.polynomial.hermite_e.hermegauss(40)
     rate = weights @ np.log2(1 + 4 * np.maximum(1 + 0.2 * z, 0) ** 2) / 2 / weights.sum()
-    assert design.fresh.rate == pytest.approx(rate, abs=0.025)  # 3.5 standard errors
+    assert design.fresh.rate == pytest.approx(rate, abs=0.035)  # 3.5 standard errors
     assert not np.isin(scenario.sample_gains, design.fresh.scenario.sample_gains).any()
     assert design.fresh.fresh is None
     assert "means over 3 samples" in str(design)
@@ -58,7 +58,7 @@ def test_only_a_design_fitted_to_few_samples_is_warned_of():
 def test_the_sampling_variance_is_that_between_seeds(tail):
     design = solve(DOWNLINK, "zf")
     recipes = [{"count": 200, "gain_error": 0.2, "seed": seed} for seed in range(100)]
-    found = np.array([fresh._losses(design.on(one, tail=tail), True) for one in recipes])
+    found = np.array([fresh.rates_and_variances(design.on(one, tail=tail)) for one in recipes])
     assert found[:, 0].std(0) == pytest.approx(np.sqrt(found[:, 1].mean(0)), rel=0.25)
 
 

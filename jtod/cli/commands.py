@@ -37,6 +37,8 @@ def solve(arguments: Namespace) -> None:
                 f"{out} exists and is not a saved design; choose another name"
             ) from None
     scenario = _scenario(arguments)
+    if out:
+        designs.check_samples_fit(scenario, out)
     certification.check(scenario, arguments)
     design = _design(scenario, arguments)
     design, certificate_keys, certificate_text = certification.certified(design, arguments)

@@ -3,15 +3,19 @@
 import dataclasses
 import io
 import json
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jtod.errors import InputError
+from jtod import limits
+from jtod.errors import InputError, InputWarning
 from jtod.files import archives, disk
 from jtod.inputs import checks
-from jtod.inputs.values import plain
+from jtod.inputs.values import fields, plain
 from jtod.model.design import Design
+from jtod.model.sampling import Sampling, keep_saved
 from jtod.model.scenario import Scenario
 from jtod.optics.color import Color
 from jtod.optics.room import Room
@@ -26,14 +30,25 @@ _METRICS = (
     *("user_rate", "common_shares", "decoding_mse", "decoding_sinr"),
 )
 _JSON_KEY = "jtod_design"  # in .npz and .mat, the JSON of all but the matrices
+_SAMPLES_KEY = "sample_gains"
+_JSON_BYTES_PER_NUMBER = 26  # the most that a float and its separator take
+_SAMPLES_SHARE = 0.9  # of the largest file; the rest is for the matrices and the other keys
+_SAME_METRIC = 1e-9  # relative: a smaller difference is rounding
 
 
 def document(design: Design) -> dict[str, Any]:
-    """Everything about a design, as plain Python."""
+    """A design as plain Python. Samples that jtod draws are there only as their recipe."""
+    return _document(design, fields(design.scenario))
+
+
+def _document(design: Design, scenario_keys: dict[str, Any]) -> dict[str, Any]:
     names = [*_MATRICES, *_METRICS, "warnings", *(f.name for f in dataclasses.fields(design))]
     if design.scenario.robust:
         names += ["worst_case_mse", "worst_stream_mse"]
-    values = {name: plain(getattr(design, name)) for name in names}
+    values = {
+        name: plain(scenario_keys if name == "scenario" else getattr(design, name))
+        for name in names
+    }
     values["decodings"] = _decodings(design.scenario)
     if design.scenario.color is not None:
         values["color"] = _color_metrics(design.scenario.color, design.offset)
@@ -62,20 +77,54 @@ def _color_metrics(color: Color, offset: checks.Array) -> dict[str, Any]:
 def save_design(design: Design, path: disk.PathLike) -> None:
     """Write the design atomically, in the format that the suffix names."""
     target = disk.check_writable(path, SUFFIXES)
+    suffix = target.suffix.lower()
+    check_samples_fit(design.scenario, target)
+    disk.write_bytes(target, _as_json(design) if suffix == ".json" else _as_archive(design, suffix))
+
+
+def check_samples_fit(scenario: Scenario, target: Path) -> None:
+    """Refuse to write samples that would make the file too large to read."""
+    if scenario.samples is None:
+        return
+    stack = scenario.sample_gains
+    most_bytes = _SAMPLES_SHARE * limits.FILE_BYTES
+    if stack.nbytes > most_bytes:
+        remedy = "save design.on(design.scenario.gains), which has none"
+    elif target.suffix.lower() == ".json" and stack.size * _JSON_BYTES_PER_NUMBER > most_bytes:
+        remedy = "save the design as .npz or .mat"
+    else:
+        return
+    raise InputError(
+        f"{target}: {len(stack)} samples do not fit in {limits.FILE_BYTES / 1e6:g} MB; {remedy}"
+    )
+
+
+def _as_json(design: Design) -> bytes:
     content = document(design)
-    if target.suffix.lower() == ".json":
-        return disk.write_bytes(target, (json.dumps(content) + "\n").encode())
+    if isinstance(design.scenario.samples, Sampling):
+        content[_SAMPLES_KEY] = design.scenario.sample_gains.tolist()
+    return (json.dumps(content) + "\n").encode()
+
+
+def _as_archive(design: Design, suffix: str) -> bytes:
+    scenario = design.scenario
+    keys = fields(scenario)
+    if isinstance(scenario.samples, np.ndarray):
+        keys["samples"] = _SAMPLES_KEY  # the name of the array, which is stored only once
+    content = _document(design, keys)
     text = json.dumps({key: value for key, value in content.items() if key not in _MATRICES})
     arrays = {name: getattr(design, name) for name in (*_MATRICES, *_METRICS)}
-    arrays |= {"channel": design.scenario.channel, "format_version": VERSION, _JSON_KEY: text}
+    arrays |= {"channel": scenario.channel, "format_version": VERSION, _JSON_KEY: text}
+    if scenario.samples is not None:
+        arrays[_SAMPLES_KEY] = scenario.sample_gains
     packed = io.BytesIO()
-    if target.suffix.lower() == ".npz":
+    if suffix == ".npz":
         np.savez_compressed(packed, **arrays)
     else:
         from scipy.io import savemat
 
         savemat(packed, arrays, oned_as="column", do_compression=True)
-    disk.write_bytes(target, packed.getvalue())
+    return packed.getvalue()
 
 
 def load_design(path: disk.PathLike) -> Design:
@@ -89,6 +138,10 @@ def load_design(path: disk.PathLike) -> Design:
 
     Raises:
         InputError: If the file cannot be read, is not a complete design, or has a newer format.
+
+    Warns:
+        InputWarning: If the file has only the recipe for its samples, like the output of
+            `jtod solve --json`, and drawing them again gives other figures.
 
     Example:
         >>> import jtod, pathlib, tempfile
@@ -118,7 +171,13 @@ def _content(data: bytes) -> Any:
         return json.loads(disk.decode(data))
     arrays: dict[str, Any] = archives.npz(data) if data.startswith(b"PK") else archives.mat(data)
     matrices = {name: arrays[name] for name in _MATRICES}
-    return {**json.loads(arrays[_JSON_KEY].item()), **matrices, "offset": arrays["offset"].ravel()}
+    content = json.loads(arrays[_JSON_KEY].item()) | matrices | {"offset": arrays["offset"].ravel()}
+    samples = content["scenario"].get("samples")
+    if samples == _SAMPLES_KEY:
+        content["scenario"]["samples"] = arrays[_SAMPLES_KEY]
+    elif samples is not None:
+        content[_SAMPLES_KEY] = arrays[_SAMPLES_KEY]
+    return content
 
 
 def _design(content: dict[str, Any]) -> Design:
@@ -139,7 +198,23 @@ def _design(content: dict[str, Any]) -> Design:
         values[name] = np.array(values[name], dtype=float)
     for name in ("slacks", "prices", "variables"):
         values[name] = {key: np.array(value, dtype=float) for key, value in values[name].items()}
-    return Design(**values)
+    design = Design(**values)
+    if isinstance(design.scenario.samples, Sampling):
+        _restore_samples(design, design.scenario.samples, content)
+    return design
+
+
+def _restore_samples(design: Design, recipe: Sampling, content: dict[str, Any]) -> None:
+    """Use the samples that were drawn for the design. Without them, check those drawn today."""
+    if _SAMPLES_KEY in content:
+        keep_saved(recipe, design.scenario, checks.array(_SAMPLES_KEY, content[_SAMPLES_KEY]))
+    elif not np.allclose(design.stream_mse, content["stream_mse"], rtol=_SAME_METRIC, atol=0):
+        warnings.warn(
+            "this file has only the recipe for its samples, which now gives other figures than it"
+            " did; a design that is saved with --out keeps its samples",
+            InputWarning,
+            stacklevel=4,  # the line that calls `load_design`
+        )
 
 
 def _color(values: dict[str, Any], metrics: Any) -> Color:

@@ -39,7 +39,14 @@ def test_json_is_one_object_whose_figures_follow_from_its_matrices(run, name):
     d, s = json.loads(out), jtod.load(name)
     matrices = [np.array(d[key]) for key in ("precoder", "offset", "equalizer")]
     assert (status, d["status"]) == (0, "converged")
-    assert d["mse"] == pytest.approx(truth.stream_mse(s, *matrices).sum())
+    if s.samples is None:
+        assert d["mse"] == pytest.approx(truth.stream_mse(s, *matrices).sum())
+    else:
+        each = [
+            jtod.Design(s.replace(gains=g, samples=None), *matrices[:2]) for g in s.sample_gains
+        ]
+        assert d["mse"] == pytest.approx(np.mean([one.mse for one in each]))
+        assert "sample_gains" not in d
     assert d["dimming"] == pytest.approx(sum(d["offset"]) / s.total_power if s.total_power else 1)
     assert ("worst_case_mse" in d) == (name == "robust")
 

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,9 @@ import scipy.io
 import truth
 
 import jtod
-from jtod import InputError
+from jtod import InputError, InputWarning
 from jtod.files.designs import SUFFIXES, document
+from jtod.model import sampling
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -83,6 +85,58 @@ def test_the_keys_of_the_users_round_trip(suffix, tmp_path):
     loaded = jtod.load_design(tmp_path / f"d{suffix}")
     assert (loaded.scenario, document(loaded)) == (s, document(design))
     assert document(loaded)["decodings"][0] == {"user": 0, "stream": 0, "heard": [0, 3]}
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_stored_files_with_samples_open_whole(suffix):
+    """Never write these again. They have a tail of tilts in a room with reflections."""
+    design = jtod.load_design(STORED / f"design-3-samples{suffix}")
+    written, now = json.loads((STORED / "design-3-samples.json").read_text()), document(design)
+    assert design.scenario.sample_gains.tolist() == written.pop("sample_gains")
+    metrics = ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate")
+    for key in (*metrics, "user_rate", "common_shares", "decoding_mse", "decoding_sinr"):
+        assert now[key] == pytest.approx(written.pop(key), rel=1e-9)
+    assert written.pop("format_version") == 3
+    del written["warnings"]  # they quote fresh samples, which are drawn anew
+    assert written == shared_keys(now, written)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("shape", [(1, 1, 1), (4, 2, 1), (3, 3, 3)])
+def test_an_array_of_samples_round_trips(shape, suffix, tmp_path):
+    stack = np.random.default_rng(0).uniform(size=shape)
+    s = jtod.Scenario(gains=stack[0], samples=stack, tail=0.5, thermal_variance=1, offset=3)
+    design = jtod.Design(s, np.eye(shape[2]), [3] * shape[2])
+    design.save(tmp_path / f"d{suffix}")
+    assert document(jtod.load_design(tmp_path / f"d{suffix}")) == document(design)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_drawn_samples_outlive_a_change_of_the_generator(suffix, tmp_path, monkeypatch):
+    s = jtod.load("tilts").replace(samples={"count": 9, "tilt_spread": 9, "gain_error": 0.1})
+    design = jtod.Design(s, np.eye(4, 3), [5] * 4)
+    design.save(tmp_path / f"d{suffix}")
+    (tmp_path / "printed.json").write_text(json.dumps(document(design)))
+    assert jtod.load_design(tmp_path / "printed.json").rate == design.rate
+    monkeypatch.setattr(sampling, "_generators", lambda *_: np.random.default_rng(1).spawn(2))
+    loaded = jtod.load_design(tmp_path / f"d{suffix}")
+    assert document(loaded) == document(design)
+    for copy in (pickle.loads(pickle.dumps(loaded.scenario)), loaded.scenario.replace(tail=0.5)):
+        assert (copy.sample_gains == s.sample_gains).all()
+    brighter = s.room.replace(detectors=s.room.detectors.replace(area=1e-3))
+    assert loaded.scenario.replace(room=brighter).sample_gains.mean() > 5 * s.sample_gains.mean()
+    with pytest.warns(InputWarning, match="only the recipe"):
+        jtod.load_design(tmp_path / "printed.json")
+
+
+def test_samples_that_could_not_be_read_again_are_not_written(tmp_path, monkeypatch):
+    design = jtod.Design(jtod.load("tilts"), np.eye(4, 3), [5] * 4)
+    monkeypatch.setattr(jtod.limits, "FILE_BYTES", 40_000)
+    with pytest.raises(InputError, match=r"200 samples do not fit.*as \.npz"):
+        design.save(tmp_path / "d.json")
+    design.save(tmp_path / "d.npz")
+    assert jtod.load_design(tmp_path / "d.npz").rate == design.rate
+    assert os.listdir(tmp_path) == ["d.npz"]
 
 
 def test_shares_that_a_formula_chose_are_kept(tmp_path):

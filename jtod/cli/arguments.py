@@ -108,6 +108,8 @@ def _add_sweep(sub: ArgumentParser) -> None:
     sub.add_argument("--vary", **repeatable, metavar="KEY=VALUES", help=grid)
     sub.add_argument("--placements", type=_count, metavar="N", help="place the users N times")
     sub.add_argument("--users", type=_count, metavar="N", help="default: as many as the room has")
+    turns = "turn the placed users at random: tilt, tilt_spread, tilt_distribution, azimuth_spread"
+    sub.add_argument("--orientations", nargs="+", metavar="KEY=VALUE", help=turns)
     sub.add_argument("--methods", type=_names, metavar="M,M", help=f"{_METHODS} (default: auto)")
     scheme = "a name, then its own method, keys of the problem and options. Repeatable"
     sub.add_argument(

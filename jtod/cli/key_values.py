@@ -1,4 +1,4 @@
-"""Parsing of the flags that hold keys and values: --set, --vary, --scheme and --metric."""
+"""Parsing of the flags that hold keys and values, such as --set, --vary and --scheme."""
 
 import runpy
 import tomllib
@@ -71,6 +71,11 @@ def methods(listed: list[str] | None, schemes: list[list[str]], problem: str) ->
             raise InputError(f"--scheme needs a name of its own and then KEY=VALUE, not {name!r}")
         named[name] = _pairs("--scheme", settings, problem)
     return named
+
+
+def orientations(specs: list[str] | None, problem: str) -> dict[str, Any] | None:
+    """The `orientations` of a sweep."""
+    return None if specs is None else _pairs("--orientations", specs, problem)
 
 
 def metrics(specs: list[str]) -> dict[str, Callable[..., Any]]:

@@ -40,12 +40,13 @@ def sweep(arguments: Namespace) -> None:
     checks.choice("column", y, [*results, *metrics])
     draw = _plot_function(arguments, list(vary), y)
     keys = ("solver", "placements", "users", "out", "ser", "symbols", "workers", "scheduler")
-    columns: dict[str, Any] = {
+    options: dict[str, Any] = {
+        "orientations": key_values.orientations(arguments.orientations, problem),
         "metrics": metrics,
         "certify": certification.certify_options(arguments),
     }
     with printed_warnings():
-        table = jtod.sweep(scenario, vary, methods, **columns, **search_options(arguments, *keys))
+        table = jtod.sweep(scenario, vary, methods, **options, **search_options(arguments, *keys))
     shown = table.drop(columns=[] if table.error.any() else ["error"])
     if arguments.placements:
         print(f"Means over {arguments.placements} placements; blank where any has no value")

@@ -15,6 +15,7 @@ from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Values, plain, table_of, with_key_checks
 from jtod.optics import motion
+from jtod.optics.devices import rotation
 from jtod.optics.motion import Devices
 
 Scenario = Any  # `jtod.Scenario`, which imports this module
@@ -180,17 +181,17 @@ def random_angles(
     """Draw each device's tilt and azimuth, in degrees. Both have the shape (count, devices)."""
     shape = count, devices.total
     own_tilt, own_azimuth = motion.own_angles(devices)
-    # Everything is drawn for any recipe, so that changing one key leaves the other draws alone.
-    laplace = rng.laplace(scale=np.sqrt(0.5), size=shape)  # its variance is 2 scale²
-    gaussian, azimuth_error = rng.standard_normal((2, *shape))
-    uniform = rng.uniform(-180, 180, shape)
-    tilt_error = laplace if sampling.tilt_distribution == "laplace" else gaussian
+    # With a generator for each, more samples or more devices leave the first draws as they were.
+    for_tilt, for_azimuth = rng.spawn(2)
+    if sampling.tilt_distribution == "laplace":
+        tilt_error = for_tilt.laplace(scale=np.sqrt(0.5), size=shape)  # its variance is 2 scale²
+    else:
+        tilt_error = for_tilt.standard_normal(shape)
     tilt = _mean_tilt(sampling, devices) + sampling.tilt_spread * tilt_error
-    if sampling.azimuth_spread is None:
-        return tilt, np.where(motion.is_vertical(own_tilt), uniform, own_azimuth)
-    if isinstance(sampling.azimuth_spread, str):
-        return tilt, uniform
-    return tilt, own_azimuth + sampling.azimuth_spread * azimuth_error
+    if isinstance(sampling.azimuth_spread, float):
+        return tilt, own_azimuth + sampling.azimuth_spread * for_azimuth.standard_normal(shape)
+    is_uniform = motion.is_vertical(own_tilt) | (sampling.azimuth_spread == "uniform")
+    return tilt, np.where(is_uniform, for_azimuth.uniform(-180, 180, shape), own_azimuth)
 
 
 def random_poses(sampling: Sampling, devices: Devices, fresh: bool) -> tuple[Array, Array]:
@@ -225,8 +226,8 @@ def _random_turns(
     tilt, azimuth = random_angles(sampling, devices, count, rng)
     own_tilt, own_azimuth = motion.own_angles(devices)
     # Without a spread, the azimuth only says which way the device leans. It does not spin.
-    before = motion.rotation(own_tilt, azimuth if sampling.azimuth_spread is None else own_azimuth)
-    return motion.rotation(tilt, azimuth) @ before.swapaxes(-1, -2)
+    before = rotation(own_tilt, azimuth if sampling.azimuth_spread is None else own_azimuth)
+    return rotation(tilt, azimuth) @ before.swapaxes(-1, -2)
 
 
 @lru_cache(maxsize=_RECENT_STACKS)

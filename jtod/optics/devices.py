@@ -228,15 +228,22 @@ def face_normals(tilt: ArrayLike, azimuth: ArrayLike, faces: int, face_tilt: Arr
     k leans by `face_tilt` towards the bearing 360° k / faces. The receiver is then rotated as one
     body: by `tilt` about the y axis, and then by `azimuth` about the z axis.
     """
-    angles = np.broadcast_arrays(tilt, azimuth, face_tilt)
-    pitch, yaw, lean = np.radians(angles)[..., None]
-    bearing = 2 * np.pi * np.arange(faces) / faces
-    x = np.sin(lean) * np.cos(bearing)
-    y = np.sin(lean) * np.sin(bearing)
-    z = np.cos(lean)
-    x, z = x * np.cos(pitch) + z * np.sin(pitch), z * np.cos(pitch) - x * np.sin(pitch)
-    x, y = x * np.cos(yaw) - y * np.sin(yaw), x * np.sin(yaw) + y * np.cos(yaw)
-    return np.stack([x, y, z], -1)
+    bearings = 360 * np.arange(faces) / faces
+    upright = rotation(np.asarray(face_tilt)[..., None], bearings)[..., 2]
+    return upright @ rotation(tilt, azimuth).swapaxes(-1, -2)
+
+
+def rotation(tilt: ArrayLike, azimuth: ArrayLike) -> Array:
+    """The matrices Rz(azimuth) Ry(tilt), of shape (..., 3, 3), for angles in degrees."""
+    angles = np.radians(np.broadcast_arrays(tilt, azimuth))
+    cos_tilt, cos_azimuth = np.cos(angles)
+    sin_tilt, sin_azimuth = np.sin(angles)
+    rows = [
+        [cos_azimuth * cos_tilt, -sin_azimuth, cos_azimuth * sin_tilt],
+        [sin_azimuth * cos_tilt, cos_azimuth, sin_azimuth * sin_tilt],
+        [-sin_tilt, np.zeros_like(sin_tilt), cos_tilt],
+    ]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
 
 def _beams(

@@ -9,17 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jtod.errors import InputError
 from jtod.inputs.checks import Array
 from jtod.optics import light
 from jtod.optics.beams import Beams
 from jtod.optics.blockers import clear
-from jtod.optics.devices import (
-    Detectors,
-    Leds,
-    beams_of,
-    direction_angles,
-    orientations,
-)
+from jtod.optics.devices import Detectors, Leds, beams_of, direction_angles, orientations, rotation
 from jtod.optics.room import Room, interior
 
 _ROUNDING = 1e-9  # of a unit vector's entry, and of a length in metres
@@ -74,19 +69,6 @@ def is_vertical(tilt: ArrayLike) -> NDArray[np.bool_]:
     return np.abs(np.sin(np.radians(tilt))) < _ROUNDING
 
 
-def rotation(tilt: ArrayLike, azimuth: ArrayLike) -> Array:
-    """The matrices Rz(azimuth) Ry(tilt), of shape (..., 3, 3), for angles in degrees."""
-    angles = np.radians(np.broadcast_arrays(tilt, azimuth))
-    cos_tilt, cos_azimuth = np.cos(angles)
-    sin_tilt, sin_azimuth = np.sin(angles)
-    rows = [
-        [cos_azimuth * cos_tilt, -sin_azimuth, cos_azimuth * sin_tilt],
-        [sin_azimuth * cos_tilt, cos_azimuth, sin_azimuth * sin_tilt],
-        [-sin_tilt, np.zeros_like(sin_tilt), cos_tilt],
-    ]
-    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
-
-
 def turned_positions(devices: Devices, turns: Array, positions: Array) -> Array:
     """The `positions` after each device's turn about its centre, as (samples, positions, 3).
 
@@ -102,6 +84,21 @@ def turned_positions(devices: Devices, turns: Array, positions: Array) -> Array:
     headroom = np.asarray(devices.room.size)[2] - devices.reduce(np.maximum, heights, 1)
     turned[..., 2] += np.minimum(lift, headroom)[:, owners]
     return turned
+
+
+def turned_part(devices: Devices, turns: Array) -> Detectors | Leds:
+    """The devices' record with its directions after one turn each, (devices, 3, 3)."""
+    part = devices.part
+    frames = turns[list(devices.owners)] @ rotation(*orientations(part))
+    if devices.faces == 1:
+        angles = dict.fromkeys(("tilt", "azimuth") if isinstance(part, Detectors) else ())
+        return part.replace(directions=frames[..., 2], **angles)
+    # A tilt and an azimuth keep a receiver's y axis level, so they cannot describe a roll.
+    if np.abs(frames[:, 2, 1]).max() > _ROUNDING:
+        raise InputError("to turn a user's receivers with faces, give them all the same azimuth")
+    tilt = np.degrees(np.arctan2(-frames[:, 2, 0], frames[:, 2, 2]))
+    azimuth = np.degrees(np.arctan2(-frames[:, 0, 1], frames[:, 1, 1]))
+    return part.replace(directions=Detectors.directions, tilt=tilt, azimuth=azimuth)
 
 
 def fits(devices: Devices, positions: Array) -> NDArray[np.bool_]:

@@ -15,10 +15,17 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.values import plain
+from jtod.model.sampling import Sampling
 from jtod.model.scenario import Scenario
 from jtod.optics.room import Room
 from jtod.studies.nested_keys import changed, checked_key
-from jtod.studies.sweeps.placements import placed, separated, users_key, users_of
+from jtod.studies.sweeps.placements import (
+    checked_orientations,
+    placed,
+    separated,
+    users_key,
+    users_of,
+)
 from jtod.studies.sweeps.schemes import Scheme
 
 # The keys that a sweep can vary although a scenario does not have them, with their checks.
@@ -26,6 +33,8 @@ SWEEP_KEYS: dict[str, Callable[[Any], Any]] = {
     "users": partial(checks.integer, "users", low=1, high=limits.MATRIX_SIDE),
     "separation": partial(checks.number, "separation"),
 }
+_SAMPLE_SEED_STEP = 2**64  # above any usual seed, so that no two placements share their samples
+_CHANNEL_KEYS = ("gains", "room", "separation")
 _RECENT_ROOMS = 8  # the points of one placement are adjacent, so a few rooms are enough
 
 
@@ -36,13 +45,13 @@ class GridPoint:
     Attributes:
         base: The sweep's scenario.
         changes: The scenario keys that differ from it.
-        draw: For a placement, the seed of the users' positions, and how many they are.
+        draw: For a placement, its seed, the number of users and how to draw their orientations.
         separation: If it is varied, the distance between the closest two users.
     """
 
     base: Scenario
     changes: dict[str, Any]
-    draw: tuple[int, int | None] | None
+    draw: tuple[int, int | None, Sampling | None] | None
     separation: float | None
 
     def scenario(self) -> Scenario:
@@ -53,7 +62,11 @@ class GridPoint:
         rest = {k: v for k, v in self.changes.items() if k not in of_room}
         users = users_of(self.base, of_room, rest)
         room = placed(users, *self.draw) if self.draw else separated(users, self.separation or 0)
-        return changed(self.base, {**rest, "room": _reused(room)})
+        scenario = changed(self.base, {**rest, "room": _reused(room)})
+        if self.draw is None or not isinstance(scenario.samples, Sampling):
+            return scenario
+        seed = scenario.samples.seed + (self.draw[0] + 1) * _SAMPLE_SEED_STEP
+        return scenario.replace(samples=scenario.samples.replace(seed=seed))
 
 
 @lru_cache(maxsize=_RECENT_ROOMS)
@@ -76,6 +89,7 @@ class Grid:
         placements: int | None,
         users: int | None,
         seed: int,
+        orientations: Any = None,
     ) -> None:
         self.scenario, self.schemes, self.seed = scenario, schemes, seed
         self.axes = _axes({} if vary is None else vary)
@@ -83,10 +97,12 @@ class Grid:
             None if placements is None else checks.integer("placements", placements, 1)
         )
         self.users = None if users is None else SWEEP_KEYS["users"](users)
+        self.orientations = None if orientations is None else checked_orientations(orientations)
         self._shape = [self.placements or 1, *map(len, self.axes.values()), len(schemes)]
         checks.integer("the number of points", math.prod(self._shape), 1, limits.SWEEP_POINTS)
         self.columns = [*self.axes, *(["placement"] if self.placements else []), "method"]
         self._check_conflicts()
+        self._check_samples()
         self._check_schemes()
 
     def __len__(self) -> int:
@@ -112,7 +128,7 @@ class Grid:
         """The point with this number."""
         placement, values, scheme = self._at(number)
         changes = {key: value for key, (_, value) in values.items()} | scheme.changes
-        draw = self.seed * 2**32 + placement, changes.pop("users", self.users)
+        draw = self.seed * 2**32 + placement, changes.pop("users", self.users), self.orientations
         separation = changes.pop("separation", None)
         return GridPoint(self.scenario, changes, draw if self.placements else None, separation)
 
@@ -141,6 +157,20 @@ class Grid:
                 except InputError as error:
                     raise InputError(f"no point of {scheme.name!r} is valid: {error}") from None
 
+    def _check_samples(self) -> None:
+        """Refuse an array of samples where the channel that it belongs to changes."""
+        changing = [key for key in self.axes if key.partition(".")[0] in _CHANNEL_KEYS]
+        varied = [value for _, value in self.axes.get("samples", [(None, self.scenario.samples)])]
+        for scheme in self.schemes:
+            causes = ["placements"] if self.placements else [f"a varied {key}" for key in changing]
+            causes += ["separation"] if "separation" in scheme.changes else []
+            samples = [scheme.changes["samples"]] if "samples" in scheme.changes else varied
+            if causes and not all(isinstance(one, Sampling | Mapping | None) for one in samples):
+                raise InputError(
+                    f"an array of samples belongs to one channel, so it cannot go with {causes[0]};"
+                    " give samples as a recipe, such as {count = 200, gain_error = 0.05}"
+                )
+
     def _check_conflicts(self) -> None:
         for scheme in self.schemes:
             for key in scheme.changes.keys() & self.axes.keys():
@@ -150,6 +180,8 @@ class Grid:
             raise InputError("users is varied, so it cannot be given as well")
         if not self.placements and (self.users or "users" in keys):
             raise InputError("users is the number to place at random, so it needs placements")
+        if self.orientations and not self.placements:
+            raise InputError("orientations are drawn for each placement, so they need placements")
         positions = f"room.{users_key(self.scenario.link)}.positions"
         if self.placements and (fixed := keys & {"gains", "separation", positions}):
             raise InputError(f"placements move the users, so {min(fixed)} cannot be given")

@@ -10,12 +10,15 @@ import numpy as np
 
 from jtod import rooms
 from jtod.errors import InputError
+from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.values import fields, table_of
 from jtod.model.keys import CHECKS
-from jtod.model.sampling import device_owners
+from jtod.model.sampling import ORIENTATION_KEYS, Sampling, device_owners, random_angles
 from jtod.model.scenario import Scenario
+from jtod.optics import motion
 from jtod.optics.blockers import clear
+from jtod.optics.devices import rotation
 from jtod.optics.room import Room, interior
 from jtod.studies.nested_keys import changed
 
@@ -77,10 +80,21 @@ def users_of(base: Scenario, of_room: Mapping[str, Any], others: Mapping[str, An
     return Users(room, key, positions, owners)
 
 
-def placed(users: Users, seed: int, count: int | None) -> Room:
+def checked_orientations(keys: Any) -> Sampling:
+    """The `orientations` of a sweep, as the recipe for one sample."""
+    if not isinstance(keys, Mapping):
+        raise InputError(f"orientations must be a dict with any of {', '.join(ORIENTATION_KEYS)}")
+    for key in keys:
+        checks.choice("orientations key", key, ORIENTATION_KEYS)
+    return Sampling(count=1, azimuth_spread="uniform").replace(**keys)
+
+
+def placed(users: Users, seed: int, count: int | None, orientations: Sampling | None) -> Room:
     """The room with `count` users at random places. One inside a blocker is drawn again."""
     if count not in (None, len(users.by_user())):
         users = _repeated(users, count)
+    if orientations is not None:
+        users = _turned(users, orientations, seed)
     size = np.asarray(users.room.size)
     offsets = _offsets(users)
     # A user with several positions is drawn over the part of the floor where all of them fit.
@@ -117,6 +131,17 @@ def separated(users: Users, separation: float) -> Room:
     if np.abs(at - inside).max() > _SAME_PLACE:
         raise InputError(f"a separation of {separation:g} m puts a user outside the room")
     return users.at(inside)
+
+
+def _turned(users: Users, orientations: Sampling, seed: int) -> Users:
+    """The users with random orientations."""
+    devices = motion.Devices(users.room, users.key, tuple(users.owners.tolist()))
+    angles = np.array(random_angles(orientations, devices, 1, np.random.default_rng(seed)))[:, 0]
+    turns = rotation(*angles) @ rotation(*motion.own_angles(devices)).swapaxes(1, 2)
+    positions = motion.turned_positions(devices, turns[None], users.positions)[0]
+    positions[:, 2] = positions[:, 2].clip(0)  # rounding can leave it just below the floor
+    room = users.room.replace(**{users.key: motion.turned_part(devices, turns)})
+    return users._replace(room=room, positions=positions)
 
 
 def _offsets(users: Users) -> Array:

@@ -34,6 +34,7 @@ def sweep(
     *,
     placements: int | None = None,
     users: int | None = None,
+    orientations: Mapping[str, Any] | None = None,
     metrics: Metrics | None = None,
     certify: bool | Mapping[str, Any] = False,
     out: disk.PathLike | None = None,
@@ -61,6 +62,9 @@ def sweep(
             `seed` fixes. They are its detectors, or on an uplink its LEDs. The faces of a receiver,
             and the `detectors_per_user` of a user, move as one.
         users: How many users to place; by default as many as the room has. It can be varied.
+        orientations: Give the placed users random orientations too. It is a dict with any of the
+            keys `tilt`, `tilt_spread`, `tilt_distribution` and `azimuth_spread` of `jtod.Sampling`.
+            Here the azimuth is uniform by default.
         metrics: Further columns by name, each a function from a `Design` to a number.
         certify: Add the `bound` that `jtod.certify` proves at each point, and the `gap` of the
             row's design. It may be a dict of that function's `gap` and `time_limit` (seconds).
@@ -108,7 +112,9 @@ def sweep(
     workers = None if workers is None else checks.integer("workers", workers, 1)
     if workers and scheduler:
         raise InputError("give workers or a scheduler, not both")
-    grid = Grid(scenario, vary, schemes, placements, users, int(options.get("seed", 0)))
+    grid = Grid(
+        scenario, vary, schemes, placements, users, int(options.get("seed", 0)), orientations
+    )
     for scheme in schemes:
         if "uncertainty" in grid.axes.keys() & scheme.design_changes.keys():
             raise InputError(f"uncertainty is varied, so scheme {scheme.name!r} cannot set it")

@@ -49,7 +49,11 @@ def settings_of(grid: Grid, named: bool, others: Mapping[str, Any]) -> dict[str,
         settings["methods"] = [scheme.method for scheme in grid.schemes]
         settings |= _given_options(grid.schemes[0].options)
     if grid.placements:  # their number is left out, since more of them extend the same table
-        settings |= {"placements": grid.seed, "users": grid.users}
+        settings |= {
+            "placements": grid.seed,
+            "users": grid.users,
+            "orientations": grid.orientations,
+        }
     return {name: value for name, value in settings.items() if value is not None}
 
 

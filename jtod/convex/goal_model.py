@@ -4,6 +4,8 @@ With u_j = MSE_j / MSE_j at the design, each stream's score is replaced by its t
 user's rate is the sum of its streams' and its share of a common stream. A smooth goal is then
 replaced by its tangent in the scores, and a worst-case goal is the largest of them. Each u_j is a
 convex model in P and b.
+
+With samples of the channel, u_j is instead the model of the goal's own metric (`SampledMetric`).
 """
 
 from functools import lru_cache
@@ -15,32 +17,50 @@ import numpy as np
 from jtod.inputs.checks import Array
 from jtod.model import goals
 from jtod.model.design import Design, counted_mse
+from jtod.model.sample_metrics import EIGENVALUES, sampled_metric
+from jtod.model.task import Task
 
 # In units of the cost. A score that is this far from being the worst plays no part in a step, and
 # larger numbers would only harm the solver.
 _FAR_AHEAD, _STEEPEST = 1e3, 1e6
 
 
+def goal_metric(task: Task) -> str:
+    """The name of the `SampledMetric` that the task's goal combines."""
+    if task.goal.maximized:
+        return "stream_rate" if task.scenario.layout.is_paper_link else "user_rate"
+    return EIGENVALUES if task.goal.uses_eigenvalues else "stream_mse"
+
+
 def goal_tangent(step: Any, relative_mse: cp.Expression) -> cp.Expression:
     """The goal of a `Step`, in its unit, and negated if it is to be maximised."""
     goal, layout = step.task.goal, step.scenario.layout
     # Which streams make up each score: the rate goals are over users, and the others over streams.
-    members = layout.private if goal.maximized else np.eye(layout.decoded_count)
+    is_sampled = step.scenario.samples is not None
+    members = layout.private if goal.maximized and not is_sampled else np.eye(relative_mse.size)
     has_shares = goal.maximized and layout.common is not None
 
-    @lru_cache(maxsize=1)
-    def tangent(design: Design) -> dict[str, Array]:
-        parameters = step.task.goal_parameters
+    def scores_and_slopes(design: Design) -> tuple[Array, Array]:
+        """The score of each u_j, and its slope in u_j."""
+        if is_sampled:
+            metric = sampled_metric(design, goal_metric(step.task))
+            return metric.value, metric.sign * metric.unit
         if goal.uses_eigenvalues:
             mse = goals.principal_axes(design.error_covariance)[0]
         else:
             mse = counted_mse(design)
-        stream_scores, score_slopes, _ = goal.score(parameters, mse)
+        scores, slopes, _ = goal.score(step.task.goal_parameters, mse)
+        return scores, slopes * mse
+
+    @lru_cache(maxsize=1)
+    def tangent(design: Design) -> dict[str, Array]:
+        parameters = step.task.goal_parameters
+        stream_scores, score_slopes = scores_and_slopes(design)
         shares = design.common_shares if has_shares else np.zeros(len(members))
         value, log_slopes = goal.log_slopes(parameters.weights, members @ stream_scores + shares)
         value = np.minimum(value / step.unit, _FAR_AHEAD)
         by_score = value * log_slopes * (parameters.weights > 0)
-        by_mse = np.minimum(by_score @ members * score_slopes * mse, _STEEPEST)
+        by_mse = np.minimum(by_score @ members * score_slopes, _STEEPEST)
         by_share = np.minimum(np.abs(by_score), _STEEPEST)
         at_design = members @ by_mse - by_share * shares
         if goal.worst:
@@ -52,7 +72,7 @@ def goal_tangent(step: Any, relative_mse: cp.Expression) -> cp.Expression:
     def parameter(name: str, shape: Any, nonneg: bool = True) -> cp.Parameter:
         return step.parameter(name, shape, lambda design: tangent(design)[name], nonneg=nonneg)
 
-    terms = cp.multiply(parameter("mse_weights", layout.decoded_count), relative_mse)
+    terms = cp.multiply(parameter("mse_weights", relative_mse.size), relative_mse)
     if members.shape[0] != members.shape[1]:
         terms = members @ terms
     if has_shares:

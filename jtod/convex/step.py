@@ -14,13 +14,14 @@ from jtod.convex.builder import ProblemBuilder, Rule
 from jtod.convex.distance import squared_distance
 from jtod.convex.expressions import refusing_deep_formulas
 from jtod.convex.formula_models import FormulaModels
-from jtod.convex.goal_model import goal_tangent
+from jtod.convex.goal_model import goal_metric, goal_tangent
 from jtod.convex.terms import Terms
 from jtod.errors import InputError
 from jtod.inputs.checks import Array
-from jtod.model import goals, worst_case
+from jtod.model import goals, links, worst_case
 from jtod.model.common_rate import FRACTIONS
 from jtod.model.design import Design, counted_mse
+from jtod.model.sample_metrics import sampled_metric
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Function, Point, Task
 
@@ -128,6 +129,7 @@ class BaseStep(ProblemBuilder):
     ) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(f"scenario must be a jtod.Scenario, not {type(scenario).__name__}")
+        links.check_sampled_design(scenario)
         super().__init__()
         self.scenario = scenario
         self.task = Task(scenario, constraints, penalty, objective, convexify)
@@ -140,6 +142,8 @@ class BaseStep(ProblemBuilder):
         self.is_exact = False
         self.is_proximal = False
         self._overdraft = cp.Variable(name="overdraft", nonneg=True)  # see `_share_common_rate`
+        self._sample_model: Any = None
+        self._sampled_metrics: dict[str, cp.Expression] = {}
         around = around or scaling_design()
         self._around = self._terms.typical_design() if around is None else self._completed(around)
         coarse = around is None  # with no design at hand, the sizes must suit any
@@ -183,6 +187,8 @@ class BaseStep(ProblemBuilder):
         Returns:
             A convex expression for each stream's MSE, as a multiple of its value at the design.
         """
+        if self.scenario.samples is not None:
+            return self._sampled(model, "stream_mse")
         return model(self, lru_cache(maxsize=1)(_inverse_root_mse))
 
     def minimize_goal(self, model: MseModel) -> Self:
@@ -197,6 +203,11 @@ class BaseStep(ProblemBuilder):
             The step itself, with its `problem` set.
         """
         self.is_exact = True
+        if self.scenario.samples is not None:
+            self._sample_model = model
+            if self._terms.objective is not None:
+                return self.minimize(self._formulas.cost("objective", self._terms.objective))
+            return self.minimize(goal_tangent(self, self._sampled(model, goal_metric(self.task))))
         if self._terms.objective is not None:
             relative_mse = self.relative_mse(model) if self._terms.uses_metrics else None
             objective = self._formulas.cost("objective", self._terms.objective)
@@ -236,11 +247,10 @@ class BaseStep(ProblemBuilder):
         has_shares = self._terms.chooses_shares or any(
             variable is self.x.common_shares for variable in objective.variables()
         )
-        if self._terms.uses_metrics or has_shares:
-            relative_mse = self._default_relative_mse() if errors is None else errors
-            self.require(relative_mse <= self.x.relative_mse)
         if has_shares:
             self._share_common_rate()
+        if self._terms.uses_metrics or has_shares:
+            self._bound_metrics(errors)
         objective = objective + self._formulas.exact_penalty()
         self.is_proximal = self._formulas.needs_proximal_term
         if self.is_proximal:
@@ -343,9 +353,27 @@ class BaseStep(ProblemBuilder):
     def exact(self, value: bool) -> None:
         self.is_exact = value
 
-    def _default_relative_mse(self) -> cp.Expression:
+    def _default_model(self) -> MseModel:
         """The links' models are a layer above this class, so `Step` supplies this."""
         raise NotImplementedError
+
+    def _bound_metrics(self, errors: cp.Expression | None) -> None:
+        """Tie the metrics of `x` to P and b."""
+        if self.scenario.samples is None:
+            errors = self.relative_mse(self._default_model()) if errors is None else errors
+            self.require(errors <= self.x.relative_mse)
+            return
+        model = self._sample_model or self._default_model()
+        for name in self.x.metrics_in_use():
+            self.require(self._sampled(model, name) <= self.x.bound_of(name))
+
+    def _sampled(self, model: Any, name: str) -> cp.Expression:
+        """The model of one metric over the samples of the channel."""
+        if not hasattr(model, "of_metric"):
+            raise InputError("this step's MSE model is for one channel, so it takes no samples")
+        if name not in self._sampled_metrics:
+            self._sampled_metrics[name] = model.of_metric(self, name)
+        return self._sampled_metrics[name]
 
     def _share_common_rate(self) -> None:
         """The users' shares are not negative, and add up to at most the common stream's rate.
@@ -377,11 +405,14 @@ class BaseStep(ProblemBuilder):
     def _linear_mse(self) -> cp.Expression:
         """The relative MSE to first order, for a formula that gains from a larger MSE."""
         layout = self.scenario.layout
-        K = layout.decoded_count
+        K = self.x.relative_mse.size
         variables = cp.hstack([cp.vec(self.precoder, order="C"), self.offset])
 
         @lru_cache(maxsize=1)
         def jacobian(design: Design) -> Array:
+            if self.scenario.samples is not None:
+                metrics = (sampled_metric(design, name) for name in goals.METRICS)
+                return np.vstack([metric.relative_gradient() for metric in metrics])
             matrices = design.precoder, design.offset, design.equalizer
             gradients = worst_case.decoding_gradients(self.scenario, *matrices)
             worst = layout.of_stream[np.arange(K), design.decoding_mse[layout.of_stream].argmax(1)]

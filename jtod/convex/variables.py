@@ -11,6 +11,7 @@ import scipy.sparse
 from jtod.inputs.checks import Array
 from jtod.model import goals
 from jtod.model.design import Design, counted_mse, goal_parameters
+from jtod.model.sample_metrics import members, sampled_metric
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
@@ -40,8 +41,8 @@ class Variables:
     """The `x` that a constraint, a penalty or an objective receives, in the user's units.
 
     Each attribute but `scenario` is a CVXPY expression. The MSE, the SINR and the rate are those at
-    the Wiener filter, and the guaranteed ones under uncertainty. In a convex step each is a local
-    model that is exact at the step's design.
+    the Wiener filter: the guaranteed ones under uncertainty, and the means or the tails with
+    samples. In a convex step each is a local model that is exact at the step's design.
 
     Args:
         scenario: The link being designed.
@@ -69,9 +70,10 @@ class Variables:
         # The solver sees only these, which are of order one in any units.
         self._p = cp.Variable(len(self._free), name="precoder")
         self._b = cp.Variable(N, name="offset", nonneg=True)
-        self._relative_mse = cp.Variable(scenario.layout.decoded_count, name="relative_mse")
+        self._blocks = _blocks(scenario)
+        self._relative_mse = cp.Variable(self._blocks["user_rate"].stop, name="relative_mse")
         self._common_shares = cp.Variable(scenario.user_count, name="common_shares")  # in bits
-        self._metric_parameters: dict[str, cp.Parameter] = {}
+        self._metric_parameters: dict[tuple[str, int], cp.Parameter] = {}
 
         entries = self._p if support.all() else _scatter(self._free, N * K) @ self._p
         self.precoder = self._amplitude * cp.reshape(entries, (N, K), order="C")
@@ -94,8 +96,7 @@ class Variables:
     @cached_property
     def stream_mse(self) -> cp.Expression:
         """Each stream's MSE. It counts as convex."""
-        # `pos` makes it convex, so that a floor on the MSE is refused like any other concave use.
-        return cp.multiply(self._metric_parameter("mse"), cp.pos(self._relative_mse))
+        return cp.multiply(self._metric_parameter("stream_mse", 0), self._relative("stream_mse"))
 
     @cached_property
     def sinr(self) -> cp.Expression:
@@ -105,7 +106,7 @@ class Variables:
     @cached_property
     def stream_rate(self) -> cp.Expression:
         """Each stream's rate, in bits per symbol. It counts as concave."""
-        return self._tangent("rate")
+        return self._tangent("stream_rate")
 
     @cached_property
     def user_rate(self) -> cp.Expression:
@@ -113,7 +114,8 @@ class Variables:
         layout = self.scenario.layout
         if layout.is_paper_link:
             return self.stream_rate
-        private = layout.private @ self.stream_rate
+        is_sampled = self.scenario.samples is not None  # a sum's tail is not the sum of the tails
+        private = self._tangent("user_rate") if is_sampled else layout.private @ self.stream_rate
         return private if layout.common is None else _one_node(private + self._common_shares)
 
     if not TYPE_CHECKING:  # a type checker must still report unknown attributes
@@ -123,14 +125,21 @@ class Variables:
 
     def _tangent(self, name: str) -> cp.Expression:
         """The tangent, in the MSE, of a metric that is a convex and decreasing function of it."""
-        growth = cp.pos(self._relative_mse) - 1
-        value, slope = self._metric_parameter(name), self._metric_parameter(f"{name}_slope")
-        return _one_node(value - cp.multiply(slope, growth))
+        value, slope = self._metric_parameter(name, 0), self._metric_parameter(name, 1)
+        return _one_node(value - cp.multiply(slope, self._relative(name) - 1))
 
-    def _metric_parameter(self, name: str) -> cp.Parameter:
-        ones = np.ones(self._relative_mse.shape)
-        self._metric_parameters[name] = cp.Parameter(len(ones), name=name, nonneg=True, value=ones)
-        return self._metric_parameters[name]
+    def _relative(self, name: str) -> cp.Expression:
+        # `pos` makes it convex, so that a floor on the MSE is refused like any other concave use.
+        relative = cp.pos(self._relative_mse)
+        return relative if self.scenario.samples is None else relative[self._blocks[name]]
+
+    def _metric_parameter(self, name: str, order: int) -> cp.Parameter:
+        """The metric's value at the design, or for `order` 1 its fall as the relative MSE rises."""
+        ones = np.ones(self._relative_mse.size)[self._blocks[name]]
+        label = name.removeprefix("stream_") + "_slope" * order
+        parameter = cp.Parameter(len(ones), name=label, nonneg=True, value=ones)
+        self._metric_parameters[name, order] = parameter
+        return parameter
 
 
 class SolverVariables(Variables):
@@ -138,7 +147,8 @@ class SolverVariables(Variables):
 
     Attributes:
         p, b: The free entries of P, and b, scaled to order one.
-        relative_mse: A bound on each MSE, as a multiple of its value at the design.
+        relative_mse: A bound on each MSE, as a multiple of its value at the design. With samples
+            the metrics are no functions of one MSE, so each has its own block of such bounds.
         common_shares: Each user's share of a common stream's rate.
         ids: The ids of those, which tell them from a user's.
     """
@@ -153,6 +163,10 @@ class SolverVariables(Variables):
     def parameters(self) -> list[cp.Parameter]:
         """The parameters of the metrics that were used: their values and slopes at a design."""
         return list(self._metric_parameters.values())
+
+    def bound_of(self, name: str) -> cp.Expression:
+        """The block of `relative_mse` that a metric reads."""
+        return self.relative_mse[self._blocks[name]]
 
     def metrics_in_use(self) -> dict[str, cp.Expression]:
         """The metrics that were asked for, by name. Where two are one expression, the first."""
@@ -179,10 +193,10 @@ class SolverVariables(Variables):
             self.relative_mse.id: np.ones(self.relative_mse.shape),
         }
         if self._metric_parameters and isinstance(at, Design):
-            metrics = _metrics(at)
             values[self.common_shares.id] = at.common_shares
             values |= {
-                parameter.id: metrics[name] for name, parameter in self._metric_parameters.items()
+                parameter.id: _value_and_slope(at, name)[order]
+                for (name, order), parameter in self._metric_parameters.items()
             }
         return values
 
@@ -211,16 +225,30 @@ def _hint(name: str) -> str:
     return f"did you mean x.{near[0]}?" if near else f"it has scenario, {', '.join(_ATTRIBUTES)}"
 
 
-@lru_cache(maxsize=1)  # a design is scored, measured and made a step's centre in turn
-def _metrics(design: Design) -> dict[str, Array]:
-    link, mse = goal_parameters(design.scenario), counted_mse(design)
+def _blocks(scenario: Scenario) -> dict[str, slice]:
+    """The entries of `relative_mse` that each metric reads. The last block ends with it."""
+    if scenario.samples is None:
+        return dict.fromkeys(goals.METRICS, slice(scenario.layout.decoded_count))
+    sizes = [len(members(scenario, name)) for name in goals.METRICS]
+    ends = np.cumsum(sizes).tolist()
     return {
-        "mse": mse,
-        "sinr": design.sinr,
-        "rate": goals.bits(link, design.sinr),
-        "sinr_slope": -mse * goals.sinr(link, mse).slope,
-        "rate_slope": -mse * goals.rate(link, mse).slope,
+        name: slice(end - size, end)
+        for name, size, end in zip(goals.METRICS, sizes, ends, strict=True)
     }
+
+
+@lru_cache(maxsize=len(goals.METRICS))  # a design is scored, measured and made a step's centre
+def _value_and_slope(design: Design, name: str) -> tuple[Array, Array]:
+    """A metric, without any common share, and the size of its slope in the relative MSE."""
+    s = design.scenario
+    value = getattr(design, name)
+    if s.samples is not None:
+        if name == "user_rate":
+            value = np.maximum(value - design.common_shares, 0)
+        return value, sampled_metric(design, name).unit
+    mse = counted_mse(design)
+    slope = mse * np.abs(goals.METRICS[name](goal_parameters(s), mse).slope)
+    return mse if name == "stream_mse" else value, slope
 
 
 def _scatter(places: np.ndarray, size: int) -> scipy.sparse.csc_array:

@@ -8,17 +8,7 @@ With the residual R = G H P - I and the symbol variance r, the gradients are exa
 
     ∂m_j/∂P = 2r (G H)_jᵀ R_j        ∂m_j/∂b = σ²ς² Σ_i G_ji² H_i
 
-The Hessian is a Gauss-Newton approximation that lets the equalizer adapt to the change. With
-D = G H ΔP, the second-order term of m_j is Σ_k c_kj D_jk². It is convex, and couples no two columns
-of P. Its coefficients are::
-
-    c_jj = (4 - 1/γ_j) m_j     γ_j = (G H P)_jj = 1 - m_j / r is the gain of the wanted stream
-    c_kj = r                   for a single detector, which cannot cancel stream k
-    c_kj = the MSE with which the same detectors could estimate stream k, since they cancel the rest
-    c_kj = 0                   for a stream that has been decoded and cancelled
-
-The goal's own curvature in m_j is added to c_jj, which is then kept positive. A goal of the error
-covariance's eigenvalues has other coefficients. The offset gets no curvature.
+The Hessian is the Gauss-Newton approximation of `model.curvature`. The offset gets no curvature.
 With samples of the channel, the terms of all the samples add up to one matrix for each column of P.
 The names of the axes are defined in `jtod.fast`.
 """
@@ -35,18 +25,12 @@ from jtod.fast.sample_layer import centered, combined
 from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
-from jtod.model import goals, mse
+from jtod.model import curvature, goals, mse
 from jtod.model.tape import Adjoints
 from jtod.model.task import Task
 
 if TYPE_CHECKING:
     from jtod.convex.smooth_formulas import SmoothFormulas
-
-# The lower limit on c_jj / m_j. The true value is negative at low SNR, where the model
-# must still be convex.
-_MIN_OWN_CURVATURE = 0.3
-# The lower limit on γ_j, which keeps 1 / γ_j finite for a stream with no signal.
-_MIN_OWN_GAIN = 1e-12
 
 
 class MseTerms(NamedTuple):
@@ -136,7 +120,6 @@ class LogCost:
         self.chain_rule = ChainRule(task, layer)
         self._uses_eigenvalues = task.goal.uses_eigenvalues and task.objective is None
         s = task.scenario
-        self._is_wanted = s.layout.wanted > 0
         self._least_mse = mse.negligible(s)
         self._sample_count = count = len(s.sample_gains)
         self.has_hessian = count > 1 or bool(layer and layer.couples_entries)
@@ -209,9 +192,13 @@ class LogCost:
             of_fractions = derivatives.fraction_curvature.reshape(starts, self._sample_count, -1)
             other_curvature = np.hstack([0 * terms.inputs.offset, of_fractions.sum(1)])
 
-        own_gain = np.maximum(1 - m / self.scenario.symbol_variance, _MIN_OWN_GAIN)
-        coefficients = self._coefficients(terms, own_gain, derivatives.relative_curvature)
-        sensitivity = weights * m * own_gain  # dm / d(log SNR) = -m γ
+        s = self.scenario
+        if self._uses_eigenvalues:
+            coefficients = curvature.principal_axis_coefficients(s, m, terms.cross_curvature)
+        else:
+            relative = derivatives.relative_curvature
+            coefficients = curvature.coefficients(s, m, terms.cross_curvature, relative)
+        sensitivity = weights * m * curvature.own_gain(s, m)  # dm / d(log SNR) = -m γ
         model = QuadraticModel(
             cost=forward.cost,
             by_precoder=by_precoder,
@@ -238,14 +225,14 @@ class LogCost:
         """Sum the curvature of all decodings and samples into a matrix for each column of P."""
         starts, N = len(model.cost), self.scenario.emitter_count
         response = model.response.reshape(starts, -1, N)
-        curvature = model.curvature.mT.reshape(*response.shape[:2], -1)
+        weights = model.curvature.mT.reshape(*response.shape[:2], -1)
         if self.scenario.layout.has_separate_senders:  # only the diagonal of P is free
-            hessian = (curvature * response**2).sum(1)[:, None, None] * np.eye(N)
+            hessian = (weights * response**2).sum(1)[:, None, None] * np.eye(N)
         else:
-            columns = np.split(curvature, curvature.shape[2], 2)
+            columns = np.split(weights, weights.shape[2], 2)
             hessian = np.stack([response.mT @ (column * response) for column in columns], 1)
         return model._replace(
-            hessian=hessian, response=response[:, :0], curvature=curvature[:, :0].mT
+            hessian=hessian, response=response[:, :0], curvature=weights[:, :0].mT
         )
 
     def _with_sample_rows(
@@ -329,16 +316,3 @@ class LogCost:
         by_fraction[:, lines < line_count] = derivatives.by_fraction[:, lines[lines < line_count]]
         by_fraction = by_fraction.reshape(count, -1, len(lines), users).sum(1)
         return by_precoder, np.concatenate([by_others, by_fraction], -1)
-
-    def _coefficients(self, terms: MseTerms, own_gain: Array, relative_curvature: Array) -> Array:
-        """The coefficients c_kj, (points, decodings j, columns k)."""
-        layout, m = self.scenario.layout, terms.inputs.mse
-        if self._uses_eigenvalues:
-            # No principal axis j has a column of its own, so c_kj is the MSE of stream k. But an
-            # uplink's log det is -log(1 + a p²) in each amplitude p, with a curvature near 2 / p².
-            # The eigenvalues give that, even if there are more users than detectors.
-            each = m[:, :, None] if layout.has_separate_senders else terms.cross_curvature
-            return np.broadcast_to(each, terms.residual.shape)
-        # The goal is a function f of the MSE, whose own curvature adds 2 m f″ / f′.
-        own = np.maximum(4 - 1 / own_gain + 2 * relative_curvature, _MIN_OWN_CURVATURE) * m
-        return np.where(self._is_wanted, own[:, :, None], terms.cross_curvature * layout.heard)

@@ -56,7 +56,7 @@ def gradient_step(step: Step) -> Step:
 
     It is posed as min ⟨∇, Δ⟩ + ‖Δ‖² / 2α over the change Δ of P and b, which has the same solution
     and takes a penalty. The step size α falls as `damping` rises. The goal must be differentiable,
-    which rules out a worst-stream goal, uncertainty and an `objective`.
+    which rules out a worst-stream goal, uncertainty and an `objective`. It takes no samples.
 
     Example:
         >>> import jtod
@@ -67,6 +67,8 @@ def gradient_step(step: Step) -> Step:
     scenario, task = step.scenario, step.task
     if task.objective is not None:
         raise InputError("gradient projection is for the shipped goals, not for an objective")
+    if scenario.samples is not None:
+        raise InputError("gradient projection is for one channel, and takes no samples")
     layout = scenario.layout
     not_smooth = {
         "the worst case under uncertainty": scenario.robust,

@@ -67,7 +67,7 @@ class Traits(NamedTuple):
     Attributes:
         fast: The fast path takes the constraints, and any penalty or own objective.
         robust: The channel is uncertain.
-        smooth: The goal is a shipped one, and not a worst-stream goal.
+        smooth: The goal is a shipped one, and not a worst-stream goal. There are no samples.
         large: See `is_large`.
     """
 
@@ -112,7 +112,7 @@ def choose(task: Task, method: Method, best_so_far: BestSoFar) -> tuple[str, Loc
 
     numpy_only = method == NUMPY_ONLY
     cost = _fast_cost(task, numpy_only, best_so_far.run.solver)
-    smooth = not task.goal.worst and task.objective is None
+    smooth = not task.goal.worst and task.objective is None and s.samples is None
     traits = Traits(fast=cost is not None, robust=s.robust, smooth=smooth, large=is_large(s))
     name, _, effort = next(route for route in ROUTES if route.applies(traits))
     if cost is not None and name in FAST_ROUTES:

@@ -21,6 +21,7 @@ from jtod.fast.smooth_max import (
     WEIGHT,
     Hinge,
     hinge_curvature,
+    row_gain,
     smooth_hinge,
 )
 from jtod.inputs.checks import Array
@@ -98,7 +99,7 @@ def to_samples(at: Mean, seeds: Array, second: Array, estimate: Array, tail: flo
     each_second = second[:, None] * weights
     by_value = hinge_curvature(at.hinge, estimate) / at.loss_unit  # dλ / d(value)
     roots = np.sqrt(np.abs(seeds[:, None, WEIGHT] * by_value) / (tail * count))
-    gain = by_value / (roots + 1e-300) * (roots > 0)
+    gain = row_gain(by_value, roots)
     return BySample(np.concatenate(each_seeds), np.concatenate(each_second), roots, gain)
 
 

@@ -85,7 +85,12 @@ def linearise(smoothed: SmoothMax, estimate: Array, weight: Array | float) -> Li
     mean = kappa / kappa.sum(-1, keepdims=True)
     root = np.sqrt(weight * kappa)
     rows = root[..., None] * (np.eye(kappa.shape[-1]) - mean[..., None, :])
-    return Linearisation(multiplier, rows, kappa / (root + 1e-300) * (root > 0))
+    return Linearisation(multiplier, rows, row_gain(kappa, root))
+
+
+def row_gain(slope: Array, root: Array) -> Array:
+    """The gain of a row that is scaled by `root`, for a multiplier with this slope in its piece."""
+    return np.divide(slope, root, out=np.zeros(root.shape), where=root > 0)
 
 
 class Hinge(NamedTuple):

@@ -52,8 +52,7 @@ class Sampling(Values):
             A device that would be outside the room or inside a blocker is drawn again.
 
     Raises:
-        InputError: If a key is unknown or a value is invalid. A scenario also refuses a recipe
-            that draws nothing at random.
+        InputError: If a key is unknown or a value is invalid, or no key says what to draw.
 
     Example:
         >>> import jtod
@@ -70,6 +69,16 @@ class Sampling(Values):
     tilt_distribution: str = "laplace"
     azimuth_spread: float | str | None = None
     position_spread: float = 0.0
+
+    @classmethod
+    def _check_keys(cls, given: Mapping[str, Any]) -> None:
+        # A spread that is given as zero is allowed, as the first point of a sweep.
+        super()._check_keys(given)
+        if given.keys() <= {"count", "seed", "tilt_distribution"}:
+            raise InputError(
+                "these samples would all be the same: give a gain_error, or in a room a"
+                " tilt_spread or a position_spread"
+            )
 
     def __post_init__(self) -> None:
         self._validate(
@@ -117,9 +126,8 @@ def check_stack(samples: Array, shape: tuple[int, ...]) -> None:
 
 
 def check_recipe(sampling: Sampling, scenario: Scenario) -> None:
-    """Refuse a recipe that does not suit the scenario's room, or that draws nothing at random."""
+    """Refuse a recipe that does not suit the scenario's room."""
     room_keys = _given_room_keys(sampling)
-    is_random = bool(sampling.gain_error or sampling.tilt_spread or sampling.position_spread)
     if room_keys and scenario.room is None:
         raise InputError(
             f"samples.{room_keys[0]} needs a scenario with a room; for gains alone, give gain_error"
@@ -130,12 +138,6 @@ def check_recipe(sampling: Sampling, scenario: Scenario) -> None:
             raise InputError(
                 f"position_spread must be at most the room's {longest:g}; lengths are in metres"
             )
-        is_random |= _azimuth_matters(sampling, _devices(scenario))
-    if not is_random:
-        raise InputError(
-            "these samples would all be the same: give a gain_error above 0, or in a room a"
-            " tilt_spread or a position_spread"
-        )
 
 
 def draw(sampling: Sampling, scenario: Scenario, fresh: bool = False) -> Array:
@@ -267,15 +269,6 @@ def _mean_tilt(sampling: Sampling, devices: Devices) -> Array:
     if sampling.tilt is None:
         return motion.own_angles(devices)[0]
     return checks.each("tilt", np.asarray(sampling.tilt), devices.total, "device")
-
-
-def _azimuth_matters(sampling: Sampling, devices: Devices) -> bool:
-    """Whether a random azimuth changes the gains of some device at its mean tilt."""
-    leans = ~motion.is_vertical(_mean_tilt(sampling, devices))
-    if sampling.azimuth_spread is None:
-        return bool((leans & motion.is_vertical(motion.own_angles(devices)[0])).any())
-    has_several_parts = devices.faces * len(devices.owners) > devices.total
-    return bool(sampling.azimuth_spread and (leans.any() or has_several_parts))
 
 
 def _azimuth_spread(name: str, value: Any) -> float | str:

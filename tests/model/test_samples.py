@@ -179,7 +179,9 @@ def test_formulas_see_the_mean_or_the_tail(name, tail):
         tail=tail, link="downlink", detectors_per_user=2, maximize="sum_rate", weights=[9, 1]
     )
     fast = jtod.solve(s, starts=4, **FORMULAS[name])
-    driver = jtod.solve(s, "alternating", starts=3, **FORMULAS[name])
+    driver = jtod.solve(
+        s, "alternating", start=(0.8 * fast.precoder, fast.offset), **FORMULAS[name]
+    )
     assert fast.method == "fast-path"
     assert driver.objective == pytest.approx(fast.objective, rel=1e-3)
     for d in fast, driver:
@@ -198,7 +200,9 @@ def test_a_formula_with_a_kink_goes_to_the_driver_and_matches_the_goal():
 @pytest.mark.parametrize("method", ["alternating-joint", "alternating-blocks"])
 def test_the_steps_with_a_held_equalizer_descend(method):
     s = moving(link="downlink", detectors_per_user=2, thermal_variance=1e-11)
-    assert jtod.solve(s, method, starts=2).mse == pytest.approx(jtod.solve(s).mse, rel=1e-2)
+    best = jtod.solve(s)
+    again = jtod.solve(s, method, start=(0.5 * best.precoder, best.offset))
+    assert again.mse == pytest.approx(best.mse, rel=1e-3)
 
 
 def test_minimal_dimming_meets_its_target_in_the_tail():

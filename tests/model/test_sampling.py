@@ -147,8 +147,6 @@ def test_maps_are_for_the_room_at_rest():
     ("recipe", "message"),
     [
         ({}, "would all be the same"),
-        ({"azimuth_spread": "uniform"}, "would all be the same"),
-        ({"tilt": 20, "azimuth_spread": 0}, "would all be the same"),
         ({"tilt": [1, 2, 3]}, r"one per device \(2\)"),
         ({"position_spread": 50}, "lengths are in metres"),
         ({"tilt_spread": 5, "tilt_distribution": "gauss"}, "did you mean 'gaussian'"),

@@ -156,15 +156,30 @@ class ChainRule:
         self.rows_per_sample = own_rows if self._sample_count > 1 else 0
         self.row_count = end + own_rows - self.rows_per_sample
 
-    def forward(self, inputs: Inputs, gap: Array | None) -> Forward:
-        """The cost, smoothed for the duality gaps `gap`, (starts,). Without them it is exact."""
-        return self._from_scores(self._scores(inputs, gap), gap)
+    def forward(self, inputs: Inputs, gap: Array | None, shift: Array | float = 0.0) -> Forward:
+        """The cost, smoothed for the duality gaps `gap`, (starts,). Without them it is exact.
 
-    def at_gap(self, forward: Forward, inputs: Inputs, gap: Array | None) -> Forward:
-        """`forward` for another gap, with no more work than the maxima need."""
-        if self._smooths_metrics:
-            return self.forward(inputs, gap)
-        return self._from_scores(forward.scores, gap) if self.row_count else forward
+        `shift` is added to the constraints' excess.
+        """
+        return self._from_scores(self._scores(inputs, gap), gap, shift)
+
+    def smoothed_and_exact(
+        self, old: Forward, inputs: Inputs, gap: Array
+    ) -> tuple[Forward, Forward]:
+        """The cost at the points of `old` for a new `gap`, and without smoothing.
+
+        A smoothed metric is a little too good, so a limit on it would never quite be met. The
+        constraints are therefore shifted to their exact values at these points.
+        """
+        if not (self.row_count or self.rows_per_sample):
+            return old, old
+        if not self._smooths_metrics:
+            return self._from_scores(old.scores, gap), self._from_scores(old.scores, None)
+        smoothed, exact = self.forward(inputs, gap), self.forward(inputs, None)
+        if smoothed.penalised and exact.penalised:
+            shift = exact.penalised.excess - smoothed.penalised.excess
+            smoothed = self._from_scores(smoothed.scores, gap, shift)
+        return smoothed, exact
 
     def _central(self, forward: Forward) -> Array:
         """The central multipliers of all the rows, (starts, multipliers)."""
@@ -250,7 +265,9 @@ class ChainRule:
             evaluation = self._formulas.tape.evaluate(values | {"offset": inputs.offset})
         return Scores(stream_mse, decodings, metrics, means, pieces, log_slopes, evaluation)
 
-    def _from_scores(self, scores: Scores, gap: Array | None) -> Forward:
+    def _from_scores(
+        self, scores: Scores, gap: Array | None, shift: Array | float = 0.0
+    ) -> Forward:
         worst = None
         if not self._goal_rows:
             cost = scores.pieces[:, 0] if self._goal_metric else scores.pieces
@@ -263,7 +280,7 @@ class ChainRule:
             return Forward(cost, scores, worst, None)
         sign = self._goal.sign
         goal = sign * np.exp(sign * cost) if self._goal_metric else 0.0
-        penalised = self._formulas.forward(scores.evaluation, goal, gap)
+        penalised = self._formulas.forward(scores.evaluation, goal, gap, shift)
         return Forward(penalised.cost, scores, worst, penalised)
 
     def _metric(self, name: str, stream_mse: Array, fractions: Array) -> Metric:

@@ -79,6 +79,7 @@ class QuadraticModel(NamedTuple):
         central, gain: As in `chain_rule.Derivatives`.
         sample_rows: The curvature rows of the samples' own maxima before they were combined, as
             (starts, rows, entries of p and then of z), or with no entries. z is left out if fixed.
+        shift: That of the curved constraints in `cost`, (starts, 1 or their rows).
     """
 
     cost: Array
@@ -93,6 +94,7 @@ class QuadraticModel(NamedTuple):
     central: Array
     gain: Array
     sample_rows: Array
+    shift: Array
 
 
 class LogCost:
@@ -158,9 +160,9 @@ class LogCost:
         inputs = Inputs(m, self.space.fractions(x), self.space.to_columns(P), b)
         return MseTerms(inputs, matrices[0], matrices[1], matrices[2], matrices[3])
 
-    def smoothed(self, terms: MseTerms, gap: Array) -> Forward:
+    def smoothed(self, terms: MseTerms, gap: Array, shift: Array | float = 0.0) -> Forward:
         """The cost with its maxima smoothed for the duality gaps `gap`, (starts,)."""
-        return self.chain_rule.forward(terms.inputs, gap)
+        return self.chain_rule.forward(terms.inputs, gap, shift)
 
     def model(
         self, terms: MseTerms, forward: Forward, estimate: Array | None, *, lagrangian: bool = False
@@ -212,6 +214,7 @@ class LogCost:
             central=derivatives.central,
             gain=derivatives.gain,
             sample_rows=nothing,
+            shift=np.zeros((starts, 1)) + (forward.penalised.shift if forward.penalised else 0),
         )
         if self.has_hessian:
             model = self._with_hessian(model)

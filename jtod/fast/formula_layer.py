@@ -45,7 +45,8 @@ class Penalised(NamedTuple):
         cost: The penalised cost, (starts,).
         goal: The goal's value, negated if it is maximised, or zero under an objective.
         outputs: The tape's outputs, the first with `goal` added, (starts, outputs).
-        excess: ⟨left⟩ - ⟨right⟩ with its margin, (starts, rows).
+        excess: ⟨left⟩ - ⟨right⟩ with its margin and its `shift`, (starts, rows).
+        shift: A constant that undoes the smoothing of the metrics, or zero.
         hinge: The smoothed penalties, or None if they are not smoothed.
     """
 
@@ -53,6 +54,7 @@ class Penalised(NamedTuple):
     goal: Array | float
     outputs: Array
     excess: Array
+    shift: Array | float
     hinge: Hinge | None
 
 
@@ -83,17 +85,19 @@ class FormulaLayer:
         self._pairs, self._pair_of_entry = np.unique(pairs, return_inverse=True)
         self.couples_entries = len(self._pairs) < len(pairs)
 
-    def forward(self, evaluation: Evaluation, goal: Array | float, gap: Array | None) -> Penalised:
+    def forward(
+        self, evaluation: Evaluation, goal: Array | float, gap: Array | None, shift: Array | float
+    ) -> Penalised:
         """The cost for the duality gaps `gap`, (starts,). Without them it is not smoothed."""
         outputs = evaluation.outputs.T.copy()
         outputs[:, 0] += goal
         scaled = np.arcsinh(outputs / self._scales)
-        excess = scaled[:, self._left] - scaled[:, self._right] + _MARGIN
+        excess = scaled[:, self._left] - scaled[:, self._right] + (_MARGIN + shift)
         if gap is None or not self.row_count:
             cost = scaled[:, 0] + _PENALTY_WEIGHT * np.maximum(excess, 0).sum(1)
-            return Penalised(cost, goal, outputs, excess, None)
+            return Penalised(cost, goal, outputs, excess, shift, None)
         hinge = smooth_hinge(_PENALTY_WEIGHT * excess, GAP_SHARE / self.row_count * gap[:, None])
-        return Penalised(scaled[:, 0] + hinge.value.sum(1), goal, outputs, excess, hinge)
+        return Penalised(scaled[:, 0] + hinge.value.sum(1), goal, outputs, excess, shift, hinge)
 
     def to_cost(self, log_cost: float) -> float:
         """The cost in the user's units, at a point that meets the constraints."""

@@ -134,13 +134,24 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     smoothed = cost.smoothed(terms, gap)
     model = cost.model(terms, smoothed, None)
     gap *= np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
+    smoothed, exact = cost.chain_rule.smoothed_and_exact(smoothed, terms.inputs, gap)
     if model.central.size:
-        model = cost.model(terms, cost.smoothed(terms, gap), None)
+        model = cost.model(terms, smoothed, None)
     dual = central_duals(space, x, gap)
     remaining = np.full(len(x), np.inf)
     damping = np.ones(len(x))
-    exact = _exact(cost, terms, smoothed)
-    return Iterates(x, y, dual, gap, remaining, remaining, damping, *exact, model.central, model)
+    return Iterates(
+        x,
+        y,
+        dual,
+        gap,
+        remaining,
+        remaining,
+        damping,
+        *_cost_and_feasibility(exact),
+        model.central,
+        model,
+    )
 
 
 def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
@@ -170,17 +181,17 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     remaining = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
     gap = _next_gap(current.gap, remaining, bool(model.sample_rows.size))
 
-    exact = _exact(cost, new.terms, new.smoothed)
-    smoothed = cost.chain_rule.at_gap(new.smoothed, new.terms.inputs, gap)
+    smoothed, exact = cost.chain_rule.smoothed_and_exact(new.smoothed, new.terms.inputs, gap)
     model = cost.model(new.terms, smoothed, multipliers)
     stationarity = np.minimum(current.stationarity, step.first_order_decrease + current.gap)
     progress = gap, remaining, stationarity, damping
-    return Iterates(new.x, new.y, dual, *progress, *exact, multipliers, model)
+    return Iterates(
+        new.x, new.y, dual, *progress, *_cost_and_feasibility(exact), multipliers, model
+    )
 
 
-def _exact(cost: LogCost, terms: MseTerms, smoothed: Forward) -> tuple[Array, np.ndarray]:
+def _cost_and_feasibility(exact: Forward) -> tuple[Array, np.ndarray]:
     """The log cost without smoothing, and whether the curved constraints are met."""
-    exact = cost.chain_rule.at_gap(smoothed, terms.inputs, None)
     if exact.penalised is None:
         return exact.cost, np.ones(len(exact.cost), bool)
     return exact.cost, exact.penalised.excess.max(1, initial=0) <= 0
@@ -200,7 +211,7 @@ def _line_search(
         x = current.x + lengths * step.dx
         y = current.y + lengths * step.dy
         terms = cost.terms(x, y)
-        smoothed = cost.smoothed(terms, current.gap)
+        smoothed = cost.smoothed(terms, current.gap, current.model.shift)
         actual_decrease = current.model.cost - smoothed.cost
         actual_decrease += mu * (np.log1p(lengths * relative_dx) @ cost.space.barrier_weights)
         required = _ARMIJO_FRACTION * length * step.first_order_decrease - _ROUNDING_ALLOWANCE

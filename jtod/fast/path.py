@@ -358,7 +358,7 @@ class FastPath:
         if self.cost.formulas and multipliers.size:  # the Newton step's are the most accurate
             multipliers = np.maximum(step_multipliers(point.model, self._step_at(point)), 1e-300)
         terms = self.cost.terms(point.x, point.y)
-        smoothed = self.cost.smoothed(terms, point.gap)
+        smoothed = self.cost.smoothed(terms, point.gap, point.model.shift)
         model = self.cost.model(terms, smoothed, multipliers, lagrangian=True)
         precoder_gradient = model.by_precoder[0, 0]
         offset_gradient = model.by_others[0, 0, : len(design.offset)]

@@ -21,6 +21,7 @@ from jtod.fast.smooth_max import (
     WEIGHT,
     Hinge,
     hinge_curvature,
+    hinge_slacks,
     row_gain,
     smooth_hinge,
 )
@@ -28,7 +29,7 @@ from jtod.inputs.checks import Array
 from jtod.model.samples import tail_mean
 
 _MAX_NEWTON_STEPS = 50  # for t: about five are usual, and bisection guards the others
-_SUM_TOLERANCE = 1e-7  # of Σ λ. The error in the value is about its square
+_SUM_TOLERANCE = 1e-4  # of Σ λ before the last step, which squares it; the value's error is less
 _ROUNDING = 1e-15
 # This fraction of a Gram matrix's diagonal is added to it, since it is known only to rounding.
 _RELATIVE_RIDGE = 1e-13
@@ -60,7 +61,8 @@ def mean(by_sample: Array, count: int, tail: float, sign: int, gap: Array | None
     scale = values.mean(1, keepdims=True)
     losses = sign * values / scale
     mu = (GAP_SHARE * tail / 2) * gap[:, None, None]
-    level, hinge = _level(losses, tail, mu)
+    level = _level(losses.mT.copy(), tail, mu).mT  # sums are quicker along the last axis
+    hinge = smooth_hinge(losses - level, mu)
     # This is the dual of the maximum above, so an error in t changes it only to second order.
     constant = 2 * mu * (1 - np.log(mu)) + mu * np.log(tail * (1 - tail))
     smoothed = level + (hinge.value.mean(1, keepdims=True) - constant) / tail
@@ -110,8 +112,9 @@ def centered(rows: Array, roots: Array) -> Array:
     first `rows`, (starts, S, rows of a sample, variables), which have these `roots`.
     """
     of_tails = rows[:, :, : roots.shape[2]]
-    unit = (roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300))[..., None]
-    of_tails -= unit * (unit * of_tails).sum(1, keepdims=True)
+    unit = roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300)
+    shared = unit.mT[:, :, None] @ of_tails.swapaxes(1, 2)
+    of_tails -= unit[..., None] * shared.swapaxes(1, 2)
     return rows.reshape(len(rows), -1, rows.shape[-1])
 
 
@@ -125,24 +128,23 @@ def combined(rows: Array) -> Array:
     return np.linalg.cholesky(gram + ridge[..., None] * np.eye(size)).mT
 
 
-def _level(losses: Array, tail: float, mu: Array) -> tuple[Array, Hinge]:
-    """The t at which Σ λ = α S, (starts, 1, entries), by Newton's method within a bracket."""
-    count = losses.shape[1]
+def _level(losses: Array, tail: float, mu: Array) -> Array:
+    """The t at which Σ λ = α S for `losses`, (starts, entries, S): Newton's method in a bracket."""
+    count = losses.shape[2]
     wanted = tail * count
-    ordered = -np.sort(-losses, 1)
+    ordered = np.sort(losses)[..., ::-1]
     shift = mu / tail - mu / (1 - tail)  # where a sample's own λ is α
-    low, high = ordered[:, -1:] + shift, ordered[:, :1] + shift
+    low, high = ordered[..., -1:] + shift, ordered[..., :1] + shift
     # The sample at the edge of the tail, or the two between which that edge lies.
     edge = [int(np.ceil(wanted)) - 1, min(int(wanted), count - 1)]
-    level = np.clip(ordered[:, edge].mean(1, keepdims=True), low, high)
+    level = np.clip(ordered[..., edge].mean(2, keepdims=True), low, high)
     for _ in range(_MAX_NEWTON_STEPS):
-        hinge = smooth_hinge(losses - level, mu)
-        excess = hinge.central.sum(1, keepdims=True) - wanted
-        slope = (mu / (hinge.slack**2 + hinge.zero_slack**2)).sum(1, keepdims=True)
-        is_settled = np.abs(excess) <= _SUM_TOLERANCE * wanted + _ROUNDING * slope
-        if (is_settled | np.isnan(excess)).all():
-            break
+        slack, zero_slack = hinge_slacks(losses - level, mu)
+        excess = (mu / slack).sum(2, keepdims=True) - wanted
+        slope = (mu / (slack * slack + zero_slack * zero_slack)).sum(2, keepdims=True)
         low, high = np.where(excess > 0, level, low), np.where(excess > 0, high, level)
         proposal = level + excess / slope
         level = np.where((low <= proposal) & (proposal <= high), proposal, (low + high) / 2)
-    return level, hinge
+        if not (np.abs(excess) > _SUM_TOLERANCE * wanted + _ROUNDING * slope).any():
+            break
+    return level

@@ -108,11 +108,15 @@ class Hinge(NamedTuple):
     zero_slack: Array
 
 
+def hinge_slacks(f: Array, mu: Array) -> tuple[Array, Array]:
+    """The epigraph slacks of f and of 0, in a form that has no cancellation."""
+    lesser = mu + 2 * mu * mu / (np.sqrt(f * f + 4 * mu * mu) + np.abs(f))
+    return lesser - np.minimum(f, 0), lesser + np.maximum(f, 0)
+
+
 def smooth_hinge(f: Array, mu: Array) -> Hinge:
     """Smooth max(f, 0), with this μ for both pieces."""
-    lesser_slack = mu + 2 * mu * mu / (np.hypot(f, 2 * mu) + np.abs(f))
-    slack = lesser_slack - np.minimum(f, 0)
-    zero_slack = lesser_slack + np.maximum(f, 0)
+    slack, zero_slack = hinge_slacks(f, mu)
     return Hinge(zero_slack - mu * np.log(slack * zero_slack), mu / slack, slack, zero_slack)
 
 

@@ -4,7 +4,7 @@ The equalizer G has a row for each decoding, with zeros on the detectors of othe
 paper's links there is one decoding for each stream, which hears all streams.
 
 Every function also takes a stack of designs, along leading axes of `P`, `b` and `G`. The samples
-of a `SampledLink` are the last of those axes.
+of a `SampledLink` are the last of those axes, which has the length 1 in a stack of `P` and `b`.
 """
 
 from typing import NamedTuple
@@ -104,7 +104,7 @@ def wiener(scenario: Link, P: Array, b: Array) -> Wiener:
     A is H P on the receiver's rows and the streams that it hears, and a_j is the wanted column.
     """
     layout, r = scenario.layout, scenario.symbol_variance
-    A = scenario.channel @ P
+    A = _received(scenario, P)
     shape = _noise_shape(scenario, b)
     ridge = scenario.thermal_variance / r
     if not layout.has_separate_receivers:
@@ -145,7 +145,16 @@ def stage_covariances(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Ar
 def _noise_shape(scenario: Link, b: Array) -> Array:
     """The noise variance over σ², which stays meaningful without noise."""
     H = scenario.channel
-    return 1 + scenario.shot_factor * (b @ H.T if H.ndim == 2 else (H @ b[..., None])[..., 0])
+    light = b @ H.T if H.ndim == 2 else _received(scenario, b[..., None])[..., 0]
+    return 1 + scenario.shot_factor * light
+
+
+def _received(scenario: Link, P: Array) -> Array:
+    """H P. With samples, one tall product is much quicker than a small one for each."""
+    H = scenario.channel
+    if H.ndim == 2:
+        return H @ P
+    return (H.reshape(-1, H.shape[2]) @ P).reshape(*P.shape[:-3], *H.shape[:2], -1)
 
 
 def _scalar_filter(A: Array, wanted: Array, noise: Array) -> tuple[Array, Array, Array]:

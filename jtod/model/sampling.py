@@ -138,6 +138,7 @@ def check_recipe(sampling: Sampling, scenario: Scenario) -> None:
             raise InputError(
                 f"position_spread must be at most the room's {longest:g}; lengths are in metres"
             )
+        _mean_tilt(sampling, _devices(scenario))  # only to check its shape
 
 
 def draw(sampling: Sampling, scenario: Scenario, fresh: bool = False) -> Array:

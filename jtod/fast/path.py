@@ -170,12 +170,8 @@ class FastPath:
             log_cost_before = end.log_cost
             restart = self.space.point(end.x, end.y)
             iterates = initial_iterates(self.cost, [restart], _RESTART_CENTERING)
-        if converged and self.cost.formulas:
-            stationarity = end.stack.stationarity[end.position]
-            # In a flat valley the iterates can cross a curved limit by a hair.
-            end = end if end.is_feasible else self._best or end
-            if not (end.is_feasible and stationarity < _STATIONARY):
-                raise FastPathUnsuitable
+        if converged and self.cost.formulas and not self._is_minimum(end):
+            raise FastPathUnsuitable
         self._best = end  # its duals are the accurate ones, so the prices come from it
         self._best_iteration = first_iteration
         self._offer_with_exact_zeros(end)
@@ -285,6 +281,14 @@ class FastPath:
             self.best_so_far.offer(self.cost.to_cost(log_cost), design)
         else:
             self.best_so_far.run.tick()
+
+    def _is_minimum(self, end: StackEntry) -> bool:
+        """Whether the end of a descent is stationary, and the best feasible design is as good.
+
+        The end itself may cross a curved limit by a hair, as iterates do in a flat valley.
+        """
+        is_matched = self.best_so_far.value <= self.cost.to_cost(end.log_cost + _STATIONARY / 10)
+        return bool(is_matched and end.stack.stationarity[end.position] < _STATIONARY)
 
     def _step_at(self, point: Iterates) -> NewtonStep:
         central_dual = central_duals(self.space, point.x, point.gap)

@@ -60,8 +60,8 @@ _INITIAL_GAP_PER_CENTERING = 2  # moving the fraction c inwards can cut the SNR 
 _MIN_SNR_SENSITIVITY = 1e-6  # keeps the first gap positive for a start with no signal
 _LATE_GAP = 1e-4  # below this gap, it is settled which local minimum a point will reach
 _EARLY_GAP_FACTOR = 0.3  # the fastest fall per iteration before that: slow, to follow the path
-_LATE_GAP_FACTOR = 0.05  # and after that: fast, since only accuracy is left to gain
-_MIN_REMAINING_FRACTION = 0.05  # even a good step leaves this much of its predicted decrease
+_LATE_GAP_FACTOR = 0.01  # and after that: fast, since only accuracy is left to gain
+_MIN_REMAINING_FRACTION = 0.01  # even a good step leaves this much of its predicted decrease
 _MODEL_ERROR_WEIGHT = 3  # a safety factor on the decrease that a wrong curvature leaves behind
 
 

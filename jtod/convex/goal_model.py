@@ -27,9 +27,7 @@ _FAR_AHEAD, _STEEPEST = 1e3, 1e6
 
 def goal_metric(task: Task) -> str:
     """The name of the `SampledMetric` that the task's goal combines."""
-    if task.goal.maximized:
-        return "stream_rate" if task.scenario.layout.is_paper_link else "user_rate"
-    return EIGENVALUES if task.goal.uses_eigenvalues else "stream_mse"
+    return EIGENVALUES if task.goal.uses_eigenvalues else task.goal_metric
 
 
 def goal_tangent(step: Any, relative_mse: cp.Expression) -> cp.Expression:

@@ -7,8 +7,8 @@ The modules are best read in this order:
 - `space`: the method's variables x and y, and their conversion to and from designs.
 - `cost`: the function that is minimised, and its quadratic model.
 - `chain_rule`, `smooth_max`: how that function follows from the MSEs, with its maxima smoothed.
-- `decoding_layer`, `sample_layer`, `formula_layer`: the parts of that for streams that are decoded
-  several times, for samples of the channel, and for the user's own formulas.
+- `decoding_layer`, `metric_layer`, `sample_layer`, `formula_layer`: the parts of that for streams
+  that are decoded several times, for the rates, for samples, and for the user's own formulas.
 - `interior`: the barrier problem, and one iteration on it.
 - `newton`: the KKT system of that iteration.
 - `path`: the iterations from many starts, and the report on the best result.

@@ -3,8 +3,9 @@
 The cost is built in layers, and each maximum in them is smoothed as in `smooth_max`:
 
 1. A stream's MSE is the largest over its decodings (`decoding_layer`).
-2. The *metrics* follow from the streams' MSEs: those themselves, the SINRs and the rates. With
-   samples of the channel, each is then averaged over them, or over its tail (`sample_layer`).
+2. The *metrics* follow from the streams' MSEs: those themselves, the SINRs and the rates
+   (`metric_layer`). With samples of the channel, each is then averaged over them, or over its tail
+   (`sample_layer`).
 3. The goal combines one metric's entries by a sum, a geometric mean or a maximum.
 4. The user's formulas, if there are any, read the goal, the metrics, P and b (`formula_layer`).
 
@@ -17,9 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtod.fast import sample_layer
+from jtod.fast import metric_layer, sample_layer
 from jtod.fast.decoding_layer import DecodingLayer
 from jtod.fast.formula_layer import FormulaLayer, Penalised
+from jtod.fast.metric_layer import Metric
 from jtod.fast.sample_layer import Mean
 from jtod.fast.smooth_max import FIRST_ROW, GAP_SHARE, WEIGHT, SmoothMax, linearise, smooth_max
 from jtod.inputs.checks import Array
@@ -42,22 +44,6 @@ class Inputs(NamedTuple):
     fractions: Array
     columns: Array
     offset: Array
-
-
-class Metric(NamedTuple):
-    """One metric, as a function of the streams' MSEs m.
-
-    Attributes:
-        value: (points, entries).
-        by_stream: Each stream's own score, with its derivatives in m, (points, streams).
-        members: ∂value / ∂(stream's score), (points, entries, streams), or None for the identity.
-        common_rate: ∂value_k / ∂θ_k for the fractions θ of a common rate, (points, 1), or None.
-    """
-
-    value: Array
-    by_stream: goals.Derivatives
-    members: Array | None
-    common_rate: Array | None
 
 
 class Scores(NamedTuple):
@@ -133,8 +119,7 @@ class ChainRule:
 
         self._goal_metric = None
         if task.objective is None:
-            rate = "stream_rate" if layout.is_paper_link else "user_rate"
-            self._goal_metric = rate if goal.maximized else "stream_mse"
+            self._goal_metric = task.goal_metric
         read = [self._goal_metric, *(formulas.tape.inputs if formulas else ())]
         self._metric_names = [name for name in goals.METRICS if name in read] or ["stream_mse"]
 
@@ -222,7 +207,7 @@ class ChainRule:
             if metric.common_rate is not None:
                 by_fraction = seeds * metric.common_rate[:, None]
                 fraction_curvature = np.maximum(second, 0) * metric.common_rate**2
-            parts.append(_back_from_metric(metric, scores.stream_mse, seeds, second))
+            parts.append(metric_layer.backward(metric, scores.stream_mse, seeds, second))
         by_mse, curvature = parts[0]
         for more_seeds, more_curvature in parts[1:]:
             by_mse = by_mse + more_seeds
@@ -249,7 +234,9 @@ class ChainRule:
         stream_mse, decodings = self._decodings.forward(inputs.mse, point_gap)
         metrics, means = {}, {}
         for name in self._metric_names:
-            metrics[name] = metric = self._metric(name, stream_mse, fractions)
+            metrics[name] = metric = metric_layer.forward(
+                name, self._layout, self._parameters, stream_mse, fractions
+            )
             sign = 1 if name == "stream_mse" else -1
             means[name] = sample_layer.mean(metric.value, count, self._tail, sign, gap)
         pieces = log_slopes = inputs.offset[:, :0]
@@ -282,18 +269,6 @@ class ChainRule:
         goal = sign * np.exp(sign * cost) if self._goal_metric else 0.0
         penalised = self._formulas.forward(scores.evaluation, goal, gap, shift)
         return Forward(penalised.cost, scores, worst, penalised)
-
-    def _metric(self, name: str, stream_mse: Array, fractions: Array) -> Metric:
-        """Layer 2."""
-        layout = self._layout
-        by_stream = goals.METRICS[name](self._parameters, stream_mse)
-        if name != "user_rate":
-            return Metric(by_stream.value, by_stream, None, None)
-        members, common_rate = layout.private[None], None
-        if fractions.size and layout.common is not None:
-            members = members + fractions[:, :, None] * np.eye(layout.decoded_count)[layout.common]
-            common_rate = by_stream.value[:, [layout.common]]
-        return Metric(np.vecdot(members, by_stream.value[:, None]), by_stream, members, common_rate)
 
     def _back_from_goal(
         self, forward: Forward, estimate: Array, gain: Array
@@ -363,13 +338,3 @@ class ChainRule:
         """A view of the multipliers of the layers 1 and 2, as (starts, samples, rows)."""
         own = multipliers[:, self.formula_rows.stop :]
         return own.reshape(len(own), self._sample_count, -1)
-
-
-def _back_from_metric(metric: Metric, m: Array, seeds: Array, second: Array) -> tuple[Array, Array]:
-    """Back through layer 2, to the seeds in the streams' MSEs m, and m f″ of the cost f."""
-    if metric.members is not None:
-        seeds = seeds @ metric.members
-        second = (second[:, None] @ metric.members**2)[:, 0]
-    _, slope, relative_curvature = metric.by_stream
-    seeds = seeds * slope[:, None]
-    return seeds, seeds[:, WEIGHT] * relative_curvature + m * slope * slope * second

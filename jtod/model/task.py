@@ -71,6 +71,13 @@ class Task:
         return goals.GOALS[self.scenario.goal]
 
     @property
+    def goal_metric(self) -> str:
+        """Which of `goals.METRICS` the goal combines. On the paper's links a user is a stream."""
+        if not self.goal.maximized:
+            return "stream_mse"
+        return "stream_rate" if self.scenario.layout.is_paper_link else "user_rate"
+
+    @property
     def changes_constraints(self) -> bool:
         """Whether anything but the stock constraints' linear rows decides what is feasible."""
         s = self.scenario

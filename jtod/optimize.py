@@ -80,19 +80,20 @@ def solve(
         method: One of these names, a factory of your own that returns a convex step, or a list of
             factories whose steps are solved in turn.
 
-            - "auto": the quickest method that applies, which `design.method` then names. A shipped
-              goal under linear constraints goes to an interior-point method in NumPy. Other
-              problems go to the CVXPY factories, as with "alternating".
-            - "alternating": successive convex approximation. It alternates the Wiener filter for
-              G with a convex step in P and b that anticipates the change of G.
+            - "auto": the quickest method that applies, which `design.method` then names. If the
+              constraints, the penalty and the objective are linear or smooth, that is usually the
+              fast path, an interior-point method in NumPy. Otherwise it is like "alternating".
+            - "alternating": successive convex approximation with CVXPY. It alternates the Wiener
+              filter for G with a convex step in P and b that anticipates the change of G.
             - "alternating-joint": the same, with G fixed during the step.
             - "alternating-blocks": the same, with one step in P and another in b.
-            - "gradient-projection": projected gradient descent. It takes no worst-stream goal,
-              `objective` or uncertainty.
-            - "paper-sdp": the paper's semidefinite programme for a robust downlink.
+            - "gradient-projection": projected gradient descent. It is not for "max_mse",
+              "min_rate", NOMA, rate splitting, an `objective`, uncertainty or samples.
+            - "paper-sdp": the paper's semidefinite program for a robust downlink.
             - "zf", "svd": the closed-form baselines, zero forcing and (point to point only) SVD.
               They take no `constraints`, `penalty`, `objective` or `start`.
-        solver: The name of an installed CVXPY solver, for the convex steps.
+        solver: The name of an installed CVXPY solver, for the convex steps. The fast path has no
+            such steps, so choose the method "alternating" to be sure that the solver is used.
         starts: The number of starting points, from 1 to 10,000, with those in `start`. With more
             than one, neighbours of the best design are tried too. By default the starts are those
             in `start`, or if there are none, as many as it takes for their results to agree.
@@ -110,10 +111,10 @@ def solve(
         objective: A function of `x` that returns `cp.Minimize` or `cp.Maximize`, in place of the
             scenario's goal. Like a constraint, it may use CVXPY variables of your own. A `value`
             that such a variable has is its first start, and afterwards it holds the design's value.
-        convexify: Whether to accept formulas that are not convex by CVXPY's rules. Each step then
-            replaces them by convex approximations at the current design.
+        convexify: Whether to accept formulas that are not convex by CVXPY's rules. The fast path
+            takes smooth ones as they are, and a convex step approximates them at its design.
         max_iterations: The most iterations for each start. The default is 1000, or 3000 for the
-            interior-point method. If it is set, no neighbours of the best design are tried.
+            fast path. If it is set, no neighbours of the best design are tried.
         time_limit: The seconds after which the run ends with its best design so far. It is checked
             between iterations, so the run can end somewhat later. Ctrl-C ends a run likewise.
         progress: Whether to show a progress bar on standard error, once the run has taken a second.

@@ -83,8 +83,8 @@ def certify(
     recomputed in NumPy by weak duality, so an inaccurate solve weakens it but cannot make it false.
 
     Args:
-        design: A design for a downlink with thermal noise, without uncertainty, and with a shipped
-            goal.
+        design: A design for a downlink with thermal noise, linear access, a built-in goal, and one
+            detector and one stream per user. It may have no uncertainty, samples or noise streams.
         gap: The relative gap at which to stop, from 1e-6 to 0.5.
         time_limit: The seconds after which to stop with the bound so far, or None for no limit.
             Ctrl-C stops in the same way.

@@ -39,7 +39,7 @@ def parser() -> ArgumentParser:
 
     def command(name: str, summary: str, problem_count: str | None = None) -> ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
-        help_text = "a problem file, or the name of a shipped problem"
+        help_text = "a problem file, or the name of a bundled problem"
         sub.add_argument("problem", metavar="PROBLEM", nargs=problem_count, help=help_text)
         if problem_count != "?":
             change = "change a key of the problem, such as room.leds.semi_angle=30. Repeatable"
@@ -81,7 +81,7 @@ def parser() -> ArgumentParser:
     samples.add_argument("--plot", metavar="FILE", help=plot)
 
     command("channel", "print a problem's gains as CSV, and say how its files were read")
-    command("problems", "list the shipped problems, or print one as a template", "?")
+    command("problems", "list the bundled problems, or print one as a template", "?")
     return top
 
 
@@ -93,7 +93,8 @@ def _add_design(sub: ArgumentParser) -> None:
 
 
 def _add_solver(sub: ArgumentParser) -> None:
-    sub.add_argument("--solver", default="CLARABEL", help="a CVXPY solver (default: CLARABEL)")
+    solver = "a CVXPY solver for the convex steps, which auto often avoids (default: CLARABEL)"
+    sub.add_argument("--solver", default="CLARABEL", help=solver)
 
 
 def _add_certify(sub: ArgumentParser, help_text: str) -> None:
@@ -128,7 +129,10 @@ def _add_sweep(sub: ArgumentParser) -> None:
 
 def _add_sweep_plot(group: Any) -> None:
     group.add_argument("--plot", metavar="FILE", help="plot to .png, .pdf or .svg")
-    column = "default: ser, or a rate if one is maximized; with --certify, objective"
+    column = (
+        "default: ser, or a rate if one is maximized; a fresh column if samples are drawn;"
+        " with --certify, objective"
+    )
     group.add_argument("--y", metavar="COLUMN", help=column)
     group.add_argument("--average", metavar="KEY", help="plot the mean over this varied key")
     kind = group.add_mutually_exclusive_group()

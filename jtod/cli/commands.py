@@ -111,7 +111,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def problems(arguments: Namespace) -> None:
-    """List the shipped problems, or print one."""
+    """List the bundled problems, or print one."""
     texts = {name: path.read_text("utf-8") for name, path in shipped().items()}
     if arguments.problem is not None:
         print(texts[checks.choice("problem", arguments.problem, texts)], end="")

@@ -64,7 +64,7 @@ def load(problem: disk.PathLike) -> Scenario:
     """Read the scenario in a TOML problem file.
 
     Args:
-        problem: The path of a problem file, or the name of a shipped problem, such as "case5".
+        problem: The path of a problem file, or the name of a bundled problem, such as "case5".
             `jtod problems` lists those. The files that it names are relative to its own folder.
 
     Returns:

@@ -22,7 +22,7 @@ def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> 
 
     Args:
         scenario: A link with `minimize="dimming"` and an `mse_target`.
-        constraints: Functions of `x` by name, merged over the stock ones, as for `jtod.solve`.
+        constraints: Functions of `x` by name, merged over the default ones, as for `jtod.solve`.
 
     Returns:
         The `Step`. Give it an equalizer with `update(design)`, and solve its `problem`.

@@ -1,4 +1,4 @@
-"""The one signature that the shipped factories share."""
+"""The one signature that the built-in factories share."""
 
 import inspect
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jtod.model.task import Constraints, Function
 
 _ARGUMENTS_AND_RESULT = """Args:
     scenario: The link to design.
-    constraints: Functions of `x` by name, merged over the stock ones, as for `jtod.solve`.
+    constraints: Functions of `x` by name, merged over the default ones, as for `jtod.solve`.
     penalty: A function of `x` that gives a convex term to charge against the goal.
     objective: A function of `x` that gives `cp.Minimize` or `cp.Maximize`, in place of the goal.
     convexify: Accept formulas that are not convex, and model them around the design.

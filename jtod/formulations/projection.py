@@ -29,7 +29,7 @@ def projection_step(scenario: Scenario, constraints: Constraints | None = None) 
 
     Args:
         scenario: The link whose constraints apply.
-        constraints: Functions of `x` by name, merged over the stock ones, as for `jtod.solve`.
+        constraints: Functions of `x` by name, merged over the default ones, as for `jtod.solve`.
 
     Returns:
         The `Step`. Give it the design with `update(design)`, and solve its `problem`.

@@ -35,7 +35,7 @@ def accelerated_step(step: Step) -> Step:
 def joint_step(step: Step) -> Step:
     """Minimise the goal over P and b, with the equalizer G held: the paper's (24).
 
-    For the sum MSE it is this quadratic programme, under the constraints in force::
+    For the sum MSE it is this quadratic program, under the constraints in force::
 
         minimise  r ‖G H P - I‖² + tr(G diag(n(b)) Gᵀ)
 

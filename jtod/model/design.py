@@ -1,4 +1,4 @@
-"""A precoder, offset and equalizer, with every figure computed from those matrices."""
+"""A precoder, offset and equalizer, with every metric computed from those matrices."""
 
 import os
 from collections.abc import Mapping
@@ -44,8 +44,8 @@ class Design:
         offset: b, one per emitter, in the unit of `total_power`.
         equalizer: G, with a row for each of the scenario's `decodings` and a column for each
             detector; on a downlink, zero on other users' detectors. By default the Wiener filter.
-        method: The method that ran.
-        solver: The convex solver, or None if none was needed. "A+B" means that B stood in for A.
+        method: The method that ran, such as "fast-path" or "alternating".
+        solver: The convex solver, or None if none was needed. "A+B" means that B was a fallback.
         status: "converged", "closed_form", "given", or why the run stopped short.
         history: The best objective so far, at the first feasible point and after each iteration.
         history_seconds: When each entry of `history` was reached.
@@ -60,8 +60,8 @@ class Design:
             also keeps the users' fractions of the common rate, if a formula decided them.
         residuals: By constraint, its violation relative to its size; 0 when it is met.
         slacks: By constraint, its right side minus its left, in the user's units.
-        prices: By constraint, how far the objective improves per unit that it is loosened.
-            Empty unless the run converged.
+        prices: By constraint, the shadow price: how far the objective improves per unit that the
+            constraint is relaxed. Empty unless the run converged.
         settings: The arguments that `solve` was given.
         versions: The versions of the packages that computed the design.
 
@@ -257,7 +257,7 @@ class Design:
     def warnings(self) -> list[str]:
         """Messages on an early stop, dead streams, negative light or too few samples.
 
-        They count from 1.
+        They number the streams, users and emitters from 1.
         """
         return report.warnings(self)
 
@@ -267,7 +267,7 @@ class Design:
 
         They are drawn in the same way as the design's own, but independently. There are 500 (on
         a large link fewer), or the `count` if that is more. A design looks better on the samples
-        that it was fitted to, so these are the figures to publish.
+        that it was fitted to, so these are the metrics to publish.
         """
         return fresh.scored(self, self.scenario)
 

@@ -57,12 +57,13 @@ class Scenario(Values):
             a `Sampling`, or a dict of its keys, to draw them. One precoder and offset then serve
             all the samples, each receiver takes the Wiener filter for its own, and every metric is
             a mean over them.
-        link: "p2p" (point to point), "downlink" (a user per row of H, so G is diagonal) or
-            "uplink" (a user per column of H, so P is diagonal).
+        link: "p2p" (point to point), "downlink" (by default a user per row of H, so G is
+            diagonal) or "uplink" (a user per column of H, so P is diagonal).
         streams: K, for a point-to-point link only. By default the smaller side of H.
         detectors_per_user: For a downlink, how many consecutive rows of the gains, with all their
             colours, make up a user: one number, or one per user. Each user has a Wiener filter
-            over its own detectors. By default each colour of each detector is a user.
+            over its own detectors. By default a user is a room's receiver with all its `faces`, or
+            without those, one colour of one detector.
         streams_per_user: One number, or one per user. By default one for each colour that a user
             has. The columns of P are the users' streams in the users' order.
         access: "linear", "noma" (each user first decodes and cancels the streams of the weaker
@@ -97,7 +98,7 @@ class Scenario(Values):
             "geometric_rate".
         weights: A positive weight per user for the rate goals; per stream or per user for "sum_mse"
             and "max_mse".
-        tail: With `samples`, the share α of them that counts, above 0 and at most 1. Each user's
+        tail: With S `samples`, the fraction α that counts, above 0 and at most 1. Each user's
             rate, and each stream's MSE and SINR, is the mean of its own worst α S samples.
         mse_target: The sum MSE that the goal "dimming" must meet.
         constraints: Constraints of `jtod.constraints`, by name. Each value is True, the

@@ -86,7 +86,7 @@ def sweep(
         the status "failed", and the reason in `error`. `min_rate` is that of the worst user.
         `ser` is blank where `jtod.analytic_ser` does not apply; `symbols` gives a simulated one.
         If jtod draws samples of the channel, `fresh_objective`, `fresh_mse`, `fresh_rate` and
-        `fresh_min_rate` give the figures on fresh ones, like `Design.fresh`.
+        `fresh_min_rate` give the metrics on fresh ones, like `Design.fresh`.
 
     Raises:
         InputError: For a bad argument, a scheduler that does not answer, or an `out` that holds

@@ -130,7 +130,7 @@ class ChainRule:
         self.formula_rows = slice(self._goal_rows, end)
         self.formula_lines = np.r_[:FIRST_ROW, FIRST_ROW + self._goal_rows : FIRST_ROW + end]
         self._sample_count = len(task.scenario.sample_gains)
-        self._tail = task.scenario.tail if self._sample_count > 1 else 1.0
+        self._tail = max(task.scenario.tail, 1 / self._sample_count)  # at least the worst sample
         sizes = [
             layout.user_count if name == "user_rate" else layout.decoded_count
             for name in self._metric_names

@@ -88,7 +88,7 @@ class SampleModel:
         by_member = cp.max(cp.reshape(step.define(by_piece), (-1, pieces.shape[2]), "C"), axis=1)
         losses = cp.sum(cp.reshape(by_member, (-1, pieces.shape[1]), "C"), axis=1)
         losses = cp.reshape(losses, (entries, kept_count), "C")
-        in_tail = s.tail * len(s.sample_gains)
+        in_tail = max(s.tail * len(s.sample_gains), 1)  # any smaller tail is the worst sample too
         if s.tail == 1:
             return model + cp.sum(losses, axis=1) / in_tail
         level = cp.Variable(entries, name="level")

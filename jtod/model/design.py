@@ -300,7 +300,8 @@ class Design:
         """
         s = self.scenario
         samples = checked_samples("samples", samples)
-        keys = {"samples": samples, "tail": s.tail if tail is None else tail}
+        tail = s.tail if tail is None else checks.number("tail", tail, high=1, above=True)
+        keys = {"samples": samples, "tail": tail}
         if isinstance(samples, np.ndarray) and samples.shape == np.asarray(s.gains).shape:
             # It replaces the gains, so that the equalizer and the error rates are for it too.
             as_gains = {"gains": samples, "samples": None, **links.pinned_users(s)}

@@ -268,3 +268,17 @@ def test_what_is_not_offered_is_refused_by_name():
         jtod.solve(moving(), "gradient-projection")
     with pytest.raises(jtod.InputError, match="samples"):
         jtod.formulations.Step(moving()).minimize_goal(lambda step, T: step.offset)
+
+
+@pytest.mark.parametrize("method", ["auto", "alternating"])
+def test_any_tail_below_one_sample_is_the_worst_sample(method):
+    s = moving(link="downlink", detectors_per_user=2, maximize="min_rate", tail=1 / 12)
+    d = jtod.solve(s.replace(tail=1e-12), method, starts=2)
+    assert d.objective == d.sample_rates.min()
+    assert d.objective == pytest.approx(jtod.solve(s).objective, rel=1e-4)
+
+
+def test_on_checks_the_tail_for_one_channel_too():
+    s = moving()
+    with pytest.raises(jtod.InputError, match="tail"):
+        jtod.Design(s, np.eye(3), np.full(3, 5)).on(s.gains, tail=5)

@@ -29,9 +29,8 @@ _SAME_VALUE = 1e-9  # of the size of its terms
 _MOST_ROWS = 64  # each adds a row and a column to the Newton system of every start
 _TINY_COST_SCALE = 1e-20  # of the cost at a poor design: below any MSE that rounding can resolve
 _TINY_ROW_SCALE = 1e-9  # of the limit: a SINR computed from the MSE has no digits far below it
-_MOST_EXCESS_SCALE = (
-    30  # a scale this far above the cost's final size ranked the starts too roughly
-)
+_MOST_EXCESS_SCALE = 30  # a scale further above the cost's final size ranks the starts too roughly
+_LEAST_SHARE = 1e-3  # the cost is found to about 1e-7, so a smaller part would lack four digits
 
 
 class SmoothFormulas:
@@ -48,6 +47,7 @@ class SmoothFormulas:
         NotSmooth: For a formula that the fast path is not sure to handle.
     """
 
+    @np.errstate(all="ignore")  # the typical design may be outside the domain of a formula
     def __init__(self, task: Task, linear: Collection[str]) -> None:
         self.terms = terms = Terms(task, without=linear)
         self.cost = lru_cache(maxsize=4)(self._cost)
@@ -57,6 +57,7 @@ class SmoothFormulas:
         recorder = Recorder(terms.x)
         costs = [Form.constant(0), *(recorder.form(cost.expression) for cost in terms.costs)]
         cost = Form.joined(costs).summed(None, ())
+        self._constant_size = np.abs(cost.coefficients[cost.slots == 0]).sum()
         no_row = Form.constant([])
         excess = Form.joined([no_row, *(recorder.form(one.expression) for one in limits)])
 
@@ -107,8 +108,17 @@ class SmoothFormulas:
         )
 
     def suits_scale(self, design: Design) -> bool:
-        """Whether the cost's scale, which came from a typical design, also suits this one."""
-        return bool(self.scales[0] <= _MOST_EXCESS_SCALE * self._sizes(design)[0])
+        """Whether the cost was resolved finely enough at this design.
+
+        Its scale came from a typical design, and may be too large. And the tolerances are relative
+        to the whole cost, so a large constant or penalty hides the objective or the goal.
+        """
+        size = self._sizes(design)[0]
+        main_part = size - self._constant_size
+        if self.terms.objective is None:
+            main_part = abs(self.terms.task.cost(design))
+        is_hidden = main_part < _LEAST_SHARE * size
+        return bool(self.scales[0] <= _MOST_EXCESS_SCALE * size and not is_hidden)
 
     def by_name(self, by_row: Array) -> dict[str, Array]:
         """A number for each row, in the names and shapes of the constraints."""

@@ -124,6 +124,8 @@ class Recorder:
         if node.is_complex():
             raise NotSmooth
         if node.is_constant():
+            if node.variables():  # CVXPY also counts a zeroth power, or an empty slice
+                raise NotSmooth
             is_leaf = isinstance(node, cp.Constant)
             return Form.constant(dense(node.value) if is_leaf else Graph(node).value({}))
         forms = [self.form(argument) for argument in node.args]

@@ -46,6 +46,9 @@ _ITERATIONS_BEFORE_PRUNING = 5  # until then, a point's cost says little about w
 # ends at the gap below, which grows in proportion to its iterations.
 _SLOW_ITERATIONS = 40
 _SLOW_GAP = 1e-6
+# A descent that is still above the coarse gap after this many iterations has a formula that the
+# quadratic model does not suit, such as one that gains from a larger MSE. The driver is quicker.
+_STUCK_ITERATIONS = 200
 
 # Polishing. A gain well above the coarse gap shows that the barrier fell before the point reached
 # the end of a valley. The descent then restarts with a barrier above the coarse gap.
@@ -183,19 +186,22 @@ class FastPath:
         is_as_good = self._true_cost(other) <= cost + _SAME_COST_TOLERANCE * abs(cost)
         return is_as_good and self._is_feasible(Point.of(other))
 
+    @np.errstate(all="ignore")
     def report(self, design: Design) -> Design:
         """`design`, checked against the constraints, with their slacks and prices."""
         residuals, slacks = self._residuals_and_slacks(Point.of(design))
         if max(residuals.values()) > _MAX_VIOLATION:
             raise FastPathUnsuitable
-        prices = self._prices(design) if design.status == "converged" else {}
-        design = dataclasses.replace(design, residuals=residuals, slacks=slacks, prices=prices)
         formulas = self.cost.formulas
-        if formulas is None:
-            return design
-        if not math.isfinite(formulas.cost(design)) or not formulas.suits_scale(design):
+        if formulas and not math.isfinite(formulas.cost(design)):
             raise FastPathUnsuitable
-        return formulas.described(design)
+        # A run that was cut short claims no accuracy, and leaves the driver no time to do better.
+        converged = design.status == "converged"
+        if formulas and converged and not formulas.suits_scale(design):
+            raise FastPathUnsuitable
+        prices = self._prices(design) if converged else {}
+        design = dataclasses.replace(design, residuals=residuals, slacks=slacks, prices=prices)
+        return formulas.described(design) if formulas else design
 
     def _true_cost(self, design: Design) -> float:
         """The cost from the design's matrices. It is infinite if a curved constraint is broken."""
@@ -241,6 +247,9 @@ class FastPath:
                 for i, number in enumerate(start_numbers.tolist()):
                     ends[number] = StackEntry(iterates, i)
                 return [ends[number] for number in sorted(ends)], not continues.any()
+            is_late = self.cost.formulas and elapsed > _STUCK_ITERATIONS
+            if is_late and (iterates.gap[continues] > _COARSE_GAP).any():
+                raise FastPathUnsuitable
             # While others are iterated, taking the best point to the fine gap costs almost nothing.
             is_best = log_cost[lowest] <= self._best_log_cost
             if prune and is_best and iterates.gap[lowest] > _FINE_GAP:

@@ -165,3 +165,39 @@ def test_prices_follow_the_streams_when_they_are_reordered(seed):
     d = jtod.solve(s, constraints={"c": c.min_sinr(2)}, **options)
     assert d.method == "fast-path"
     assert (d.prices["c"] > 0).tolist() == (d.slacks["c"] < 1e-4).tolist() == [True, False]
+
+
+def three_users():
+    gains = 1e-6 * (np.random.default_rng(5).uniform(0.1, 1, (3, 4)) + 2 * np.eye(3, 4))
+    return jtod.Scenario(gains=gains / 2, link="downlink", thermal_variance=1e-14, total_power=20)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"objective": lambda x: cp.Minimize(cp.sum(x.stream_mse) + 1e4)},
+        {"penalty": lambda x: 1e3 * cp.sum(x.offset)},  # the total power is fixed
+        {"penalty": lambda x: cp.sum(cp.power(x.offset, 0))},
+    ],
+)
+def test_a_constant_cost_does_not_change_the_design(options):
+    s = three_users()
+    assert jtod.solve(s, starts=2, **options).mse == pytest.approx(jtod.solve(s).mse, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_start_with_an_infinite_cost_is_left_quietly():
+    s = three_users()
+    options = {"objective": lambda x: cp.Minimize(cp.sum(cp.inv_pos(x.sinr)))}
+    d = jtod.solve(s, start=(np.eye(4, 3) * [1, 1, 0], np.full(4, 5.0)), **options)
+    assert d.objective == pytest.approx(jtod.solve(s, **options).objective, rel=1e-6)
+
+
+def test_a_descent_that_is_stuck_goes_to_the_driver():
+    d = jtod.solve(
+        three_users(),
+        objective=lambda x: cp.Minimize(cp.sum_squares(x.sinr - 100)),
+        convexify=True,
+    )
+    assert len(d.history) < 1000
+    np.testing.assert_allclose(d.sinr, 100, rtol=1e-6)

@@ -34,7 +34,7 @@ _GIVEN_CENTERING = 0.01  # little, since a feasible start that was given may be 
 
 # The duality gaps at which a descent ends.
 _COARSE_GAP = 1e-4  # enough to rank the starts: less than the differences that `multistart` heeds
-_FINE_GAP = 1e-8  # for the design that is returned: about a conic solver's accuracy
+_FINE_GAP = 2e-9  # for the design returned, whose last step aimed at up to 100 times this gap
 _FINE_GAP_WITH_FORMULAS = 1e-9  # a limit with a low price keeps a slack of gap / multiplier
 _FINE_GAP_WITH_KINKS = 1e-6  # with maxima in every sample, further digits take many iterations
 _MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to converge should meet

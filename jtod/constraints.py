@@ -593,7 +593,7 @@ def from_table(table: Mapping[str, Any]) -> dict[str, Constraint | None]:
     for name, value in table.items():
         if callable(value):
             raise InputError(f"constraint {name!r} is a function: give it to solve(constraints=)")
-        make = globals()[checks.choice("shipped constraint", name, __all__)]
+        make = globals()[checks.choice("built-in constraint", name, __all__)]
         is_switch = isinstance(value, bool | np.bool_)
         if is_switch and not value:
             if name not in _REPLACES:

@@ -41,8 +41,9 @@ def test_too_many_patches_are_refused():
 def test_a_convex_problem_too_large_for_memory_is_refused():
     with pytest.raises(InputError, match=r"the convex step would need about .* GB"):
         jtod.solve(truth.random_scenario(0, shape=(300, 300)), "alternating")
+    large = truth.random_scenario(0, "downlink", (30, 200), uncertainty=0.1)
     with pytest.raises(InputError, match="the robust SDP would need"):
-        jtod.solve(truth.random_scenario(0, "downlink", (30, 200), uncertainty=0.1))
+        jtod.formulations.accelerated_step(large)
 
 
 def test_100_rgb_leds_are_within_every_limit():

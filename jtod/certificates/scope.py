@@ -52,7 +52,7 @@ def checked_task(
     if penalty or objective:
         name = "penalty" if penalty else "objective"
         raise InputError(
-            f"a design with your own {name} cannot be certified: only the shipped goals"
+            f"a design with your own {name} cannot be certified: only the built-in goals"
         )
     checks.named_functions(constraints)
     task = Task(scenario, constraints)

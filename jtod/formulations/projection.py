@@ -66,7 +66,7 @@ def gradient_step(step: Step) -> Step:
     """
     scenario, task = step.scenario, step.task
     if task.objective is not None:
-        raise InputError("gradient projection is for the shipped goals, not for an objective")
+        raise InputError("gradient projection is for the built-in goals, not for an objective")
     if scenario.samples is not None:
         raise InputError("gradient projection is for one channel, and takes no samples")
     layout = scenario.layout

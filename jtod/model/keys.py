@@ -79,7 +79,7 @@ def _order(name: str, value: Any) -> tuple[int, ...]:
 
 def _constraints(name: str, value: Any) -> dict[str, Any] | None:
     if not isinstance(value, Mapping):
-        raise InputError(f"{name} must be a table of shipped constraints, not {value!r:.60}")
+        raise InputError(f"{name} must be a table of built-in constraints, not {value!r:.60}")
     value = {key: item for key, item in value.items() if item is not None}
     if value:
         from jtod.constraints import from_table  # CVXPY is slow to import

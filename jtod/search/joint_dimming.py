@@ -1,4 +1,4 @@
-"""Minimal dimming under curved constraints, as one problem for the fast path.
+"""Minimal dimming under added constraints, as one problem for the fast path.
 
 The problem is::
 
@@ -18,7 +18,6 @@ import numpy as np
 from jtod import constraints as shipped
 from jtod.convex.constraints_in_force import in_force
 from jtod.convex.fingerprint import NamedVariables
-from jtod.convex.linear_constraints import linear_constraints
 from jtod.errors import InfeasibleError, SolverError
 from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.inputs.checks import Array
@@ -43,7 +42,7 @@ def least_light(task: Task, target: float, run: Run, given: list[Point]) -> Desi
     names = in_force(task)
     own = {name: function for name, function in (task.constraints or {}).items() if function}
     *others, ceiling_name = (name for name in own if _may_follow_level(own[name], task))
-    if others or len(linear_constraints(task)) == len(names):
+    if others:
         raise FastPathUnsuitable
     target_name = unused_name("mse_target", names)
     full_power = lighting.full_power(task.scenario)

@@ -9,7 +9,7 @@ is bracketed by stepping down from the scenario's level, and then found by Brent
 starts follow one local minimum, so a full search is run at the root. If it finds a better minimum,
 the root search continues from there. Under uncertainty, the MSE is the worst case throughout.
 
-Where the fast path takes a curved constraint, `joint_dimming` is tried first.
+Under added constraints, `joint_dimming` is tried first.
 """
 
 import dataclasses

@@ -138,8 +138,8 @@ def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
     """A fast route's `effort`, adapted to the scenario's size and its number of local optima."""
     effort = effort.for_size(_size(scenario))
     layout = scenario.layout
-    has_more_decodings = len(layout.decodings) > layout.user_count
-    if is_overloaded(scenario) or has_unequal_streams(scenario) or has_more_decodings:
+    has_more_streams = layout.decoded_count > layout.user_count
+    if is_overloaded(scenario) or has_unequal_streams(scenario) or has_more_streams:
         return effort._replace(
             initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts,
             agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts,

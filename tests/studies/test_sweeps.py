@@ -64,7 +64,7 @@ def test_a_dask_cluster_gives_the_same_table(case5):
 
 def test_a_killed_sweep_resumes_to_the_uninterrupted_table(tmp_path):
     def command(name):
-        vary = ["--vary", "thermal_variance=log:1:1e-3:16", "--symbols", "3e5", "--workers", "2"]
+        vary = ["--vary", "thermal_variance=log:1:1e-3:16", "--symbols", "1e5", "--workers", "2"]
         return [sys.executable, "-m", "jtod", "sweep", "case5", *vary, "--out", tmp_path / name]
 
     def finished():

@@ -16,7 +16,6 @@ import jtod
 from benchmarks import cases, groups
 from benchmarks.model import Problem
 from benchmarks.timing import figure, one_thread, print_header, print_row, time_solve
-from jtod import rooms
 
 # The dimming level at which the rate floor is the best least rate, and so the expected answer.
 DIMMING = 0.3
@@ -90,7 +89,9 @@ def formulas(options):
     link = groups.experiment_link(9, 4, groups.seeds(options.placements)[0])[0]
     for name, leak in {"convexified": _leaked_rate, "convex": _leaked_amplitude}.items():
         for rows in sorted(options.rows):
-            gains = groups.gains(9, rooms.random_users(groups.ROOM, rows, seed=options.placements))
+            places = np.random.default_rng(options.placements).uniform(0, groups.ROOM, (rows, 3))
+            places[:, 2] = 0.85
+            gains = groups.many_gains(9, places)
             listeners = link.responsivity * gains / np.sqrt(link.thermal_variance)
             settings = {"starts": 1, "convexify": leak is _leaked_rate, "time_limit": options.limit}
             objective = partial(_rate_less, leak, listeners)

@@ -65,6 +65,14 @@ def gains(leds, positions, faces=1, **angles):
     return np.array(jtod.Scenario(room=room, thermal_variance=1, offset=1).gains)
 
 
+def many_gains(leds, positions, **angles):
+    """The same for more detectors than one room can hold. Each angle has one entry for each."""
+    parts = np.array_split(np.arange(len(positions)), math.ceil(len(positions) / 1000))
+    return np.vstack(
+        [gains(leds, positions[i], **{key: angles[key][i] for key in angles}) for i in parts]
+    )
+
+
 def users_case(leds, users, seed, faces=1, spread=1.0, **keys):
     """A downlink with shot noise. `spread` shrinks the users' positions towards the first one."""
     positions = rooms.random_users(ROOM, users, seed=seed)
@@ -173,7 +181,7 @@ def tilted_gains(leds, positions, count, rng):
     size = count * len(positions)
     tilts = np.abs(rng.laplace(scale=_TILT_SPREAD / np.sqrt(2), size=size))
     angles = {"tilt": np.minimum(tilts, 90), "azimuth": rng.uniform(0, 360, size)}
-    return gains(leds, np.tile(positions, (count, 1)), **angles).reshape(count, -1, leds)
+    return many_gains(leds, np.tile(positions, (count, 1)), **angles).reshape(count, -1, leds)
 
 
 def sampled_case(kind, seed, leds=None, users=None, count=None):

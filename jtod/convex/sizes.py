@@ -165,6 +165,7 @@ class _Structure:
         sized: The root, the atoms that are not affine, and their arguments.
         sums: The affine atoms of variables, except for the metrics.
         logarithms, extremes: The logarithms; the maxima and minima over entries.
+        own_directions: A random move of each of the user's variables, in its size.
         jacobians: `_absolute_jacobian` by atom and position, as far as it was needed.
     """
 
@@ -185,6 +186,8 @@ class _Structure:
                     self.sums.add(i)
             elif not x.needs_no_scaling(node):
                 self.sized |= {i, *(j for j in graph.arguments[i] if graph.variables[j])}
+        rng = np.random.default_rng(0)
+        self.own_directions = [rng.uniform(0.5, 1.5, variable.shape) for variable in formula.own]
         self.logarithms = self._of_kind(internals.atoms.log | internals.atoms.log_det)
         self.extremes = self._of_kind(cp.max | cp.min)
 
@@ -209,6 +212,9 @@ class _Survey:
         self._directions = directions
         self._values = graph.values(leaves)
         self._sized = structure.sized
+        # The passes of `Sizer.measure` mostly ask again for the same sizes, which are the keys.
+        self._allowed: dict[bytes, NodeSizes] = {}
+        self._changes_by_own: dict[tuple[int, bytes], NodeSizes] = {}
         spread = self._changes(directions, radius)
         self._spread = {i: change / radius for i, change in spread.items()}
         self._resolution = self._changes(directions[:1], _ROW_RESOLUTION)
@@ -274,8 +280,10 @@ class _Survey:
 
     def allowed_changes(self, size: Array) -> NodeSizes:
         """For each node, the change of it that moves the root by `size`. It may be infinite."""
+        if (key := size.tobytes()) in self._allowed:
+            return self._allowed[key]
         graph, plain = self._graph, self._structure.plain
-        allowed = {graph.root: self._divisor(size)}
+        allowed = self._allowed[key] = {graph.root: self._divisor(size)}
         for i in reversed(range(len(graph.nodes))):
             if i not in allowed or i in plain:
                 continue
@@ -340,15 +348,16 @@ class _Survey:
 
     def _own_changes(self, variables: VariableSizes) -> list[NodeSizes]:
         """For each own variable, the changes that a move by its size makes, to first order."""
-        if not self.formula.own:
-            return []
-        rng = np.random.default_rng(0)
         found = []
-        for variable in self.formula.own:
+        for variable, direction in zip(
+            self.formula.own, self._structure.own_directions, strict=True
+        ):
             size = _finite(variables[variable.id])
-            direction = {variable.id: size * rng.uniform(0.5, 1.5, variable.shape)}
-            changes = self._changes([direction], _NEARBY)
-            found.append({i: change / _NEARBY for i, change in changes.items()})
+            key = variable.id, size.tobytes()
+            if key not in self._changes_by_own:
+                changes = self._changes([{variable.id: size * direction}], _NEARBY)
+                self._changes_by_own[key] = {i: change / _NEARBY for i, change in changes.items()}
+            found.append(self._changes_by_own[key])
         return found
 
     def _whole_spread(self, variables: VariableSizes) -> NodeSizes:

@@ -10,8 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import jtod
-from benchmarks import cases, groups
-from benchmarks.model import Problem
+from benchmarks import cases
 from benchmarks.timing import figure, one_thread, print_header, print_row, time_solve, timed
 
 
@@ -72,6 +71,10 @@ def allocated(scenario):
 
 def sampled_design(kind, count, repeats):
     """The processor seconds, the allocated megabytes and the rate of a design for samples."""
+    # These import CVXPY, which must not count in the peak memory of the other parts.
+    from benchmarks import groups
+    from benchmarks.model import Problem
+
     scenario = groups.sampled_case(kind, 0, leds=9, users=3, count=count).scenario
     with one_thread():
         seconds, design = time_solve(scenario, repeats)

@@ -119,14 +119,6 @@ class Goal(NamedTuple):
             return value, self.sign * weights / value[..., None]
         return value, self.sign * weights / weights.sum() / scores
 
-    def log_derivatives(self, parameters: GoalParameters, stream_mse: Array) -> Derivatives:
-        """`log_slopes` carried on to each MSE, where each stream is a user of its own."""
-        score, slope, curvature = self.score(parameters, stream_mse)
-        value, log_slopes = self.log_slopes(parameters.weights, score)
-        if self.combine != "sum":
-            curvature = curvature - stream_mse * slope / score
-        return Derivatives(value, log_slopes * slope, curvature)
-
 
 GOALS = {
     "sum_mse": Goal(mse, "sum"),

@@ -39,9 +39,15 @@ def test_sinr_agrees_with_a_simulation(link, method, rng):
 def test_a_goals_slopes_agree_with_finite_differences(name, rng):
     goal, streams = goals.GOALS[name], goals.GoalParameters(5.0, 3.0, np.array([1.0, 2, 0.5]))
     m, h = rng.uniform(0.1, 4, 3), 1e-6
-    slope = goal.log_derivatives(streams, m).slope
+
+    def value_and_slope(mse):
+        score, score_slope, _ = goal.score(streams, mse)
+        value, log_slopes = goal.log_slopes(streams.weights, score)
+        return value, log_slopes * score_slope
+
+    slope = value_and_slope(m)[1]
     for k, step in enumerate(h * np.eye(3)):
-        up, down = (np.log(goal.log_derivatives(streams, m + t * step).value) for t in (1, -1))
+        up, down = (np.log(value_and_slope(m + t * step)[0]) for t in (1, -1))
         assert goal.sign * np.sum(up - down) / (2 * h) == pytest.approx(slope[k], rel=1e-6)
 
 

@@ -5,6 +5,16 @@ import scipy.linalg
 
 from jtod.inputs.checks import Array
 
+# This fraction of the diagonal of Qᵀ Q is added to it, since Q is known only to rounding.
+RELATIVE_RIDGE = 1e-13
+
+
+def gram_factor(gram: Array) -> Array:
+    """The Cholesky factor L of a stack of matrices Qᵀ Q = L Lᵀ, which may be singular."""
+    size = gram.shape[-1]
+    ridge = RELATIVE_RIDGE * size * gram.diagonal(0, -2, -1) + 1e-300
+    return np.linalg.cholesky(gram + ridge[..., None] * np.eye(size))
+
 
 def independent_rows(M: Array, count: int) -> Array:
     """A selection matrix S, (count, rows of M), for which S M is well conditioned.

@@ -5,7 +5,7 @@ are the cost, then each left side, and then each right side.
 
 The fast path compares asinh(output / scale). That is the logarithm for a value far above its
 scale, and linear for a small one. So an output that cannot change its sign gets a tiny scale, and
-is measured relatively like the shipped goals. Any other gets the size of its terms.
+is measured relatively like the built-in goals. Any other gets the size of its terms.
 """
 
 import dataclasses
@@ -61,8 +61,7 @@ class SmoothFormulas:
         no_row = Form.constant([])
         excess = Form.joined([no_row, *(recorder.form(one.expression) for one in limits)])
 
-        is_signed = ~recorder.is_nonnegative[excess.slots] & (excess.coefficients != 0)
-        can_change_sign = is_signed.any(1)
+        can_change_sign = recorder.can_change_sign(excess)
         self._is_row = can_change_sign | (excess.coefficients > 0).any(1)
         self.row_count = int(self._is_row.sum())
         if self.row_count > _MOST_ROWS:
@@ -83,8 +82,7 @@ class SmoothFormulas:
         signs = set(np.sign(cost.coefficients[cost.coefficients != 0]).tolist())
         if terms.objective is None:
             signs.add(task.goal.sign)
-        is_signed = ~recorder.is_nonnegative[cost.slots] & (cost.coefficients != 0)
-        if len(signs) == 1 and not is_signed.any():
+        if len(signs) == 1 and not recorder.can_change_sign(cost):
             cost_size *= _TINY_COST_SCALE
         self.scales = np.concatenate([[cost_size], row_scales, row_scales])
         if not (np.isfinite(self.scales) & (self.scales > 0)).all():

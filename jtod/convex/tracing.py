@@ -83,16 +83,12 @@ class Form(NamedTuple):
 
 
 class Recorder:
-    """Records expressions of the variables `x` on one tape.
-
-    Attributes:
-        is_nonnegative: Whether each slot is known never to be negative.
-    """
+    """Records expressions of the variables `x` on one tape."""
 
     def __init__(self, x: SolverVariables) -> None:
         self._inputs: dict[str, slice] = {}
         self._operations: list[Operation] = []
-        self.is_nonnegative = np.ones(1, bool)
+        self._is_nonnegative = np.ones(1, bool)  # whether each slot is known never to be negative
         self._forms: dict[int, Form] = {}  # by the identity of the subexpression
 
         N, K = x.precoder.shape
@@ -114,6 +110,10 @@ class Recorder:
         if id(node) not in self._forms:
             self._forms[id(node)] = self._new_form(node).broadcast(node.shape)
         return self._forms[id(node)]
+
+    def can_change_sign(self, form: Form) -> np.ndarray:
+        """For each entry of a form, whether one of its terms may take either sign."""
+        return np.asarray((~self._is_nonnegative[form.slots] & (form.coefficients != 0)).any(-1))
 
     def tape(self, outputs: Form) -> Tape:
         """The tape with these outputs."""
@@ -196,8 +196,7 @@ class Recorder:
         return self._add_operation(_FUNCTIONS[atom], argument, argument.shape, is_nonnegative)
 
     def _has_no_negative_term(self, form: Form) -> bool:
-        is_nonnegative = self.is_nonnegative[form.slots] & (form.coefficients > 0)
-        return bool((is_nonnegative | (form.coefficients == 0)).all())
+        return bool((form.coefficients >= 0).all() and not self.can_change_sign(form).any())
 
     def _add_input(self, name: str, size: int, is_nonnegative: bool) -> Form:
         self._inputs[name] = slots = self._add_slots(size, is_nonnegative)
@@ -214,12 +213,12 @@ class Recorder:
         return Form.of_slots(np.arange(results.start, results.stop).reshape(shape))
 
     def _add_slots(self, count: int, is_nonnegative: bool) -> slice:
-        first = len(self.is_nonnegative)
-        self.is_nonnegative = np.append(self.is_nonnegative, np.full(count, is_nonnegative))
+        first = len(self._is_nonnegative)
+        self._is_nonnegative = np.append(self._is_nonnegative, np.full(count, is_nonnegative))
         return slice(first, first + count)
 
     def _linear_map(self, form: Form) -> LinearMap:
-        return LinearMap(*form.reshaped((-1,)), slot_count=len(self.is_nonnegative))
+        return LinearMap(*form.reshaped((-1,)), slot_count=len(self._is_nonnegative))
 
 
 def _selected(atom: Any, forms: list[Form]) -> Form:

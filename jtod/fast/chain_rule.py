@@ -26,6 +26,7 @@ from jtod.fast.sample_layer import Mean
 from jtod.fast.smooth_max import FIRST_ROW, GAP_SHARE, WEIGHT, SmoothMax, linearise, smooth_max
 from jtod.inputs.checks import Array
 from jtod.model import goals
+from jtod.model.sample_metrics import members
 from jtod.model.tape import Adjoints, Evaluation
 from jtod.model.task import Task
 
@@ -113,7 +114,7 @@ class ChainRule:
     def __init__(self, task: Task, formulas: FormulaLayer | None) -> None:
         self._goal = goal = task.goal
         self._parameters = task.goal_parameters
-        self._layout = layout = task.scenario.layout
+        self._layout = task.scenario.layout
         self._decodings = DecodingLayer(task.scenario)
         self._formulas = formulas
 
@@ -131,11 +132,9 @@ class ChainRule:
         self.formula_lines = np.r_[:FIRST_ROW, FIRST_ROW + self._goal_rows : FIRST_ROW + end]
         self._sample_count = len(task.scenario.sample_gains)
         self._tail = max(task.scenario.tail, 1 / self._sample_count)  # at least the worst sample
-        sizes = [
-            layout.user_count if name == "user_rate" else layout.decoded_count
-            for name in self._metric_names
-        ]
-        self._tail_rows = np.cumsum([0, *sizes]) * (self._tail < 1)  # where each metric's begin
+        sizes = [len(members(task.scenario, name)) for name in self._metric_names]
+        # Where each metric's rows begin among those of one sample. A plain mean has no rows.
+        self._tail_rows = np.cumsum([0, *sizes]) * (self._tail < 1)
         own_rows = int(self._tail_rows[-1]) + self._decodings.row_count
         self._smooths_metrics = own_rows > 0
         self.rows_per_sample = own_rows if self._sample_count > 1 else 0

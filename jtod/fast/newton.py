@@ -61,13 +61,12 @@ import numpy as np
 from jtod.fast.cost import QuadraticModel
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
+from jtod.linalg import RELATIVE_RIDGE, gram_factor
 from jtod.model.scenario import Scenario
 
 # ρ is this times snr_sensitivity / emitters, and is added to each B_k too. It bounds M_k, and so
 # the digits that are lost to cancellation in diag(D) - U Uᵀ.
 _REGULARIZATION = 1e-5
-# This fraction of the diagonal of Qᵀ Q is added to B_k, since Q is known only to rounding.
-_RELATIVE_RIDGE = 1e-13
 # The largest streams² · emitters of a point-to-point link at which the full B_k are worth their
 # cost: each iteration factorises arrays of about that many entries for each start.
 _MAX_FULL_HESSIAN_SIZE = 500_000
@@ -311,15 +310,14 @@ class NewtonSolver:
         N = space.scenario.emitter_count
         qq_diagonal = space.to_columns((model.curvature @ model.response**2).mT)
         # Without the full Hessian, the diagonal of Qᵀ Q takes its place.
-        from_q = _RELATIVE_RIDGE * qq_diagonal if self._full_hessian else qq_diagonal
+        from_q = RELATIVE_RIDGE * qq_diagonal if self._full_hessian else qq_diagonal
         diagonal = model.ridge + rho[:, None, None] + from_q
         D = space.is_free * d_sum / (1 + diagonal * d_sum)
         if not self._blocks_template.size:
             return _ColumnInverse(D, None)
         blocks = self._blocks_template[None].repeat(len(D), 0)
         if self._has_hessian:
-            ridge = _RELATIVE_RIDGE * N * model.hessian.diagonal(0, -2, -1) + 1e-300
-            blocks[:, :, :N, :N] = np.linalg.cholesky(model.hessian + ridge[..., None] * np.eye(N))
+            blocks[:, :, :N, :N] = gram_factor(model.hessian)
         elif self._full_hessian:
             factor = model.response.mT[:, None] * np.sqrt(model.curvature)[:, :, None]
             blocks[:, :, :N, : factor.shape[-1]] = factor

@@ -26,13 +26,12 @@ from jtod.fast.smooth_max import (
     smooth_hinge,
 )
 from jtod.inputs.checks import Array
+from jtod.linalg import gram_factor
 from jtod.model.samples import tail_mean
 
 _MAX_NEWTON_STEPS = 50  # for t: about five are usual, and bisection guards the others
 _SUM_TOLERANCE = 1e-4  # of Σ λ before the last step, which squares it; the value's error is less
 _ROUNDING = 1e-15
-# This fraction of a Gram matrix's diagonal is added to it, since it is known only to rounding.
-_RELATIVE_RIDGE = 1e-13
 
 
 class Mean(NamedTuple):
@@ -120,12 +119,7 @@ def centered(rows: Array, roots: Array) -> Array:
 
 def combined(rows: Array) -> Array:
     """At most one row for each variable, with the same sum of squares as `rows`."""
-    size = rows.shape[-1]
-    if rows.shape[1] <= size:
-        return rows
-    gram = rows.mT @ rows
-    ridge = _RELATIVE_RIDGE * size * gram.diagonal(0, 1, 2) + 1e-300
-    return np.linalg.cholesky(gram + ridge[..., None] * np.eye(size)).mT
+    return rows if rows.shape[1] <= rows.shape[2] else gram_factor(rows.mT @ rows).mT
 
 
 def _level(losses: Array, tail: float, mu: Array) -> Array:

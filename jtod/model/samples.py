@@ -31,13 +31,16 @@ def tail_weights(losses: Array, tail: float) -> Array:
     if tail == 1:
         return np.full(losses.shape, 1 / count)
     rank = np.argsort(np.argsort(-losses, -2), -2)
-    return np.clip(tail * count - rank, 0, 1) / (tail * count)
+    return _weights_by_rank(count, tail)[rank]
 
 
 def tail_mean(values: Array, tail: float, sign: int = 1) -> Array:
     """The mean of the largest `values`, (..., samples, entries); with sign -1, of the least."""
     if tail == 1:
         return values.mean(-2)
-    count = values.shape[-2]
-    weights = np.clip(tail * count - np.arange(count), 0, 1) / (tail * count)
-    return -sign * (weights @ np.sort(-sign * values, -2))
+    return -sign * (_weights_by_rank(values.shape[-2], tail) @ np.sort(-sign * values, -2))
+
+
+def _weights_by_rank(count: int, tail: float) -> Array:
+    """The weights of `count` samples, from the worst to the best."""
+    return np.clip(tail * count - np.arange(count), 0, 1) / (tail * count)

@@ -9,6 +9,11 @@ from jtod.inputs.checks import Array
 RELATIVE_RIDGE = 1e-13
 
 
+def diagonal_view(matrices: Array) -> Array:
+    """The diagonals of a stack of square matrices, as a view that can be written to."""
+    return np.einsum("...ii->...i", matrices)
+
+
 def gram_factor(gram: Array) -> Array:
     """The Cholesky factor L of a stack of matrices Qᵀ Q = L Lᵀ, which may be singular."""
     size = gram.shape[-1]

@@ -10,8 +10,10 @@ The modules are best read in this order:
 - `decoding_layer`, `metric_layer`, `sample_layer`, `formula_layer`: the parts of that for streams
   that are decoded several times, for the rates, for samples, and for the user's own formulas.
 - `interior`: the barrier problem, and one iteration on it.
-- `newton`: the KKT system of that iteration.
-- `path`: the iterations from many starts, and the report on the best result.
+- `newton`, `columns`: the KKT system of that iteration, and its blocks for the columns of P.
+- `line_search`, `secant`: the length of its step, and a correction of the model from the last one.
+- `descents`: the iterations from many starts, and when each ends.
+- `path`: the search's calls of those, and the report on the best result.
 - `smoothed`, `robust`, `robust_hessian`: the variants for an uncertain channel.
 
 The *offset* b of an emitter is its DC bias, and its *swing* is the peak amplitude of its signal,
@@ -33,6 +35,8 @@ are written with these names of axes:
 - x_size: the positive variables, 2 · columns · emitters + rows in number.
 - y_size: the coordinates of the offset that the equalities leave free, and under rate splitting
   those of the users' fractions of the common rate.
+- changes: the entries of p, column by column, and then those of z: the offsets, and under rate
+  splitting the fractions.
 - curvature rows: the linear functions whose squares are the curvature of the cost's maxima. There
   is one for each piece of each maximum, and none for a smooth goal with one decoding a stream.
 """

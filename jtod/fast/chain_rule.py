@@ -23,7 +23,7 @@ from jtod.fast.decoding_layer import DecodingLayer
 from jtod.fast.formula_layer import FormulaLayer, Penalised
 from jtod.fast.metric_layer import Metric
 from jtod.fast.sample_layer import Mean
-from jtod.fast.smooth_max import FIRST_ROW, GAP_SHARE, WEIGHT, SmoothMax, linearise, smooth_max
+from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima, SmoothMax
 from jtod.inputs.checks import Array
 from jtod.model import goals
 from jtod.model.sample_metrics import members
@@ -101,6 +101,13 @@ class Derivatives(NamedTuple):
     of_formulas: Adjoints | None
 
 
+class _MetricDerivatives(NamedTuple):
+    """The cost's seeds in one metric, and its second derivative in each of the metric's entries."""
+
+    seeds: Array
+    second: Array
+
+
 class ChainRule:
     """The layers for one task.
 
@@ -124,12 +131,16 @@ class ChainRule:
         read = [self._goal_metric, *(formulas.tape.inputs if formulas else ())]
         self._metric_names = [name for name in goals.METRICS if name in read] or ["stream_mse"]
 
-        self._counted = np.flatnonzero(self._parameters.weights)
-        self._goal_rows = len(self._counted) if goal.worst and self._goal_metric else 0
-        self._goal_shares = np.full(self._goal_rows, 1 / len(self._counted))
+        counted = np.flatnonzero(self._parameters.weights)
+        # A slice is much quicker to index with than a list of indices.
+        self._counted = slice(None) if self._parameters.weights.all() else counted
+        self._goal_rows = len(counted) if goal.worst and self._goal_metric else 0
+        if self._goal_rows:
+            self._goal_maximum = Maxima([self._goal_rows])
         end = self._goal_rows + (formulas.row_count if formulas else 0)
         self.formula_rows = slice(self._goal_rows, end)
-        self.formula_lines = np.r_[:FIRST_ROW, FIRST_ROW + self._goal_rows : FIRST_ROW + end]
+        lines = np.delete(np.arange(FIRST_ROW + end), slice(FIRST_ROW, FIRST_ROW + self._goal_rows))
+        self.formula_lines = lines if self._goal_rows else slice(len(lines))
         self._sample_count = len(task.scenario.sample_gains)
         self._tail = max(task.scenario.tail, 1 / self._sample_count)  # at least the worst sample
         sizes = [len(members(task.scenario, name)) for name in self._metric_names]
@@ -165,65 +176,69 @@ class ChainRule:
             smoothed = self._from_scores(smoothed.scores, gap, shift)
         return smoothed, exact
 
-    def _central(self, forward: Forward) -> Array:
-        """The central multipliers of all the rows, (starts, multipliers)."""
-        scores = forward.scores
-        if not (self.row_count or self.rows_per_sample):
-            return scores.pieces[:, :0]
-        starts = len(forward.cost)
-        shared = forward.worst, forward.penalised and forward.penalised.hinge
-        parts = [maximum.central for maximum in shared if maximum]
-        own = [mean.hinge.central for mean in scores.means.values() if mean.hinge]
-        if scores.decodings is not None:
-            of_points = self._decodings.central(scores.decodings)
-            own.append(of_points.reshape(starts, self._sample_count, -1))
-        if own:
-            parts.append(np.concatenate(own, 2).reshape(starts, -1))
-        return np.concatenate(parts, 1)
-
     def backward(self, forward: Forward, inputs: Inputs, estimate: Array | None) -> Derivatives:
         """The derivatives. `estimate` has the multipliers, like `central`, if they are known."""
         scores = forward.scores
         central = self._central(forward)
         estimate = central if estimate is None else estimate
-        gain = np.empty_like(central)
+        shared_gains, sample_gains = [], []
 
-        # By metric: its seeds, and the cost's second derivative in each of its entries.
-        by_metric: dict[str, tuple[Array, Array]] = {}
+        by_metric: dict[str, _MetricDerivatives] = {}
         if self._goal_metric:
-            by_metric[self._goal_metric] = self._back_from_goal(forward, estimate, gain)
+            by_metric[self._goal_metric], gain = self._back_from_goal(forward, estimate)
+            shared_gains.append(gain)
         of_formulas = None
-        if self._formulas:
-            of_formulas = self._back_from_formulas(forward, estimate, gain, by_metric)
+        if self._formulas and forward.penalised and scores.evaluation:
+            of_formulas, gain = self._formulas.backward(
+                forward.penalised, scores.evaluation, estimate[:, self.formula_rows]
+            )
+            shared_gains.append(gain)
+            by_metric = {
+                name: self._with_formulas(by_metric.get(name), mean, of_formulas, name)
+                for name, mean in scores.means.items()
+            }
         tail_roots = []
         if self._sample_count > 1:
-            tail_roots = self._back_to_samples(scores, estimate, gain, by_metric)
+            for i, (name, mean) in enumerate(scores.means.items()):
+                by_metric[name], roots, gain = self._to_samples(by_metric[name], mean, estimate, i)
+                tail_roots.append(roots)
+                sample_gains += [gain] if gain.size else []
 
-        by_fraction = fraction_curvature = None
-        parts = []
-        for name, (seeds, second) in by_metric.items():
-            metric = scores.metrics[name]
-            if metric.common_rate is not None:
-                by_fraction = seeds * metric.common_rate[:, None]
-                fraction_curvature = np.maximum(second, 0) * metric.common_rate**2
-            parts.append(metric_layer.backward(metric, scores.stream_mse, seeds, second))
-        by_mse, curvature = parts[0]
-        for more_seeds, more_curvature in parts[1:]:
-            by_mse = by_mse + more_seeds
-            curvature = curvature + more_curvature
-        weight = by_mse[:, WEIGHT]
-        relative_curvature = curvature / (weight + (weight == 0))
-
+        by_mse, relative_curvature, by_fraction, fraction_curvature = _to_streams(by_metric, scores)
         if scores.decodings is not None:
-            rows = slice(self._tail_rows[-1], None)
-            of_points = self._by_sample(estimate)[..., rows].reshape(len(by_mse), -1)
-            by_mse, own_gain = self._decodings.backward(
-                by_mse, scores.decodings, scores.stream_mse, inputs.mse, of_points
+            of_points = self._by_sample(estimate)[..., self._tail_rows[-1] :]
+            by_mse, gain = self._decodings.backward(
+                by_mse,
+                scores.decodings,
+                scores.stream_mse,
+                inputs.mse,
+                of_points.reshape(len(by_mse), -1),
             )
-            self._by_sample(gain)[..., rows] = own_gain.reshape(len(gain), self._sample_count, -1)
-            relative_curvature = relative_curvature[:, self._layout.stream]
+            sample_gains.append(gain)
+            relative_curvature = relative_curvature.take(self._layout.stream, 1)
+        gain = self._in_order(shared_gains, sample_gains) if central.size else central
         curvatures = relative_curvature, fraction_curvature
         return Derivatives(by_mse, by_fraction, *curvatures, central, gain, tail_roots, of_formulas)
+
+    def _central(self, forward: Forward) -> Array:
+        """The central multipliers of all the rows, (starts, multipliers)."""
+        scores = forward.scores
+        if not (self.row_count or self.rows_per_sample):
+            return scores.pieces[:, :0]
+        shared = forward.worst, forward.penalised and forward.penalised.hinge
+        own = *(mean.hinge for mean in scores.means.values()), scores.decodings
+        return self._in_order(
+            [maximum.central for maximum in shared if maximum],
+            [maximum.central for maximum in own if maximum],
+        )
+
+    def _in_order(self, shared: list[Array], by_sample: list[Array]) -> Array:
+        """A number for each multiplier, from those of the layers 3 and 4, and of 2 and 1."""
+        if self.rows_per_sample:
+            count = self._sample_count
+            parts = [part.reshape(-1, count, part.shape[-1]) for part in by_sample]
+            by_sample = [np.concatenate(parts, 2).reshape(len(parts[0]), -1)]
+        return np.concatenate(shared + by_sample, 1)
 
     def _scores(self, inputs: Inputs, gap: Array | None) -> Scores:
         count, fractions, point_gap = self._sample_count, inputs.fractions, gap
@@ -260,8 +275,8 @@ class ChainRule:
         elif gap is None:
             cost = scores.pieces.max(1)
         else:
-            worst = smooth_max(scores.pieces, GAP_SHARE * gap[:, None], self._goal_shares)
-            cost = worst.value
+            worst = self._goal_maximum.smooth(scores.pieces, gap)
+            cost = worst.value[:, 0]
         if self._formulas is None or scores.evaluation is None:
             return Forward(cost, scores, worst, None)
         sign = self._goal.sign
@@ -270,9 +285,9 @@ class ChainRule:
         return Forward(penalised.cost, scores, worst, penalised)
 
     def _back_from_goal(
-        self, forward: Forward, estimate: Array, gain: Array
-    ) -> tuple[Array, Array]:
-        """Back through layer 3, to the seeds and the second derivatives in the goal's metric."""
+        self, forward: Forward, estimate: Array
+    ) -> tuple[_MetricDerivatives, Array]:
+        """Back through layer 3, to the derivatives in the goal's metric, and its rows' gains."""
         log_slopes = forward.scores.log_slopes
         weight: Array | float = 1.0
         if self._formulas and forward.penalised:
@@ -280,60 +295,68 @@ class ChainRule:
         seeds = np.zeros((len(log_slopes), FIRST_ROW + self.formula_rows.stop, log_slopes.shape[1]))
         if forward.worst is None:
             seeds[:, :FIRST_ROW] = (weight * log_slopes)[:, None]
+            gain = estimate[:, :0]
         else:
-            rows = slice(self._goal_rows)
-            multiplier, lines, gain[:, rows] = linearise(forward.worst, estimate[:, rows], weight)
-            first_lines = [(weight * line)[:, None] for line in (forward.worst.central, multiplier)]
-            seeds[:, : FIRST_ROW + rows.stop, self._counted] = np.hstack([*first_lines, lines])
+            counted, count = self._counted, self._goal_rows
+            multiplier, rows, gain = self._goal_maximum.linearise(
+                forward.worst, estimate[:, :count], weight
+            )
+            seeds[:, GRADIENT, counted] = weight * forward.worst.central
+            seeds[:, WEIGHT, counted] = weight * multiplier
+            seeds[:, FIRST_ROW : FIRST_ROW + count, counted] = rows
             seeds *= log_slopes[:, None]
         if self._goal.combine == "sum":
-            return seeds, seeds[:, 0] * 0
+            return _MetricDerivatives(seeds, np.zeros(log_slopes.shape)), gain
         # A geometric mean and a maximum are of logarithms, for which f″ = -f′ / value.
         value = forward.scores.means[self._goal_metric or ""].value
-        return seeds, -seeds[:, WEIGHT] / np.maximum(value, 1e-30)
+        return _MetricDerivatives(seeds, seeds[:, WEIGHT] / np.minimum(-value, -1e-30)), gain
 
-    def _back_from_formulas(
-        self, forward: Forward, estimate: Array, gain: Array, by_metric: dict
-    ) -> Adjoints:
-        """Back through layer 4. Its seeds and second derivatives are added to `by_metric`."""
-        scores, rows = forward.scores, self.formula_rows
-        assert self._formulas is not None
-        assert forward.penalised is not None
-        assert scores.evaluation is not None
-        adjoints, gain[:, rows] = self._formulas.backward(
-            forward.penalised, scores.evaluation, estimate[:, rows]
+    def _with_formulas(
+        self, of_goal: _MetricDerivatives | None, mean: Mean, of_formulas: Adjoints, name: str
+    ) -> _MetricDerivatives:
+        """The derivatives in the metric of this name: those of the goal, if any, and of layer 4."""
+        starts, entries = mean.value.shape
+        shape = starts, FIRST_ROW + self.formula_rows.stop, entries
+        seeds, second = of_goal or (np.zeros(shape), np.zeros((starts, entries)))
+        if name in of_formulas.seeds:
+            seeds[:, self.formula_lines] += of_formulas.seeds[name]
+            second += of_formulas.curvature[name]
+        return _MetricDerivatives(seeds, second)
+
+    def _to_samples(
+        self, in_mean: _MetricDerivatives, mean: Mean, estimate: Array, number: int
+    ) -> tuple[_MetricDerivatives, Array, Array]:
+        """Back through the average of one metric, and the roots and gains of its tail's rows."""
+        rows = slice(*self._tail_rows[number : number + 2])
+        seeds, second, roots, gain = sample_layer.to_samples(
+            mean, *in_mean, self._by_sample(estimate)[..., rows], self._tail
         )
-        for name, mean in scores.means.items():
-            if name not in by_metric:
-                starts, entries = mean.value.shape
-                seeds = np.zeros((starts, FIRST_ROW + rows.stop, entries))
-                by_metric[name] = seeds, np.zeros((starts, entries))
-            if name in adjoints.seeds:
-                seeds, second = by_metric[name]
-                seeds[:, self.formula_lines] += adjoints.seeds[name]
-                second += adjoints.curvature[name]
-        return adjoints
-
-    def _back_to_samples(
-        self, scores: Scores, estimate: Array, gain: Array, by_metric: dict
-    ) -> list[Array]:
-        """Carry `by_metric` back through the averages, and add the tails' rows to its seeds."""
-        edges = self._tail_rows
-        tail_roots = []
-        for i, (name, mean) in enumerate(scores.means.items()):
-            rows = slice(edges[i], edges[i + 1])
-            seeds, second = by_metric[name]
-            seeds, second, roots, self._by_sample(gain)[..., rows] = sample_layer.to_samples(
-                mean, seeds, second, self._by_sample(estimate)[..., rows], self._tail
-            )
-            if roots.size:
-                lines = np.eye(edges[-1])[:, rows] * roots.reshape(len(seeds), 1, -1)
-                seeds = np.concatenate([seeds, lines], 1)
-            by_metric[name] = seeds, second
-            tail_roots.append(roots)
-        return tail_roots
+        if roots.size:
+            lines = np.eye(self._tail_rows[-1])[:, rows] * roots.reshape(len(seeds), 1, -1)
+            seeds = np.concatenate([seeds, lines], 1)
+        return _MetricDerivatives(seeds, second), roots, gain
 
     def _by_sample(self, multipliers: Array) -> Array:
         """A view of the multipliers of the layers 1 and 2, as (starts, samples, rows)."""
         own = multipliers[:, self.formula_rows.stop :]
         return own.reshape(len(own), self._sample_count, -1)
+
+
+def _to_streams(
+    by_metric: dict[str, _MetricDerivatives], scores: Scores
+) -> tuple[Array, Array, Array | None, Array | None]:
+    """Back through layer 2: the seeds and m f″ / f′ in the streams' MSEs m, and the same in θ."""
+    by_fraction = fraction_curvature = None
+    parts = []
+    for name, (seeds, second) in by_metric.items():
+        metric = scores.metrics[name]
+        if metric.common_rate is not None:
+            by_fraction = seeds * metric.common_rate[:, None]
+            fraction_curvature = np.maximum(second, 0) * metric.common_rate**2
+        parts.append(metric_layer.backward(metric, scores.stream_mse, seeds, second))
+    by_mse, curvature = parts[0]
+    for more_seeds, more_curvature in parts[1:]:
+        by_mse = by_mse + more_seeds
+        curvature = curvature + more_curvature
+    weight = by_mse[:, WEIGHT]
+    return by_mse, curvature / (weight + (weight == 0)), by_fraction, fraction_curvature

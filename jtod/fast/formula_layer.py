@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from jtod.fast.smooth_max import (
     FIRST_ROW,
@@ -71,17 +70,21 @@ class FormulaLayer:
         self.row_count = rows = formulas.row_count
         self._scales = formulas.scales
         self._left, self._right = slice(1, 1 + rows), slice(1 + rows, None)
-        self._differences = np.hstack([np.zeros((rows, 1)), np.eye(rows), -np.eye(rows)])
+        excess_slopes = np.hstack([np.zeros((rows, 1)), np.eye(rows), -np.eye(rows)])
+        self._penalty_slopes = _PENALTY_WEIGHT * excess_slopes
         self._emitter_count = emitter_count
-        # Each entry of P that an argument reads. The arguments are numbered along the tape.
         slots = self.tape.inputs["precoder"]
         self._column_count = (slots.stop - slots.start) // emitter_count
-        parts = [operation.arguments.entries(slots) for operation in self.tape.operations]
-        self._entries = scipy.sparse.vstack(parts or [scipy.sparse.coo_array((1, 1))], format="coo")
-        pairs = (
-            self._entries.col.astype(int) // emitter_count * self._entries.shape[0]
-            + self._entries.row
-        )
+        # Each entry of P that an argument reads. The arguments are numbered along the tape.
+        parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+        count = 0
+        for operation in self.tape.operations:
+            arguments, entries, coefficients = operation.arguments.entries(slots)
+            parts.append((count + arguments.astype(int), entries.astype(int), coefficients))
+            count += operation.arguments.row_count
+        arguments, self._entries, self._coefficients = map(np.concatenate, zip(*parts, strict=True))
+        self._argument_count = count
+        pairs = self._entries // emitter_count * count + arguments  # of a column and an argument
         self._pairs, self._pair_of_entry = np.unique(pairs, return_inverse=True)
         self.couples_entries = len(self._pairs) < len(pairs)
 
@@ -92,8 +95,10 @@ class FormulaLayer:
         outputs = evaluation.outputs.T.copy()
         outputs[:, 0] += goal
         scaled = np.arcsinh(outputs / self._scales)
+        if not self.row_count:
+            return Penalised(scaled[:, 0], goal, outputs, scaled[:, 1:], shift, None)
         excess = scaled[:, self._left] - scaled[:, self._right] + (_MARGIN + shift)
-        if gap is None or not self.row_count:
+        if gap is None:
             cost = scaled[:, 0] + _PENALTY_WEIGHT * np.maximum(excess, 0).sum(1)
             return Penalised(cost, goal, outputs, excess, shift, None)
         hinge = smooth_hinge(_PENALTY_WEIGHT * excess, GAP_SHARE / self.row_count * gap[:, None])
@@ -115,10 +120,9 @@ class FormulaLayer:
         gain = estimate
         if at.hinge is not None:
             gain = np.sqrt(hinge_curvature(at.hinge, estimate))
-            differences = _PENALTY_WEIGHT * self._differences
-            seeds[:, GRADIENT] = at.hinge.central @ differences
-            seeds[:, WEIGHT] = estimate @ differences
-            seeds[:, FIRST_ROW:] = gain[..., None] * differences
+            seeds[:, GRADIENT] = at.hinge.central.dot(self._penalty_slopes)
+            seeds[:, WEIGHT] = estimate.dot(self._penalty_slopes)
+            seeds[:, FIRST_ROW:] = gain[..., None] * self._penalty_slopes
         seeds[:, :FIRST_ROW, 0] = 1
         slope = 1 / np.hypot(at.outputs, self._scales)
         seeds *= slope[:, None]
@@ -144,10 +148,10 @@ class FormulaLayer:
         Returns their coefficients, (columns, arguments, emitters), and their numbers.
         """
         entries, N = self._entries, self._emitter_count
-        column, argument = np.divmod(self._pairs, entries.shape[0])
+        column, argument = np.divmod(self._pairs, self._argument_count)
         place = np.arange(len(column)) - np.searchsorted(column, column)
         arguments = np.zeros((self._column_count, place.max() + 1), int)
         arguments[column, place] = argument
         rows = np.zeros((*arguments.shape, N))
-        rows[entries.col // N, place[self._pair_of_entry], entries.col % N] = entries.data
+        rows[entries // N, place[self._pair_of_entry], entries % N] = self._coefficients
         return rows, arguments

@@ -12,14 +12,9 @@ so the gap measures complementarity and is no bound on the distance to the optim
 Any maximum in f, as of a worst-case goal, is smoothed by a barrier of its own (`smooth_max`), whose
 parameter is proportional to the gap. The multipliers of its pieces are dual variables too.
 
-**Step rule.** `newton` gives a direction from the cost's convex model, and the decrease of the
-barrier function that is predicted to first order. The step length starts at the largest that the
-fraction-to-boundary rule allows, and backtracks until the Armijo condition holds::
-
-    actual decrease ≥ _ARMIJO_FRACTION · length · predicted decrease
-
-The duals take their own fraction-to-boundary step. A damping factor on the model's curvature
-adapts to the ratio of actual to predicted decrease, as in the Levenberg-Marquardt method.
+**Step.** `newton` gives a direction from the cost's convex model, which `secant` corrects late in a
+descent, and `line_search` gives its length. The duals of x take their own fraction-to-boundary
+step, and so do the multipliers of the maxima.
 
 **Barrier update.** The gap never rises. It is set to the decrease that is estimated to remain at
 the present μ, so it falls only near the central path, and by a limited factor in each iteration.
@@ -30,30 +25,22 @@ to the best minimum. The names of the axes are defined in `jtod.fast`.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jtod.fast import secant
 from jtod.fast.chain_rule import Forward
-from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
+from jtod.fast.cost import LogCost, QuadraticModel
+from jtod.fast.line_search import backtrack, boundary_length, kink_length
 from jtod.fast.newton import NewtonSolver, NewtonStep
+from jtod.fast.secant import Secant
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.model.task import Point
 
-# The line search.
-_FRACTION_TO_BOUNDARY = 0.99  # a positive variable keeps at least 1 % of its value in a step
-_MULTIPLIER_KEPT = 0.1  # and a maximum's multiplier this much of its distances from 0 and 1
-_ARMIJO_FRACTION = 1e-2  # small, so that only a step with almost no benefit is shortened
-_ROUNDING_ALLOWANCE = 1e-13  # a rise of the barrier function this small is rounding error
-_BACKTRACK_DIVISOR = 3  # more than the usual 2, since each trial evaluates the whole stack
-_MAX_TRIALS = 12  # the last has 3⁻¹¹ ≈ 6e-6 of the first length, and is taken even if it fails
-
-# The damping. The curvature ratio is the true curvature along a step over that of the model.
-_RATIO_TOO_LOW, _RATIO_TOO_HIGH = 0.6, 1.4  # between these the model is good enough to keep
-_MAX_RATIO = 2  # at this ratio a full step gains nothing, so a larger one says no more
-_DAMPING_DECREASE, _DAMPING_INCREASE = 0.5, 3  # it rises faster, as backtracking costs evaluations
-_MIN_DAMPING = 1e-3  # allows steps 1000 times as long, for nearly flat valleys
+_MULTIPLIER_KEPT = 0.1  # in a step, a maximum's multiplier keeps this of its distances from 0 and 1
+_SECANT_GAP = 1e-2  # above this, the barrier hides the errors of the model that `secant` corrects
 
 # The barrier.
 _INITIAL_GAP_PER_CENTERING = 2  # moving the fraction c inwards can cut the SNR by about 2c
@@ -61,8 +48,6 @@ _MIN_SNR_SENSITIVITY = 1e-6  # keeps the first gap positive for a start with no 
 _LATE_GAP = 1e-4  # below this gap, it is settled which local minimum a point will reach
 _EARLY_GAP_FACTOR = 0.3  # the fastest fall per iteration before that: slow, to follow the path
 _LATE_GAP_FACTOR = 0.01  # and after that: fast, since only accuracy is left to gain
-_MIN_REMAINING_FRACTION = 0.01  # even a good step leaves this much of its predicted decrease
-_MODEL_ERROR_WEIGHT = 3  # a safety factor on the decrease that a wrong curvature leaves behind
 
 
 class Iterates(NamedTuple):
@@ -83,6 +68,7 @@ class Iterates(NamedTuple):
             penalty on curved constraints.
         is_feasible: Whether those constraints are met, (starts,).
         multipliers: The estimated multipliers of the maxima's pieces, (starts, multipliers).
+        secant: What the last step showed of the true curvature.
         model: The log cost around each point, smoothed for its gap.
     """
 
@@ -96,25 +82,19 @@ class Iterates(NamedTuple):
     log_cost: Array
     is_feasible: np.ndarray
     multipliers: Array
+    secant: Secant
     model: QuadraticModel
 
     def select(self, which: np.ndarray | list[int]) -> "Iterates":
-        """The points that a mask or a list of indices picks."""
-        model = QuadraticModel._make(array[which] for array in self.model)
-        return Iterates._make([*(array[which] for array in self[:-1]), model])
+        """The points with these indices."""
+        return _take(self, np.asarray(which))
 
 
-class _LineSearchResult(NamedTuple):
-    """The new points, and what the line search learned. The last four have the shape (starts,)."""
-
-    x: Array
-    y: Array
-    terms: MseTerms
-    smoothed: Forward
-    length: Array
-    max_length: Array
-    actual_decrease: Array
-    accepted: np.ndarray  # whether the Armijo condition holds
+def _take(stack: Any, which: np.ndarray) -> Any:
+    """The same nested tuple of arrays, with only these starts."""
+    return stack._make(
+        [_take(part, which) if isinstance(part, tuple) else part.take(which, 0) for part in stack]
+    )
 
 
 def central_duals(space: SearchSpace, x: Array, gap: Array) -> Array:
@@ -150,123 +130,62 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
         damping,
         *_cost_and_feasibility(exact),
         model.central,
+        Secant(x[:, :0], x[:, :0]),
         model,
     )
 
 
 def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     """One iteration: a Newton step, a line search, and new duals, damping and barrier."""
-    space = cost.space
-    mu = current.gap / space.total_barrier_weight
-    central_dual = central_duals(space, current.x, current.gap)
+    x, dual, multipliers = current.x, current.dual, current.multipliers
+    model = current.model._replace(columns=current.model.columns.scaled(current.damping))
+    correction = None
+    if current.secant.step.size:
+        correction = secant.correction(cost.space, model, current.secant)
+    central_dual = central_duals(cost.space, x, current.gap)
+    step = newton.solve(model, x / dual, central_dual, correction)
 
-    model = current.model
-    damping = current.damping[:, None, None]
-    model = model._replace(curvature=model.curvature * damping)
-    if cost.has_hessian:
-        model = model._replace(hessian=model.hessian * damping[..., None])
-    if cost.formulas:
-        model = model._replace(ridge=model.ridge * damping)
-    step = newton.solve(model, current.x / current.dual, central_dual)
-    relative_dx = step.dx / current.x
-    new = _line_search(cost, current, step, relative_dx, mu)
+    # With maxima in every sample, a step must cross many of their kinks to make any progress.
+    has_many_kinks = bool(model.sample_rows.size)
+    relative_dx = step.dx / x
+    max_length = boundary_length(relative_dx)
+    if multipliers.size and not has_many_kinks:
+        max_length = np.minimum(max_length, kink_length(model, step, multipliers))
+    new = backtrack(cost, current, step, max_length)
 
-    # The complementarity condition x · dual = μ w, linearised, gives Δdual / dual.
-    dual = _positive_step(current.dual, central_dual / current.dual - 1 - relative_dx)
-    multipliers = current.multipliers
+    # The complementarity condition x · dual = μ w, linearised, gives the change of the duals.
+    change = central_dual - dual * (1 + relative_dx)
+    dual = dual + boundary_length(change / dual)[:, None] * change
     if multipliers.size:
-        multipliers = _next_multipliers(multipliers, model, step)
-    curvature_ratio = _curvature_ratio(new, step.first_order_decrease)
-    damping = _next_damping(current.damping, curvature_ratio, new)
-    remaining = _remaining_decrease(new, step.first_order_decrease, curvature_ratio)
-    gap = _next_gap(current.gap, remaining, bool(model.sample_rows.size))
+        multipliers = _next_multipliers(multipliers, step_multipliers(model, step), has_many_kinks)
+    remaining = new.remaining_decrease()
+    gap = _next_gap(current.gap, remaining, has_many_kinks)
 
     smoothed, exact = cost.chain_rule.smoothed_and_exact(new.smoothed, new.terms.inputs, gap)
-    model = cost.model(new.terms, smoothed, multipliers)
-    stationarity = np.minimum(current.stationarity, step.first_order_decrease + current.gap)
-    progress = gap, remaining, stationarity, damping
+    new_model = cost.model(new.terms, smoothed, multipliers)
+    # The correction costs time, so a descent takes it only from the first late step that was poor.
+    is_corrected = (gap < _SECANT_GAP) & new.has_poor_model()
+    if correction is not None:
+        is_corrected |= current.secant.step.any(1)
+    last_step = Secant(x[:, :0], x[:, :0])
+    if (
+        not has_many_kinks and is_corrected.any()
+    ):  # the model has no rows for a sample's multipliers
+        taken = (is_corrected * new.length)[:, None] * step.change
+        last_step = secant.measure(model, new_model, taken, multipliers - current.multipliers)
     return Iterates(
-        new.x, new.y, dual, *progress, *_cost_and_feasibility(exact), multipliers, model
+        new.x,
+        new.y,
+        dual,
+        gap,
+        remaining,
+        np.minimum(current.stationarity, step.first_order_decrease + current.gap),
+        new.next_damping(current.damping),
+        *_cost_and_feasibility(exact),
+        multipliers,
+        last_step,
+        new_model,
     )
-
-
-def _cost_and_feasibility(exact: Forward) -> tuple[Array, np.ndarray]:
-    """The log cost without smoothing, and whether the curved constraints are met."""
-    if exact.penalised is None:
-        return exact.cost, np.ones(len(exact.cost), bool)
-    return exact.cost, exact.penalised.excess.max(1, initial=0) <= 0
-
-
-def _line_search(
-    cost: LogCost,
-    current: Iterates,
-    step: NewtonStep,
-    relative_dx: Array,
-    mu: Array,
-) -> _LineSearchResult:
-    """Backtrack, with a length for each point, until all of them meet the Armijo condition."""
-    length = max_length = _max_length(relative_dx)
-    for _ in range(_MAX_TRIALS):
-        lengths = length[:, None]
-        x = current.x + lengths * step.dx
-        y = current.y + lengths * step.dy
-        terms = cost.terms(x, y)
-        smoothed = cost.smoothed(terms, current.gap, current.model.shift)
-        actual_decrease = current.model.cost - smoothed.cost
-        actual_decrease += mu * (np.log1p(lengths * relative_dx) @ cost.space.barrier_weights)
-        required = _ARMIJO_FRACTION * length * step.first_order_decrease - _ROUNDING_ALLOWANCE
-        accepted = actual_decrease >= required
-        if accepted.all():
-            break
-        length = np.where(accepted, length, length / _BACKTRACK_DIVISOR)
-    return _LineSearchResult(x, y, terms, smoothed, length, max_length, actual_decrease, accepted)
-
-
-def _max_length(relative_change: Array) -> Array:
-    """The fraction-to-boundary rule: each point's longest step, up to 1, that stays positive."""
-    return _FRACTION_TO_BOUNDARY / np.maximum(-relative_change.min(1), _FRACTION_TO_BOUNDARY)
-
-
-def _positive_step(values: Array, relative_change: Array) -> Array:
-    """`values`, after as much of the change as the fraction-to-boundary rule allows."""
-    return values * (1 + _max_length(relative_change)[:, None] * relative_change)
-
-
-def _curvature_ratio(new: _LineSearchResult, first_order_decrease: Array) -> Array:
-    """The true curvature along the step over the model's, from a fitted parabola.
-
-    On a parabola, actual decrease = length · predicted decrease · (1 - ratio · length / 2).
-    """
-    achieved = new.actual_decrease / np.maximum(new.length * first_order_decrease, 1e-100)
-    return np.minimum(np.maximum(2 * (1 - achieved) / new.length, 0), _MAX_RATIO)
-
-
-def _next_damping(damping: Array, curvature_ratio: Array, new: _LineSearchResult) -> Array:
-    """Raise the damping after a step that was too long, and lower it after one too short."""
-    too_long = (curvature_ratio > _RATIO_TOO_HIGH) | (new.length < new.max_length)
-    factor = np.where(curvature_ratio < _RATIO_TOO_LOW, _DAMPING_DECREASE, 1)
-    factor = np.where(too_long, _DAMPING_INCREASE, factor)
-    return np.minimum(np.maximum(damping * factor, _MIN_DAMPING), 1)
-
-
-def _remaining_decrease(
-    new: _LineSearchResult, first_order_decrease: Array, curvature_ratio: Array
-) -> Array:
-    """The part of the predicted decrease that a short step or a wrong curvature left behind.
-
-    It is zero where the line search failed, so the gap of a point that cannot move still falls.
-    """
-    model_error = _MODEL_ERROR_WEIGHT * (curvature_ratio - 1) ** 2
-    fraction = np.maximum(np.maximum(1 - new.length, model_error), _MIN_REMAINING_FRACTION)
-    return new.accepted * first_order_decrease * fraction
-
-
-def _next_gap(gap: Array, remaining_decrease: Array, has_many_kinks: bool) -> Array:
-    """The barrier update: the remaining decrease, kept between a fraction of `gap` and `gap`."""
-    # With maxima in every sample, the step after a fast fall would cross many of their kinks.
-    is_slow = (gap > _LATE_GAP) | has_many_kinks
-    lowest = np.where(is_slow, _EARLY_GAP_FACTOR, _LATE_GAP_FACTOR) * gap
-    return np.minimum(np.maximum(remaining_decrease, lowest), gap)
 
 
 def step_multipliers(model: QuadraticModel, step: NewtonStep) -> Array:
@@ -274,8 +193,29 @@ def step_multipliers(model: QuadraticModel, step: NewtonStep) -> Array:
     return model.central + model.gain * step.row_changes
 
 
-def _next_multipliers(old: Array, model: QuadraticModel, step: NewtonStep) -> Array:
-    """Move each multiplier towards the Newton step's, but keep it well between 0 and 1."""
-    lowest = _MULTIPLIER_KEPT * old
-    highest = 1 - _MULTIPLIER_KEPT * (1 - old)
-    return np.minimum(np.maximum(step_multipliers(model, step), lowest), highest)
+def _next_multipliers(old: Array, wanted: Array, one_by_one: bool) -> Array:
+    """Move the multipliers towards those `wanted`, but keep them well between 0 and 1.
+
+    A common length keeps their sums. With very many of them it would be short, so each has its own.
+    """
+    change = wanted - old
+    if one_by_one:
+        new = np.maximum(wanted, _MULTIPLIER_KEPT * old)
+    else:
+        new = old + boundary_length(change / old, 1 - _MULTIPLIER_KEPT)[:, None] * change
+    return np.minimum(new, (1 - _MULTIPLIER_KEPT) + _MULTIPLIER_KEPT * old)
+
+
+def _next_gap(gap: Array, remaining_decrease: Array, has_many_kinks: bool) -> Array:
+    """The barrier update: the remaining decrease, kept between a fraction of `gap` and `gap`."""
+    # The step after a fast fall would have to cross too many kinks.
+    late_factor = _EARLY_GAP_FACTOR if has_many_kinks else _LATE_GAP_FACTOR
+    lowest = np.where(gap > _LATE_GAP, _EARLY_GAP_FACTOR, late_factor) * gap
+    return np.minimum(np.maximum(remaining_decrease, lowest), gap)
+
+
+def _cost_and_feasibility(exact: Forward) -> tuple[Array, np.ndarray]:
+    """The log cost without smoothing, and whether the curved constraints are met."""
+    if exact.penalised is None:
+        return exact.cost, np.ones(len(exact.cost), bool)
+    return exact.cost, exact.penalised.excess.max(1, initial=0) <= 0

@@ -16,7 +16,7 @@ class Metric(NamedTuple):
     Attributes:
         value: (points, entries).
         by_stream: Each stream's own score, with its derivatives in m, (points, streams).
-        members: ∂value / ∂(stream's score), (points, entries, streams), or None for the identity.
+        members: ∂value / ∂(stream's score), ([points,] entries, streams). None is the identity.
         common_rate: ∂value_k / ∂θ_k for the fractions θ of a common rate, (points, 1), or None.
     """
 
@@ -31,13 +31,15 @@ def forward(
 ) -> Metric:
     """The metric of this name. `fractions` is θ, (points, users or 0)."""
     by_stream = goals.METRICS[name](parameters, m)
-    if name != "user_rate":
+    if name != "user_rate" or layout.is_one_stream_per_user:
         return Metric(by_stream.value, by_stream, None, None)
-    members, common_rate = layout.private[None], None
-    if fractions.size and layout.common is not None:
-        members = members + fractions[:, :, None] * np.eye(layout.decoded_count)[layout.common]
-        common_rate = by_stream.value[:, [layout.common]]
-    return Metric(np.vecdot(members, by_stream.value[:, None]), by_stream, members, common_rate)
+    scores = by_stream.value
+    if not fractions.size or layout.common is None:
+        return Metric(scores.dot(layout.private.T), by_stream, layout.private, None)
+    members = layout.private[None].repeat(len(m), 0)
+    members[..., layout.common] = fractions
+    value = np.vecdot(members, scores[:, None])
+    return Metric(value, by_stream, members, scores[:, layout.common, None])
 
 
 def backward(metric: Metric, m: Array, seeds: Array, second: Array) -> tuple[Array, Array]:

@@ -1,59 +1,40 @@
 """The fast path as a `LocalMethod`: interior-point descents from many starts, and their report.
 
-`explore` iterates a stack of starts together, to a coarse duality gap. A start leaves the stack
-when it has converged, or is pruned when its estimated best result cannot beat the best so far::
-
-    log cost - _PRUNING_SAFETY · max(gap, remaining decrease) ≥ best log cost
-
-`polish` then continues the best point to a fine gap, and `report` checks the design and reads the
-constraints' prices from the duals. Gaps are in the log cost, so they are relative to the goal.
+`explore` iterates stacks of starts to a coarse duality gap, as `descents` describes. `polish` then
+continues the best point to a fine gap, and `report` checks the design and reads the constraints'
+prices from the duals.
 """
 
 import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from jtod import limits
 from jtod.fast.cost import LogCost
+from jtod.fast.descents import COARSE_GAP, FINE_GAP, Descents, StackEntry
 from jtod.fast.exceptions import FastPathUnsuitable
-from jtod.fast.interior import Iterates, advance, central_duals, initial_iterates, step_multipliers
-from jtod.fast.newton import NewtonSolver, NewtonStep
+from jtod.fast.interior import Iterates, central_duals, initial_iterates, step_multipliers
+from jtod.fast.newton import NewtonStep
+from jtod.fast.smooth_max import WEIGHT
 from jtod.inputs.checks import Array
-from jtod.model import lighting, linear, mse
+from jtod.model import lighting, linear
 from jtod.model.design import Design
 from jtod.model.task import Point
 from jtod.run import BestSoFar
 
 # The fraction by which a start first moves towards the centre. It also sets the first barrier.
-_CENTERING = 0.3  # far, so that the barrier can lead a poor start to a good minimum
+# The barrier then leads a poor start to a good minimum. More would lose weak streams at low SNR.
+_CENTERING = 0.4
 _GIVEN_CENTERING = 0.01  # little, since a feasible start that was given may be nearly optimal
 
-# The duality gaps at which a descent ends.
-_COARSE_GAP = 1e-4  # enough to rank the starts: less than the differences that `multistart` heeds
-_FINE_GAP = 2e-9  # for the design returned, whose last step aimed at up to 100 times this gap
-_FINE_GAP_WITH_FORMULAS = 1e-9  # a limit with a low price keeps a slack of gap / multiplier
 _FINE_GAP_WITH_KINKS = 1e-6  # with maxima in every sample, further digits take many iterations
-_MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to converge should meet
-
-# Ending a descent early.
-_PRUNING_SAFETY = 10  # the estimate of the decrease left is rough, so it is taken ten times
-_ITERATIONS_BEFORE_PRUNING = 5  # until then, a point's cost says little about where it will end
-# A descent longer than this is in a nearly flat valley, where more iterations gain little. It then
-# ends at the gap below, which grows in proportion to its iterations.
-_SLOW_ITERATIONS = 40
-_SLOW_GAP = 1e-6
-# A descent that is still above the coarse gap after this many iterations has a formula that the
-# quadratic model does not suit, such as one that gains from a larger MSE. The driver is quicker.
-_STUCK_ITERATIONS = 200
 
 # Polishing. A gain well above the coarse gap shows that the barrier fell before the point reached
 # the end of a valley. The descent then restarts with a barrier above the coarse gap.
-_RESTART_GAIN = 5 * _COARSE_GAP
-_RESTART_CENTERING = 10 * _COARSE_GAP
+_RESTART_GAIN = 5 * COARSE_GAP
+_RESTART_CENTERING = 10 * COARSE_GAP
 _MAX_POLISHING_DESCENTS = 10  # bounds the time spent in one long valley
 _ZERO_ENTRY = 1e-7  # a scaled entry of P below this is a zero that the final barrier kept positive
 
@@ -65,39 +46,8 @@ _SAME_PRECODER = 1e-2  # of its largest entry: far more than the last iterations
 _ZEROING_TOLERANCE = 1e-12  # setting entries to zero may add no more than rounding to the cost
 _SAME_COST_TOLERANCE = 1e-10  # the rounding between equivalent designs, such as reordered ones
 
-# Memory.
-_MAX_STACK_ENTRIES = 1_000_000  # keeps each array of a stack to 8 MB
-_BYTES_PER_ENTRY = 40  # a step holds about five float64 arrays of the largest size at once
 
-
-class StackEntry(NamedTuple):
-    """One point of a stack. It refers to the stack, so no array is copied."""
-
-    stack: Iterates
-    position: int
-
-    @property
-    def x(self) -> Array:
-        """The positive variables, (x_size,)."""
-        return self.stack.x[self.position]
-
-    @property
-    def y(self) -> Array:
-        """The free coordinates of the offset, (y_size,)."""
-        return self.stack.y[self.position]
-
-    @property
-    def log_cost(self) -> float:
-        """The point's log cost."""
-        return self.stack.log_cost[self.position]
-
-    @property
-    def is_feasible(self) -> bool:
-        """Whether the point meets the curved constraints."""
-        return self.stack.is_feasible[self.position]
-
-
-class FastPath:
+class FastPath(Descents):
     """Minimises a log cost by the interior-point method, in stacks of starts.
 
     Each iteration's best point is offered to `best_so_far`. The methods raise `FastPathUnsuitable`
@@ -105,29 +55,8 @@ class FastPath:
     """
 
     def __init__(self, cost: LogCost, best_so_far: BestSoFar) -> None:
-        self.cost = cost
-        self.task = cost.task
-        self.space = cost.space
+        super().__init__(cost, best_so_far.run.max_iterations)
         self.best_so_far = best_so_far
-
-        goal = self.task.goal
-        self._newton = NewtonSolver(self.space, cost.row_count, cost.has_hessian)
-        entries = max(self._newton.entries_per_start, cost.entries_per_start)
-        limits.check_memory(
-            "the Newton step", _BYTES_PER_ENTRY * entries, "use fewer streams or samples"
-        )
-        self._stack_size = max(1, _MAX_STACK_ENTRIES // entries)
-        self._max_iterations = best_so_far.run.max_iterations or _MAX_ITERATIONS
-
-        # At this log cost the MSE is zero but for rounding, so the search is over.
-        perfect_mse = mse.perfect(self.task.scenario)
-        self._perfect_log_cost = (
-            -math.inf if goal.maximized or cost.formulas else math.log(perfect_mse)
-        )
-        # The best iterate so far, and the iterations that it took.
-        self._best: StackEntry | None = None
-        self._best_log_cost = math.inf
-        self._best_iteration = 0
 
     @np.errstate(all="ignore")  # a trial point may be outside the domain of a formula
     def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
@@ -163,9 +92,7 @@ class FastPath:
         iterates = self._polishing_start()
         first_iteration = self._best_iteration
         log_cost_before = self._best_log_cost
-        fine_gap = _FINE_GAP_WITH_FORMULAS if self.cost.formulas else _FINE_GAP
-        if self.cost.chain_rule.rows_per_sample:
-            fine_gap = _FINE_GAP_WITH_KINKS
+        fine_gap = _FINE_GAP_WITH_KINKS if self.cost.chain_rule.rows_per_sample else FINE_GAP
         for _ in range(_MAX_POLISHING_DESCENTS):
             (end,), converged = self._iterate(iterates, fine_gap, first_iteration, prune=False)
             if not converged or end.log_cost > log_cost_before - _RESTART_GAIN:
@@ -218,76 +145,14 @@ class FastPath:
         """The log cost that each start of one stack reaches."""
         if self._best_log_cost <= self._perfect_log_cost:
             return [self._best_log_cost] * len(starts)
-        ends, _ = self._iterate(initial_iterates(self.cost, starts, centering), _COARSE_GAP)
+        ends, _ = self._iterate(initial_iterates(self.cost, starts, centering), COARSE_GAP)
         return [end.log_cost if end.is_feasible else math.inf for end in ends]
 
-    def _iterate(
-        self, iterates: Iterates, final_gap: float, first_iteration: int = 0, prune: bool = True
-    ) -> tuple[list[StackEntry], bool]:
-        """Iterate until each point has reached `final_gap` or, with `prune`, cannot be the best.
-
-        The iterations are counted from `first_iteration`, for a descent that is being continued.
-
-        Returns:
-            The last iterate of each start, and whether all ended within the iteration limit.
-        """
-        ends: dict[int, StackEntry] = {}
-        start_numbers = np.arange(len(iterates.x))  # of the points that are still in the stack
-        iteration = first_iteration
-        while True:
-            log_cost = iterates.log_cost
-            if not np.isfinite(log_cost).all():
-                raise FastPathUnsuitable
-            lowest = int(log_cost.argmin())
-            self._record(StackEntry(iterates, lowest), iteration)
-
-            elapsed = iteration - first_iteration
-            continues = self._continues(iterates, log_cost, final_gap, elapsed, prune)
-            if iteration >= self._max_iterations or not continues.any():
-                for i, number in enumerate(start_numbers.tolist()):
-                    ends[number] = StackEntry(iterates, i)
-                return [ends[number] for number in sorted(ends)], not continues.any()
-            is_late = self.cost.formulas and elapsed > _STUCK_ITERATIONS
-            if is_late and (iterates.gap[continues] > _COARSE_GAP).any():
-                raise FastPathUnsuitable
-            # While others are iterated, taking the best point to the fine gap costs almost nothing.
-            is_best = log_cost[lowest] <= self._best_log_cost
-            if prune and is_best and iterates.gap[lowest] > _FINE_GAP:
-                continues[lowest] = True
-            if not continues.all():
-                for i in np.flatnonzero(~continues).tolist():
-                    ends[start_numbers[i]] = StackEntry(iterates, i)
-                iterates = iterates.select(continues)
-                start_numbers = start_numbers[continues]
-
-            try:
-                iterates = advance(self.cost, self._newton, iterates)
-            except np.linalg.LinAlgError:
-                raise FastPathUnsuitable from None
-            iteration += 1
-
-    def _continues(
-        self, iterates: Iterates, log_cost: Array, final_gap: float, elapsed: int, prune: bool
-    ) -> np.ndarray:
-        """Whether each point needs another iteration after `elapsed` of them, (starts,)."""
-        continues = (iterates.gap > final_gap) & (log_cost > self._perfect_log_cost)
-        if prune and elapsed > _ITERATIONS_BEFORE_PRUNING:
-            decrease_left = np.maximum(iterates.gap, iterates.remaining_decrease)
-            continues &= log_cost - _PRUNING_SAFETY * decrease_left < self._best_log_cost
-        if elapsed > _SLOW_ITERATIONS:
-            continues &= iterates.gap > _SLOW_GAP * elapsed / _SLOW_ITERATIONS
-        return continues
-
-    def _record(self, entry: StackEntry, iteration: int) -> None:
-        """Record the point of a stack with the lowest cost, after each iteration."""
-        log_cost = entry.log_cost
-        if log_cost <= self._best_log_cost:
-            self._best = entry
-            self._best_log_cost = log_cost
-            self._best_iteration = iteration
+    def _offer(self, entry: StackEntry) -> None:
+        """Offer a point to `best_so_far` if it is feasible, and check the time limit."""
         if entry.is_feasible:
             design = partial(self._design, entry.x, entry.y)
-            self.best_so_far.offer(self.cost.to_cost(log_cost), design)
+            self.best_so_far.offer(self.cost.to_cost(entry.log_cost), design)
         else:
             self.best_so_far.run.tick()
 
@@ -313,8 +178,8 @@ class FastPath:
             raise FastPathUnsuitable
         assert self._best is not None
         best_cost = self.best_so_far.value
-        if self.cost.to_cost(self._best_log_cost) > best_cost + _COARSE_GAP * abs(best_cost):
-            return initial_iterates(self.cost, [Point.of(best_design)], centering=_COARSE_GAP)
+        if self.cost.to_cost(self._best_log_cost) > best_cost + COARSE_GAP * abs(best_cost):
+            return initial_iterates(self.cost, [Point.of(best_design)], centering=COARSE_GAP)
         return self._best.stack.select([self._best.position])
 
     def _offer_with_exact_zeros(self, entry: StackEntry) -> None:
@@ -364,17 +229,17 @@ class FastPath:
         stack, i = self._best
         if self.cost.formulas and not self._is_at(self._best, design):
             # The streams were reordered since, so the multipliers belong to other rows.
-            restart = initial_iterates(self.cost, [Point.of(design)], _COARSE_GAP)
-            ((stack, i),), _ = self._iterate(restart, _FINE_GAP, prune=False)
+            restart = initial_iterates(self.cost, [Point.of(design)], COARSE_GAP)
+            ((stack, i),), _ = self._iterate(restart, FINE_GAP, prune=False)
         point = stack.select([i])
         multipliers = point.multipliers
         if self.cost.formulas and multipliers.size:  # the Newton step's are the most accurate
             multipliers = np.maximum(step_multipliers(point.model, self._step_at(point)), 1e-300)
         terms = self.cost.terms(point.x, point.y)
         smoothed = self.cost.smoothed(terms, point.gap, point.model.shift)
-        model = self.cost.model(terms, smoothed, multipliers, lagrangian=True)
-        precoder_gradient = model.by_precoder[0, 0]
-        offset_gradient = model.by_others[0, 0, : len(design.offset)]
+        model = self.cost.model(terms, smoothed, multipliers)
+        precoder_gradient, by_others = self.space.split(model.lines[0, WEIGHT])
+        offset_gradient = by_others[: len(design.offset)]
         log_prices = self.space.prices(
             stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient
         )

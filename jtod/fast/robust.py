@@ -16,8 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod.fast.descents import StackEntry
 from jtod.fast.interior import Iterates, advance, initial_iterates
-from jtod.fast.path import FastPath, StackEntry
+from jtod.fast.path import FastPath
 from jtod.fast.robust_hessian import ExactNewtonSolver, allows_exact_hessian, log_cost_hessian
 from jtod.fast.smoothed import SmoothedLogCost
 from jtod.inputs.checks import Array
@@ -209,7 +210,7 @@ class FastRobust(FastPath):
                 break
         return iterates
 
-    def _record(self, entry: StackEntry, iteration: int) -> None:
+    def _offer(self, entry: StackEntry) -> None:
         """Offer only the first iterate, so that a run that is stopped early has a design.
 
         Each offer needs the true worst case, which is too slow to compute in every iteration.

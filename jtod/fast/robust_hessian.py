@@ -19,6 +19,7 @@ import scipy.linalg
 
 from jtod.fast.cost import MseTerms, QuadraticModel
 from jtod.fast.newton import NewtonSolver, NewtonStep
+from jtod.fast.smooth_max import GRADIENT
 from jtod.fast.smoothed import Dual, SmoothedLogCost
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
@@ -45,7 +46,7 @@ def allows_exact_hessian(space: SearchSpace) -> bool:
 
     There must also be noise. Without it the scale of P is arbitrary, and the Hessian is singular.
     """
-    has_equalities = space.subspaces.normals.size or not space.is_free.all()
+    has_equalities = space.subspaces.normals.size or not space.is_all_free
     has_noise = bool(space.scenario.thermal_variance)
     return has_noise and not has_equalities and space.is_free.size <= _MAX_ENTRIES
 
@@ -62,7 +63,6 @@ class ExactNewtonSolver(NewtonSolver):
     found_stationary = False
 
     def __init__(self, space: SearchSpace) -> None:
-        super().__init__(space, 0)
         K, N = space.is_free.shape
         # The unknowns are Δp⁺, Δp⁻ and Δy. These matrices give Δp, Δb and Δs from them.
         identity = np.eye(K * N)
@@ -72,16 +72,17 @@ class ExactNewtonSolver(NewtonSolver):
         self._halves = slice(2 * K * N)
         self._shift = _LEAST_SHIFT
 
-    def solve(self, model: QuadraticModel, d: Array, c: Array) -> NewtonStep:
-        """The Newton step, with the arguments of `NewtonSolver.solve` for a stack of one point."""
+    def solve(
+        self, model: QuadraticModel, d: Array, c: Array, correction: Array | None = None
+    ) -> NewtonStep:
+        """The Newton step, as `NewtonSolver.solve` for one point. It needs no `correction`."""
         halves, slacks = self._halves, slice(self._halves.stop, None)
         to_design, to_slacks = self._to_design, self._to_slacks
         scaled_hessian = self._units[:, None] * self.hessian * self._units
         system = to_design.T @ scaled_hessian @ to_design
         system += (to_slacks.T / d[0, slacks]) @ to_slacks
         system[np.diag_indices(halves.stop)] += 1 / d[0, halves]
-        gradient = np.append(model.by_precoder, model.by_others)
-        right = c[0, slacks] @ to_slacks - gradient @ to_design
+        right = c[0, slacks] @ to_slacks - model.lines[0, GRADIENT] @ to_design
         right[halves] += c[0, halves]
 
         step = scipy.linalg.cho_solve(self._factor(system), right, check_finite=False)
@@ -89,7 +90,9 @@ class ExactNewtonSolver(NewtonSolver):
         dy = step[halves.stop :]
         decrease = right @ step
         self.found_stationary = decrease < _STATIONARY_DECREASE and self._shift < _STATIONARY_SHIFT
-        return NewtonStep(dx[None], dy[None], np.empty((1, 0)), np.array([decrease]))
+        return NewtonStep(
+            dx[None], dy[None], (to_design @ step)[None], np.empty((1, 0)), np.array([decrease])
+        )
 
     def _factor(self, system: Array) -> tuple[Array, bool]:
         """The Cholesky factor with about the least shift that allows one."""

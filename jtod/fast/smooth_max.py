@@ -18,6 +18,7 @@ the gradient with the estimated multipliers in place of the central ones, which 
 curvature of the pieces. The others are the curvature rows.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,16 +29,17 @@ GRADIENT, WEIGHT, FIRST_ROW = 0, 1, 2  # the lines of the seeds
 
 # The sum of μ over one maximum's pieces, per duality gap: of the order of all other barrier terms.
 GAP_SHARE = 0.5
-_NEWTON_STEPS = 3  # the equation for t is nearly linear, so a few steps solve it
+_NEWTON_STEPS = 2  # the equation for t is nearly linear, and need only hold to a fraction of μ
+_TINY_ROOT = 1e-150  # a row of zeros does not change, so any finite gain suits it
 
 
 class SmoothMax(NamedTuple):
-    """A smoothed maximum over the last axis.
+    """Smoothed maxima at a stack of points.
 
     Attributes:
-        value: Less a constant, so that it equals the maximum where all the pieces are equal.
-        central: The central multipliers, which sum to one.
-        slack: The epigraph slacks σ.
+        value: (points, maxima), less a constant so that it is exact where all pieces are equal.
+        central: The central multipliers, (points, pieces). Those of each maximum sum to one.
+        slack: The epigraph slacks σ, (points, pieces).
     """
 
     value: Array
@@ -45,31 +47,12 @@ class SmoothMax(NamedTuple):
     slack: Array
 
 
-def smooth_max(pieces: Array, total_mu: Array, shares: Array) -> SmoothMax:
-    """Smooth the maximum of `pieces`, with μ_j = `total_mu` · `shares`_j.
-
-    `total_mu` has a last axis of length one. The `shares` sum to one, and are zero for padding.
-    """
-    top = pieces.max(-1, keepdims=True)
-    distance = (top - pieces) / total_mu  # from here on in units of `total_mu`
-    margin = shares[..., :1]  # of t over the top piece, at which that has a multiplier of one
-    # Newton's method on the reciprocal of the multipliers' sum, which is nearly linear.
-    for _ in range(_NEWTON_STEPS):
-        inverse = 1 / (distance + margin)
-        total = np.vecdot(shares, inverse)[..., None]
-        margin = margin + total * (total - 1) / np.vecdot(shares, inverse * inverse)[..., None]
-    slack = distance + margin
-    value = top + total_mu * (margin - 1 - np.vecdot(shares, np.log(slack))[..., None])
-    central = shares / slack
-    return SmoothMax(value[..., 0], central / central.sum(-1, keepdims=True), total_mu * slack)
-
-
 class Linearisation(NamedTuple):
-    """The derivatives of a smoothed maximum in its pieces, times its weight in the cost.
+    """The derivatives of smoothed maxima in their pieces.
 
     Attributes:
-        multiplier: The estimates λ, scaled to sum to one.
-        rows: The curvature rows, (..., pieces, pieces).
+        multiplier: The estimates λ, scaled to sum to one in each maximum, (points, pieces).
+        rows: The curvature rows, for the maxima's weights in the cost, (points, pieces, pieces).
         gain: A step along which row j changes by ν_j has the new multiplier central_j + gain_j ν_j.
     """
 
@@ -78,19 +61,47 @@ class Linearisation(NamedTuple):
     gain: Array
 
 
-def linearise(smoothed: SmoothMax, estimate: Array, weight: Array | float) -> Linearisation:
-    """Linearise with the multipliers `estimate`."""
-    multiplier = estimate / estimate.sum(-1, keepdims=True)
-    kappa = multiplier / smoothed.slack
-    mean = kappa / kappa.sum(-1, keepdims=True)
-    root = np.sqrt(weight * kappa)
-    rows = root[..., None] * (np.eye(kappa.shape[-1]) - mean[..., None, :])
-    return Linearisation(multiplier, rows, row_gain(kappa, root))
+class Maxima:
+    """Several maxima, whose pieces lie side by side. `sizes` has the number of pieces of each."""
+
+    def __init__(self, sizes: Sequence[int] | np.ndarray) -> None:
+        self._maximum = maximum = np.repeat(np.arange(len(sizes)), sizes)  # of each piece
+        self._first_pieces = np.cumsum(sizes) - sizes
+        self._shares = 1 / np.take(sizes, maximum)  # of the maximum's μ
+        # A product with these gives each piece the sum over its maximum, and each maximum its mean.
+        self._sums = 1.0 * (maximum[:, None] == maximum)
+        self._means = self._sums[:, self._first_pieces] * self._shares[:, None]
+        self._identity = np.eye(len(maximum))
+
+    def smooth(self, pieces: Array, gap: Array) -> SmoothMax:
+        """Smooth the maxima of `pieces`, (points, pieces), for the duality gaps, (points,)."""
+        mu = GAP_SHARE * gap[:, None]  # the sum over one maximum's pieces
+        top = np.maximum.reduceat(pieces, self._first_pieces, 1).take(self._maximum, 1)
+        # In units of `mu`, and at first for the t at which the top piece has a multiplier of one.
+        slack = (top - pieces) / mu + self._shares
+        # Newton's method on the reciprocal of the multipliers' sum, which is nearly linear in t.
+        for _ in range(_NEWTON_STEPS):
+            central = self._shares / slack
+            total = central.dot(self._sums)
+            slack += (total * total - total) / (central / slack).dot(self._sums)
+        value = (pieces + mu * (slack - np.log(slack) - 1)).dot(self._means)
+        return SmoothMax(value, self._normalized(self._shares / slack), mu * slack)
+
+    def linearise(self, at: SmoothMax, estimate: Array, weight: Array | float) -> Linearisation:
+        """Linearise with the multipliers `estimate`. `weight` is that of each piece's maximum."""
+        multiplier = self._normalized(estimate)
+        kappa = multiplier / at.slack
+        root = np.sqrt(weight * kappa)
+        rows = root[..., None] * (self._identity - self._sums * self._normalized(kappa)[:, None])
+        return Linearisation(multiplier, rows, row_gain(kappa, root))
+
+    def _normalized(self, values: Array) -> Array:
+        return values / values.dot(self._sums)
 
 
 def row_gain(slope: Array, root: Array) -> Array:
     """The gain of a row that is scaled by `root`, for a multiplier with this slope in its piece."""
-    return np.divide(slope, root, out=np.zeros(root.shape), where=root > 0)
+    return slope / (root + _TINY_ROOT)
 
 
 class Hinge(NamedTuple):
@@ -110,7 +121,8 @@ class Hinge(NamedTuple):
 
 def hinge_slacks(f: Array, mu: Array) -> tuple[Array, Array]:
     """The epigraph slacks of f and of 0, in a form that has no cancellation."""
-    lesser = mu + 2 * mu * mu / (np.sqrt(f * f + 4 * mu * mu) + np.abs(f))
+    twice = 2 * mu
+    lesser = mu + twice * mu / (np.sqrt(f * f + twice * twice) + np.abs(f))
     return lesser - np.minimum(f, 0), lesser + np.maximum(f, 0)
 
 

@@ -120,23 +120,21 @@ class SmoothedLogCost(LogCost):
         inputs = Inputs(m, self.space.fractions(x), P.mT, b)
         return MseTerms(inputs, response, residual, offset_gradient, cross_curvature, extra)
 
-    def model(
-        self, terms: MseTerms, forward: Forward, estimate: Array | None, *, lagrangian: bool = False
-    ) -> QuadraticModel:
+    def model(self, terms: MseTerms, forward: Forward, estimate: Array | None) -> QuadraticModel:
         """The model on the worst channel, with the smoothing term's gradient and a ridge.
 
         The ridge is for g² ν, because ν is at least max w, which is quadratic in P.
         """
-        model, weights = self._model_and_weights(terms, forward, estimate, lagrangian)
+        model, weights = self._model_and_weights(terms, forward, estimate)
         dual = Dual._make(terms.extra)
         unit = self.space.precoder_unit
         factors = 2 * self.scenario.symbol_variance * weights * dual.g[..., 0] ** 2
         by_eigenvalue = factors[:, None] @ dual.smoothing_by_eigenvalue
         gradient = unit * (dual.V @ (by_eigenvalue.mT * dual.VtP)).mT
-        return model._replace(
-            by_precoder=model.by_precoder + gradient[:, None],
-            ridge=unit**2 * np.vecdot(factors, dual.rho[..., 0] ** 2)[:, None, None],
-        )
+        self.space.split(model.lines)[0][...] += gradient[:, None]
+        ridge = unit**2 * np.vecdot(factors, dual.rho[..., 0] ** 2)[:, None, None]
+        model.columns.diagonal[...] += ridge
+        return model
 
     def weights(self, m: Array) -> Array:
         """The derivatives of the log cost in the MSEs `m`, (starts, streams)."""

@@ -67,6 +67,7 @@ class SearchSpace:
         is_free: Whether an entry of the precoder can be other than zero, (columns, emitters).
             Both halves of any other entry stay at 1, where they add nothing to the barrier, and
             are left out of the swing.
+        is_all_free: Whether every entry can.
         barrier_weights: The weight w of each log x_i in the barrier, (x_size,).
         total_barrier_weight: The sum of w over the variables that can move.
 
@@ -95,6 +96,7 @@ class SearchSpace:
         equalities = [part for part in parts if isinstance(part, PrecoderEqualities)]
         self.subspaces = Subspaces(equalities, flat_indices, self.polytope.no_swing)
         self.is_free = self.subspaces.is_free
+        self.is_all_free = bool(self.is_free.all())
         if not self.is_free.any():
             raise FastPathUnsuitable
 
@@ -120,6 +122,16 @@ class SearchSpace:
     def halves(self, x: Array) -> Array:
         """The part of `x`, (starts, x_size), for p⁺ and p⁻: (starts, halves, columns, emitters)."""
         return x[:, : self._halves_size].reshape(len(x), 2, *self.is_free.shape)
+
+    def split(self, changes: Array) -> tuple[Array, Array]:
+        """Views of `changes`, (..., changes): the part for p, (..., columns, emitters), and z."""
+        size = self.is_free.size
+        of_precoder = changes[..., :size].reshape(changes.shape[:-1] + self.is_free.shape)
+        return of_precoder, changes[..., size:]
+
+    def join(self, of_precoder: Array, of_others: Array) -> Array:
+        """The inverse of `split`."""
+        return np.concatenate([of_precoder.reshape(*of_others.shape[:-1], -1), of_others], -1)
 
     def row_slacks(self, x: Array) -> Array:
         """The part of `x`, (..., x_size), for the slacks s: (..., rows)."""
@@ -171,6 +183,15 @@ class SearchSpace:
         """P, (starts, emitters, streams), and b, (starts, emitters), in the user's units."""
         halves = self.halves(x)
         return self._precoder(halves[:, 0] - halves[:, 1]), self._offset(y)
+
+    def distances(self, x: Array, other: Array) -> Array:
+        """The largest difference of an entry's magnitude in P, from each point to one `other`.
+
+        It is relative to the largest entry of `other`, and ignores the signs of the columns.
+        """
+        halves = self.halves(np.vstack([other, x]))
+        magnitudes = np.abs(halves[:, 0] - halves[:, 1])
+        return np.abs(magnitudes[1:] - magnitudes[0]).max((1, 2)) / magnitudes[0].max()
 
     def point(self, x: Array, y: Array, cutoff: float = 0.0) -> Point:
         """One point, `x` of (x_size,) and `y` of (y_size,), made feasible despite rounding.
@@ -256,7 +277,7 @@ class SearchSpace:
 
     def _offset(self, y: Array) -> Array:
         """The offsets b, (starts, emitters), without any negative rounding error."""
-        b = self.polytope.base + y[:, : self.polytope.y_size] @ self.polytope.basis.T
+        b = self.polytope.base + y[:, : self.polytope.y_size].dot(self.polytope.basis.T)
         return np.maximum(self.offset_unit * b, 0)
 
 

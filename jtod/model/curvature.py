@@ -35,7 +35,7 @@ def coefficients(
     layout = scenario.layout
     own = 4 - 1 / own_gain(scenario, m) + 2 * relative_curvature
     own = np.maximum(own, _MIN_OWN_CURVATURE) * m
-    return np.where(layout.wanted, own[..., None], stage_mse * layout.heard)
+    return own[..., None] * layout.wanted + stage_mse * (layout.heard - layout.wanted)
 
 
 def principal_axis_coefficients(scenario: Scenario, m: Array, stage_mse: Array | float) -> Array:

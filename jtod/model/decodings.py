@@ -96,6 +96,11 @@ class Layout:
         return len(self.decodings) == self.private_count == len(self.owners)
 
     @cached_property
+    def is_one_stream_per_user(self) -> bool:
+        """Whether each user's rate is that of the stream with its number."""
+        return self.decoded_count == self.user_count
+
+    @cached_property
     def user_count(self) -> int:
         """U, the number of users."""
         return int(self.owners.max()) + 1
@@ -110,7 +115,7 @@ class Layout:
         """The stream that all users decode and share, if there is one."""
         return int(np.argmax(self.owners == COMMON)) if COMMON in self.owners else None
 
-    @property
+    @cached_property
     def has_repeated_decodings(self) -> bool:
         """Whether some stream is decoded more than once, so that its MSE is a maximum."""
         return len(self.decodings) > self.decoded_count
@@ -139,6 +144,14 @@ class Layout:
         return mask[[decoding.user for decoding in self.decodings]]
 
     @cached_property
+    def places(self) -> np.ndarray:
+        """For each row of H, its place among the rows of its receiver."""
+        places = np.zeros(sum(map(len, self.receivers)), int)
+        for rows in self.receivers:
+            places[list(rows)] = range(len(rows))
+        return places
+
+    @cached_property
     def of_stream(self) -> np.ndarray:
         """M x the most decodings of a stream: the decodings of each, padded with its first."""
         groups = [np.flatnonzero(self.stream == j) for j in range(self.decoded_count)]
@@ -148,7 +161,8 @@ class Layout:
         """For each stream, the largest value over its decodings; with sign -1, the least."""
         if not self.has_repeated_decodings:
             return by_decoding
-        return sign * (sign * by_decoding[..., self.of_stream]).max(-1)
+        by_stream = by_decoding.take(self.of_stream, -1)
+        return by_stream.max(-1) if sign == 1 else by_stream.min(-1)
 
     @cached_property
     def most_rows(self) -> int:

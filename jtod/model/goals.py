@@ -5,6 +5,7 @@ steps and the fast path need only its value and its slopes.
 Every function also takes a stack of designs, along leading axes.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from jtod.inputs.checks import Array
 
 _TINY = 1e-30  # keeps the logarithm of a dead stream's score finite
+_BITS_PER_NAT = 0.5 / math.log(2)  # with the factor ½ of a real signal's rate
 
 
 class GoalParameters(NamedTuple):
@@ -33,7 +35,8 @@ class Derivatives(NamedTuple):
 
 def mse(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
     """The MSE itself."""
-    return Derivatives(stream_mse, np.ones_like(stream_mse), np.zeros_like(stream_mse))
+    zeros = np.zeros(np.shape(stream_mse))
+    return Derivatives(stream_mse, zeros + 1, zeros)
 
 
 def sinr_at_mse(variance: float, stream_mse: Array) -> Array:
@@ -51,15 +54,15 @@ def sinr(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
 def rate(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
     """½ log₂(1 + SINR / Γ), which is ½ log₂((r + (Γ - 1) m) / Γ m) for the MSE m."""
     r = parameters.variance
-    gap_term = (parameters.snr_gap - 1) * stream_mse
-    value = bits(parameters, sinr(parameters, stream_mse).value)
-    slope = -r / (2 * np.log(2) * stream_mse * (gap_term + r))
-    return Derivatives(value, slope, -1 - gap_term / (gap_term + r))
+    numerator = r + (parameters.snr_gap - 1) * stream_mse
+    value = bits(parameters, np.maximum(r / stream_mse - 1, _TINY))
+    slope = (-r * _BITS_PER_NAT) / (stream_mse * numerator)
+    return Derivatives(value, slope, r / numerator - 2)
 
 
 def bits(parameters: GoalParameters, ratio: Array) -> Array:
     """The rate at a SINR, in bits per symbol."""
-    return np.log1p(ratio / parameters.snr_gap) / (2 * np.log(2))
+    return _BITS_PER_NAT * np.log1p(ratio / parameters.snr_gap)
 
 
 # The score of a stream in each metric that a formula can read. A user's rate adds up its streams'.

@@ -7,6 +7,7 @@ Every function also takes a stack of designs, along leading axes of `P`, `b` and
 of a `SampledLink` are the last of those axes, which has the length 1 in a stack of `P` and `b`.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -67,8 +68,7 @@ def residual(scenario: Link, P: Array, G: Array) -> Array:
 
 def row_mse(scenario: Link, R: Array, b: Array, G: Array) -> Array:
     """The MSE r ‖R_d‖² + Σ_i G_di² n_i of each row of a residual R."""
-    noise = (G * G) @ noise_variance(scenario, b)[..., None]
-    return scenario.symbol_variance * np.vecdot(R, R) + noise[..., 0]
+    return _row_mse(scenario, R, _noise_shape(scenario, b), G)
 
 
 def decoding_mse(scenario: Link, P: Array, b: Array, G: Array) -> Array:
@@ -109,22 +109,20 @@ def wiener(scenario: Link, P: Array, b: Array) -> Wiener:
     ridge = scenario.thermal_variance / r
     if not layout.has_separate_receivers:
         G, R = _matrix_filter(A, shape, ridge)
-        return Wiener(G, R, -r * R.diagonal(0, -2, -1)[..., None, :], row_mse(scenario, R, b, G))
-    rows = layout.stage_rows[layout.stage]
+        stage_mse = -r * R.diagonal(0, -2, -1)[..., None, :]
+        return Wiener(G, R, stage_mse, _row_mse(scenario, R, shape, G))
     if layout.most_rows == 1:
         if not layout.is_paper_downlink:
-            A, shape = A[..., rows[:, 0], :] * layout.heard, shape[..., rows[:, 0]]
+            rows = layout.stage_rows[:, 0].take(layout.stage)
+            A, shape = A.take(rows, -2) * layout.heard, shape.take(rows, -1)
         gain, R, shortfall = _scalar_filter(A, layout.wanted, ridge * shape)
         return Wiener(gain * layout.detectors, R, r, r * shortfall)
-    A = A[..., layout.stage_rows, :] * layout.stage_mask
-    filters, residuals = _matrix_filter(A, shape[..., layout.stage_rows], ridge)
-    G = np.zeros((*A.shape[:-3], *layout.detectors.shape))
-    # A padded row repeats the first and has a gain of zero, so the first must be written last.
-    decodings = np.arange(len(rows))[:, None]
-    G[..., decodings, rows[:, ::-1]] = filters[..., layout.stage, layout.stream, ::-1]
-    stage_mse = -r * residuals.diagonal(0, -2, -1)[..., layout.stage, :]
-    R = residuals[..., layout.stage, layout.stream, :]
-    return Wiener(G, R, stage_mse, row_mse(scenario, R, b, G))
+    A = A.take(layout.stage_rows, -2) * layout.stage_mask
+    filters, residuals = _matrix_filter(A, shape.take(layout.stage_rows, -1), ridge)
+    own_filters, R = (part[..., layout.stage, layout.stream, :] for part in (filters, residuals))
+    G = own_filters.take(layout.places, -1) * layout.detectors
+    stage_mse = -r * residuals.diagonal(0, -2, -1).take(layout.stage, -2)
+    return Wiener(G, R, stage_mse, _row_mse(scenario, R, shape, G))
 
 
 def stage_covariances(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
@@ -142,10 +140,16 @@ def stage_covariances(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Ar
     return r * np.divide(ridge, power + ridge, out=np.ones_like(power), where=power > 0), axes
 
 
+def _row_mse(scenario: Link, R: Array, shape: Array, G: Array) -> Array:
+    """`row_mse`, for the `_noise_shape` of the offset."""
+    noise = np.vecdot(G * G, shape[..., None, :])
+    return scenario.symbol_variance * np.vecdot(R, R) + scenario.thermal_variance * noise
+
+
 def _noise_shape(scenario: Link, b: Array) -> Array:
     """The noise variance over σ², which stays meaningful without noise."""
     H = scenario.channel
-    light = b @ H.T if H.ndim == 2 else _received(scenario, b[..., None])[..., 0]
+    light = b.dot(H.T) if H.ndim == 2 else _received(scenario, b[..., None])[..., 0]
     return 1 + scenario.shot_factor * light
 
 
@@ -155,6 +159,12 @@ def _received(scenario: Link, P: Array) -> Array:
     if H.ndim == 2:
         return H @ P
     return (H.reshape(-1, H.shape[2]) @ P).reshape(*P.shape[:-3], *H.shape[:2], -1)
+
+
+@lru_cache(maxsize=4)
+def _identity(size: int) -> Array:
+    """The identity matrix, which is needed in every iteration and must not be written to."""
+    return np.eye(size)
 
 
 def _scalar_filter(A: Array, wanted: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -171,7 +181,7 @@ def _scalar_filter(A: Array, wanted: Array, noise: Array) -> tuple[Array, Array,
 def _matrix_filter(A: Array, shape: Array, ridge: float) -> tuple[Array, Array]:
     """G and G A - I, for estimating every column of A. The noise over r is `ridge * shape`."""
     rows, columns = A.shape[-2:]
-    identity = np.eye(columns)
+    identity = _identity(columns)
     weighted = A.mT / shape[..., None, :]
     gram = weighted @ A
     if gram.max() < _WELL_CONDITIONED * ridge:

@@ -41,27 +41,27 @@ class LinearMap:
             self.matrix = scipy.sparse.csr_array(
                 (coefficients.ravel(), (rows, slots.ravel())), shape
             )
-        self.slot_count = slot_count
+        self.row_count, self.slot_count = shape
         self._transposed = self.matrix.T
         self._squares = self._transposed * self._transposed
 
     def __call__(self, values: Array) -> Array:
         """The rows, (rows, starts), at these values of the slots."""
-        return self.matrix @ values[: self.slot_count]
+        return self.matrix.dot(values[: self.slot_count])
 
-    def entries(self, slots: slice) -> Any:
-        """The columns of these slots, as a sparse matrix that stores no zero."""
-        columns = scipy.sparse.coo_array(self.matrix[:, slots])
-        columns.eliminate_zeros()
-        return columns
+    def entries(self, slots: slice) -> tuple[np.ndarray, np.ndarray, Array]:
+        """The row, the column and the value of each non-zero in the columns of these slots."""
+        part = self.matrix[:, slots]
+        rows, columns = part.nonzero()
+        return rows, columns, part[rows, columns] if len(rows) else np.zeros(0)
 
     def add_back(
         self, seeds: Array, curvature: Array, to_seeds: Array, to_curvature: Array
     ) -> None:
         """Carry `seeds`, (rows, lines, starts), and h, (rows, starts), back to the slots."""
-        product = self._transposed @ seeds.reshape(len(seeds), -1)
+        product = self._transposed.dot(seeds.reshape(len(seeds), -1))
         to_seeds[: self.slot_count] += product.reshape(-1, *seeds.shape[1:])
-        to_curvature[: self.slot_count] += self._squares @ curvature
+        to_curvature[: self.slot_count] += self._squares.dot(curvature)
 
 
 class Operation(NamedTuple):

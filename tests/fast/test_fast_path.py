@@ -5,9 +5,10 @@ import truth
 
 import jtod
 from jtod import constraints as c
+from jtod.convex.linear_constraints import linear_constraints
 from jtod.convex.scoring import residuals_and_slacks
 from jtod.convex.terms import Terms
-from jtod.fast import newton
+from jtod.fast import columns
 from jtod.model.goals import GOALS
 from jtod.model.task import Task
 
@@ -94,7 +95,7 @@ def test_a_set_without_an_interior_is_reduced_to_its_face(rule):
 def test_the_diagonal_curvature_of_large_links_reaches_the_same_design(case5, goal, monkeypatch):
     s = case5.replace(led_peak=9.5, **goal)
     whole = jtod.solve(s)
-    monkeypatch.setattr(newton, "_MAX_DIAGONAL_CONDITION", 0)
+    monkeypatch.setattr(columns, "_MAX_DIAGONAL_CONDITION", 0)
     assert jtod.solve(s).objective == pytest.approx(whole.objective, rel=1e-6)
 
 
@@ -168,7 +169,7 @@ def test_the_price_at_an_led_that_is_off_is_what_loosening_gains(factor, goal):
         rules = {"nonnegative": lambda x: x.swing <= factor * x.offset + extra}
         return jtod.solve(s, constraints=rules, **options)
 
-    design, step = solved(np.zeros(4)), 1e-3
+    design, step = solved(np.zeros(4)), 4e-3  # far above the objective's error of 3e-7
     assert (design.method, (design.offset < 1e-5).sum()) == ("fast-path", 2)
     changes = [
         solved(extra, start=design).objective - design.objective for extra in step * np.eye(4)
@@ -179,3 +180,17 @@ def test_the_price_at_an_led_that_is_off_is_what_loosening_gains(factor, goal):
     if factor == 1:
         stock = jtod.solve(s).prices["nonnegative"]
         np.testing.assert_allclose(stock, design.prices["nonnegative"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("link", ["downlink", "uplink"])
+def test_the_matrix_of_equalities_on_single_columns_gives_their_values(link, rng):
+    s = truth.random_scenario(0, link, (3, 3))
+    A, P = rng.standard_normal((2, 3)), rng.standard_normal((3, 3)) * s.layout.support(3)
+    rules = {
+        "nulls": lambda x: cp.cumsum(1e-6 * A @ x.precoder, axis=0) == 0,
+        "across columns": lambda x: x.precoder[0, 0] + 1e-9 * x.precoder[1, 1] == 0,
+    }
+    found = linear_constraints(Task(s, rules))
+    assert "across columns" not in found
+    expected = np.cumsum(1e-6 * A @ P, axis=0).ravel()
+    np.testing.assert_allclose(found["nulls"][0].matrix @ P.ravel(), expected, rtol=1e-12)

@@ -110,8 +110,7 @@ def test_the_gradient_through_all_layers_is_the_finite_difference(name, access, 
 
     plus, minus = space.halves(dx)[0]
     model = at(0)
-    change = np.vdot(model.by_precoder[0, 0], plus - minus)
-    change += model.by_others[0, 0] @ space.basis @ dy[0]
+    change = model.lines[0, 0] @ np.append(plus - minus, space.basis @ dy[0])
     assert change == pytest.approx((at(1).cost - at(-1).cost)[0] / 2, rel=2e-3)
 
 
@@ -155,6 +154,7 @@ def test_a_constraint_that_follows_the_dimming_level_still_does():
     d = jtod.solve(s, constraints=rule)
     assert abs(d.precoder[0, 0]) == pytest.approx(3, rel=1e-4)
     assert d.history[-1] == pytest.approx(d.dimming)
+    assert d.dimming == pytest.approx(0.06, rel=1e-4)  # P = 3 needs a mean offset of 6
 
 
 @pytest.mark.parametrize("seed", range(4))

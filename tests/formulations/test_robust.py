@@ -122,8 +122,7 @@ def test_the_smoothed_worst_case_is_a_close_bound_with_the_right_gradient(rng):
     assert ((excess > 0) & (excess < 0.02)).all()
     difference = (model_at(x + dx, y + dy).cost - model_at(x - dx, y - dy).cost) / 2
     plus, minus = space.halves(dx).swapaxes(0, 1)
-    slope = (model.by_precoder[:, 0] * (plus - minus)).sum((1, 2))
-    slope += np.vecdot(model.by_others[:, 0], dy @ space.polytope.basis.T)
+    slope = np.vecdot(model.lines[:, 0], space.join(plus - minus, dy @ space.basis.T))
     np.testing.assert_allclose(slope, difference, rtol=1e-4)
 
 
@@ -141,7 +140,8 @@ def test_the_exact_hessian_agrees_with_differences_of_the_gradient(rng, goal, un
         P, b = space.matrices(x, y)
         terms = cost.terms(x, y)
         model = cost.model(terms, cost.smoothed(terms, np.ones(1)), None)
-        gradients = model.by_precoder / space.precoder_unit, model.by_others / space.offset_unit
+        by_precoder, by_offset = space.split(model.lines[0, 0])
+        gradients = by_precoder / space.precoder_unit, by_offset / space.offset_unit
         return np.array([np.append(P.mT, b), np.append(*gradients)])
 
     dx, dy = (1e-7 * rng.standard_normal(a.shape) for a in (x, y))

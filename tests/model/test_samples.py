@@ -129,8 +129,7 @@ def test_the_fast_paths_gradient_is_the_finite_difference(name, goal_name, tail,
 
     plus, minus = space.halves(dx)[0]
     model = at(0)
-    change = np.vdot(model.by_precoder[0, 0], plus - minus)
-    change += model.by_others[0, 0] @ space.basis @ dy[0]
+    change = model.lines[0, 0] @ np.append(plus - minus, space.basis @ dy[0])
     assert change == pytest.approx((at(1).cost - at(-1).cost)[0] / 2, rel=2e-3)
 
 

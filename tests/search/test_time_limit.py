@@ -7,7 +7,7 @@ import truth
 
 import jtod
 from jtod.convex import solver
-from jtod.fast import path
+from jtod.fast import descents
 from jtod.run import Run
 
 
@@ -24,13 +24,13 @@ def curved():
 
 
 def test_slow_warm_starts_leave_half_of_the_time(curved, clock, monkeypatch):
-    advance = path.advance
+    advance = descents.advance
 
     def slow(*arguments):
         clock[0] += 1
         return advance(*arguments)
 
-    monkeypatch.setattr(path, "advance", slow)
+    monkeypatch.setattr(descents, "advance", slow)
     design = jtod.solve(curved, time_limit=10, starts=3, solver="SCS")  # so not the fast path
     assert (design.status, design.seconds, design.settings["time_limit"]) == ("converged", 6, 10)
     truth.check(design)

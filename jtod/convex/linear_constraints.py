@@ -10,7 +10,6 @@ import scipy.sparse
 from jtod.convex.constraints_in_force import changed, in_force
 from jtod.convex.expressions import agree, listed
 from jtod.convex.graph import Graph
-from jtod.convex.internals import set_value
 from jtod.convex.variables import SolverVariables
 from jtod.inputs.checks import Array
 from jtod.model import lighting
@@ -18,6 +17,8 @@ from jtod.model.linear import LightConstraints, Linear, PrecoderEqualities
 from jtod.model.task import Task
 
 Equality, Inequality = cp.constraints.Equality, cp.constraints.Inequality
+
+_STRIDE = 2.0**30  # a long one keeps the slopes' digits beside a large constant
 
 
 class _NotLinear(Exception):
@@ -73,8 +74,7 @@ class _Probe(SolverVariables):
             return graph.value({self._reach.id: values[:N], self.b.id: values[N:]})
 
         constant, slopes = at(np.zeros(2 * N)), np.zeros((*expression.shape, 2 * N))
-        # A long stride keeps the slopes' digits beside a large constant.
-        for i, stride in enumerate(2.0**30 * np.eye(2 * N)):
+        for i, stride in enumerate(_STRIDE * np.eye(2 * N)):
             if (self._reach if i < N else self.b).id in used:
                 slopes[..., i] = (at(stride) - constant) / stride[i]
         trial = np.random.default_rng(0).random(2 * N)
@@ -86,23 +86,29 @@ class _Probe(SolverVariables):
         return slopes[..., :N], slopes[..., N:], np.asarray(-constant)
 
     def _nulls(self, expression: cp.Expression) -> PrecoderEqualities:
+        """An affine expression of P, if it has no constant and each entry reads one column."""
         N, K = self.precoder.shape
         graph = Graph(expression)
-        if graph.value({self.p.id: np.zeros(self.p.shape)}).any():
+        emitter_of, stream_of = np.divmod(self._free, K)
+
+        def at(p: Array) -> Array:
+            return graph.value({self.p.id: p}).ravel()
+
+        trial = np.random.default_rng(0).standard_normal(self.p.shape)
+        reads = np.array([at(trial * (stream_of == k)) != 0 for k in range(K)])
+        if at(0 * trial).any() or (reads.sum(0) > 1).any():
             raise _NotLinear
-        set_value(self.p, np.random.default_rng(0).standard_normal(self.p.shape))
-        slopes = cp.vec(expression, order="C").grad[self.p]
-        slopes = scipy.sparse.coo_array(slopes if self.p.size * expression.size > 1 else [[slopes]])
-        slopes.eliminate_zeros()
-        entries = (slopes.data / self._amplitude, (slopes.col, self._free[slopes.row]))
-        nulls = PrecoderEqualities(
-            scipy.sparse.csr_array(entries, (expression.size, N * K)), expression.shape
-        )
-        streams = np.unique(slopes.col * K + self._free[slopes.row] % K)
-        value = (nulls.matrix @ self.precoder.value.ravel()).reshape(expression.shape)
-        if len(streams) > len(np.unique(slopes.col)) or not agree(graph.value({}), value):
+        # Since an entry reads one column, a whole row of P gives its slope in one entry of P.
+        column, parts = reads.argmax(0), []
+        for emitter in range(N):
+            slopes = at(_STRIDE * (emitter_of == emitter)) / (_STRIDE * self._amplitude)
+            rows = np.flatnonzero(slopes)
+            parts.append((slopes[rows], rows, emitter * K + column[rows]))
+        slopes, rows, entries = map(np.concatenate, zip(*parts, strict=True))
+        matrix = scipy.sparse.csr_array((slopes, (rows, entries)), (expression.size, N * K))
+        if not agree(at(trial), matrix[:, self._free] @ (self._amplitude * trial)):
             raise _NotLinear
-        return nulls
+        return PrecoderEqualities(matrix, expression.shape)
 
 
 def _pieces(constraint: Any) -> cp.Expression:

@@ -1,7 +1,7 @@
 """A task's constraints, penalty and objective, built on one set of variables and checked."""
 
 from collections.abc import Callable, Container, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import cvxpy as cp
@@ -31,7 +31,6 @@ class Terms:
         x: The variables that they share.
         own: The user's own variables, by name.
         constraints: The formulas of each named constraint.
-        domains: The convex constraints that the formulas' domains add, by the same names.
         penalty: The user's penalty, if there is one.
         objective: The user's objective, negated if it `maximizes`.
     """
@@ -54,16 +53,23 @@ class Terms:
             if variable.domain:
                 key = unused_name(f"range of {name}", self.constraints)
                 self.constraints[key] = self._formulas(name, variable.domain)
+        self.sizes = lru_cache(maxsize=2)(self._sizes)
+
+    @cached_property
+    def domains(self) -> dict[str, list[Formula]]:
+        """The convex constraints that the formulas' domains add, by the constraints' names."""
         groups = self.constraints | {
             unused_name("the objective's domain", self.constraints): self.costs
         }
-        self.domains = {
+        return {
             name: [edge for formula in group for edge in formula.domain if edge.is_exact]
             for name, group in groups.items()
         }
+
+    @cached_property
+    def _sizer(self) -> Sizer:
         edges = [edge for group in self.domains.values() for edge in group]
-        self._sizer = Sizer(self.x, self.limits + edges, self.objective, self.penalty)
-        self.sizes = lru_cache(maxsize=2)(self._sizes)
+        return Sizer(self.x, self.limits + edges, self.objective, self.penalty)
 
     @property
     def costs(self) -> list[Formula]:

@@ -40,6 +40,7 @@ _LOWEST_LEVEL = 1e-20  # no physical link works here, so a target met below it i
 
 _INFEASIBLE_EXCESS = 10.0  # for a level with no design: large, but finite for Brent's method
 _RESTART_GAIN = 1e-4  # a smaller fall of the excess is the same local minimum, found again
+_UNUSED_LIGHT = 1e-3  # of the level: far more than a barrier or a solver leaves below a ceiling
 _SAME_MSE_TOLERANCE = 1e-9  # relative: rounding between two designs at the same level
 
 
@@ -63,6 +64,7 @@ def least_dimming(task: Task, method: Method, run: Run, given: list[Point]) -> D
         if search.best.method == routes.FAST_ROBUST:
             search.approach_without_sdps()
         search.minimize_level(_SDP_TOLERANCE if task.scenario.robust else _TOLERANCE)
+        search.use_whole_level(task.at(minimize="sum_mse", mse_target=None))
     best = search.best
     seconds, levels = np.array(search.history).T
     target_name = unused_name("mse_target", best.residuals)
@@ -70,7 +72,7 @@ def least_dimming(task: Task, method: Method, run: Run, given: list[Point]) -> D
         best,
         scenario=task.scenario,
         status=run.stopped or best.status,
-        history=levels,
+        history=np.maximum(levels, best.dimming),
         history_seconds=seconds,
         residuals={**best.residuals, target_name: 0.0},
         slacks={**best.slacks, target_name: np.asarray(search.target - best.worst_case_mse)},
@@ -120,6 +122,21 @@ class _DimmingSearch:
         self._method = exact_method
         self._may_restart = False
         self._design_at(self.best.scenario.dimming, warm_start=True)
+
+    def use_whole_level(self, without_ceiling: Task) -> None:
+        """Raise the offsets to the final level, if they stay below it and the target allows.
+
+        That happens if a constraint reads the level, and so holds at no lower one. The design's own
+        dimming would then claim a level that it does not meet.
+        """
+        level = self.best.scenario.dimming
+        if self.best.dimming < (1 - _UNUSED_LIGHT) * level:
+            task, given = without_ceiling.at(dimming=level), [Point.of(self.best)]
+            with suppress(InfeasibleError, SolverError, UnboundedError):
+                design = fixed_dimming.design(task, self._method, self._run, given, None)
+                is_at_level = abs(design.dimming / level - 1) < _UNUSED_LIGHT
+                if is_at_level and design.worst_case_mse <= self.target:
+                    self.best = design
 
     def _find_root(self, tolerance: float) -> None:
         """Move `best` to the level at which its local minimum just meets the target."""

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,6 @@ _MAX_START_DENSITY = 0.25
 # Factors on the thermal noise, for warm starts that serve other streams than the plain one does.
 _MORE_NOISE = 10  # favours the strong streams
 _LESS_NOISE = 0.01  # approaches zero forcing, which serves every stream
-_LINEAR_TIME_SHARE = 0.3  # of the time left, for the linear design that rate splitting starts from
 # A SINR below this, and below this fraction of the best user's, is only rounding error.
 _NO_SIGNAL_SINR = 1e-14
 
@@ -84,9 +84,11 @@ def search(
         warm_starts = _warm_starts(task, method, name, run, given, free_count)
         if name == routes.WORKING_SET:
             given = [start for start in given if _is_sparse(start)]
-        if not given and free_count > 1:
-            given = list(_without_common_stream(task, method, run, start_count))
-        status = Multistart(local_method, effort).run(given, warm_starts, start_count)
+        linear_design = None
+        if not given and free_count > 1 and _can_do_without_common_stream(task):
+            linear_design = partial(_without_common_stream, task, method, run, start_count)
+        multistart = Multistart(local_method, effort, linear_design)
+        status = multistart.run(given, warm_starts, start_count)
 
     best = best_so_far.best()
     if best is None:
@@ -167,17 +169,21 @@ def _warm_starts(
             return
 
 
+def _can_do_without_common_stream(task: Task) -> bool:
+    """Whether there is a common stream, and a goal that does not count its MSE."""
+    return task.scenario.layout.common is not None and bool(task.goal.maximized or task.objective)
+
+
 def _without_common_stream(
     task: Task, method: Method, run: Run, start_count: int | None
-) -> Iterator[Point]:
-    """The best linear precoding, as a start that rate splitting must at least match."""
-    common = task.scenario.layout.common
-    if common is None or not (task.goal.maximized or task.objective):
-        return
+) -> Point | None:
+    """The best linear precoding, if there is one, with a common stream of zero."""
     # Constraints that name the common stream's column make no sense without it.
-    with suppress(InputError, InfeasibleError, SolverError), run.share_of_time(_LINEAR_TIME_SHARE):
+    with suppress(InputError, InfeasibleError, SolverError):
         best = design(task.at(access="linear"), method, run, [], start_count)
-        yield Point(np.insert(best.precoder, common, 0, axis=1), best.offset, best.variables)
+        P = np.insert(best.precoder, task.scenario.layout.private_count, 0, axis=1)
+        return Point(P, best.offset, best.variables)
+    return None
 
 
 def _scenario_variants(task: Task, base: dict[str, Any]) -> list[dict[str, Any]]:

@@ -4,13 +4,14 @@
 2. Further rounds add random starts and neighbours of the best design, until enough independent
    starts agree on the best cost, or some rounds in a row find nothing better.
 3. Closed-form designs are continued from, if they beat the best.
+   Under rate splitting, so is the best linear design.
 4. The best design is polished to full accuracy.
 
 A sum over users has a local optimum for each set of users that is served, so the rounds also try
 other such sets. A *user set* is a boolean array over the users' own streams.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -31,6 +32,8 @@ from jtod.search import starts
 _IMPROVEMENT = 2e-4  # a larger gain is a better optimum, and not the same one found more exactly
 _AGREEMENT = 6e-4  # a start that ends this near the best has found the same optimum
 _COMPETITIVE = 0.02  # if a smaller user set ends this near, the sets next to the best may beat it
+# If a start without the common stream ends this near, the best linear design may beat the best.
+_LINEAR_MARGIN = 0.3
 
 _MIN_AGREEING_SHARE = 0.25  # of all independent starts: if the best is rare, a better one may be
 _MIN_CONFIRMING_STARTS = 2  # until this many have found the best, the patience is doubled
@@ -51,10 +54,10 @@ class Effort(NamedTuple):
 
     Attributes:
         initial_starts: The starts in the first round.
-        round_starts: The random and perturbed starts in each further round.
+        round_starts: The random and perturbed starts in one batch. A further round has one or more.
         agreeing_starts: The search ends once this many independent starts have found the best cost.
-        patience: It also ends after this many rounds in a row that find nothing better. With 0,
-            there are no further rounds.
+        patience: It also ends after this many times `round_starts` starts in a row have found
+            nothing better. With 0, there are no further rounds.
     """
 
     initial_starts: int
@@ -74,9 +77,22 @@ class Effort(NamedTuple):
 
 
 class Multistart:
-    """One search with one local method. The result is left in that method's `best_so_far`."""
+    """One search with one local method. The result is left in that method's `best_so_far`.
 
-    def __init__(self, method: LocalMethod, effort: Effort) -> None:
+    Args:
+        method: The local method.
+        effort: How hard to try.
+        linear_design: Under rate splitting, a function that searches for the best design without a
+            common stream, which the result must at least match.
+    """
+
+    def __init__(
+        self,
+        method: LocalMethod,
+        effort: Effort,
+        linear_design: Callable[[], Point | None] | None = None,
+    ) -> None:
+        self._linear_design = linear_design
         self._method = method
         self._effort = effort
         self._scenario = method.task.scenario
@@ -111,12 +127,14 @@ class Multistart:
         independent = starts.initial(s, max(first_count - len(given) - len(warm), 0), self._rng)
         set_count = 0 if start_count else _first_user_set_count(s.layout.private_count, first_count)
         user_sets = self._new_user_sets(starts.sets_without_one_user(s), set_count)
-        self._run_round(warm, independent, [], user_sets)
+        linear = starts.without_common_stream(s) if self._linear_design else []
+        linear_costs = self._run_round(warm, independent, linear, user_sets)
 
         # A neighbour continues an earlier descent, which would exceed a limit on the iterations.
         if start_count != 1 and self._run.max_iterations is None:
             self._run_further_rounds(add_random=start_count is None)
             self._continue_from_closed_forms()
+        self._match_linear_precoding(linear_costs)
         return self._method.polish()
 
     def _run_further_rounds(self, add_random: bool) -> None:
@@ -125,7 +143,7 @@ class Multistart:
         Starts can agree on the wrong roles for the streams, so exchanges are tried even then.
         """
         effort = self._effort
-        idle_rounds = 0  # those in a row that found nothing better
+        idle_batches = 0  # those in a row that found nothing better
         exchanges: Iterator[Array] = iter(())
         for _ in range(_MAX_ROUNDS):
             best = self._best_so_far.best()
@@ -133,30 +151,35 @@ class Multistart:
             if best is not None and self._method.task.is_perfect(best):
                 return
 
-            if best is not None and idle_rounds == 0:  # the best design is new
-                exchanges = starts.exchanges(best)
-            exchanged = []
-            if idle_rounds < effort.patience:
-                exchanged = list(islice(exchanges, _NEIGHBORS_PER_START * effort.round_starts))
-
             agreeing = self._count_agreeing_starts()
             required = max(
                 effort.agreeing_starts, _MIN_AGREEING_SHARE * len(self._independent_costs)
             )
             has_agreement = agreeing >= required
-            patience = effort.patience
-            if add_random and agreeing < _MIN_CONFIRMING_STARTS:
-                patience *= 2
-            count = 0 if has_agreement or idle_rounds >= patience else effort.round_starts
+            is_confirmed = agreeing >= _MIN_CONFIRMING_STARTS
+            # One large round is quicker than several small ones. So the batches run together,
+            # except for a first one that may well bring agreement.
+            batches = 1
+            if idle_batches or not is_confirmed:
+                batches = effort.patience - idle_batches % max(effort.patience, 1)
+            patience = effort.patience * (2 if add_random and not is_confirmed else 1)
+            count = 0 if has_agreement or idle_batches >= patience else effort.round_starts
+
+            if best is not None and idle_batches == 0:  # the best design is new
+                exchanges = starts.exchanges(best)
+            exchanged = []
+            if idle_batches < effort.patience:
+                most = batches * _NEIGHBORS_PER_START * effort.round_starts
+                exchanged = list(islice(exchanges, most))
             user_sets = self._user_sets_near(best, has_agreement)
             if not count and not user_sets and not exchanged:
                 return
 
-            random, perturbed = self._random_and_perturbed(best, count, add_random)
+            random, perturbed = self._random_and_perturbed(best, batches * count, add_random)
             self._run_round([], random, [*perturbed, *exchanged], user_sets)
             cost = self._best_so_far.value
             has_improved = cost < cost_before - _IMPROVEMENT * abs(cost)
-            idle_rounds = 0 if has_improved else idle_rounds + 1
+            idle_batches = 0 if has_improved else idle_batches + batches
 
     def _count_agreeing_starts(self) -> int:
         """How many independent starts have found the best cost."""
@@ -176,7 +199,9 @@ class Multistart:
         is_served = sinr > _SERVED_SINR * min(sinr.max(), 1)
         best_cost = self._best_so_far.value
         has_competitor = self._best_user_set_cost < best_cost + _COMPETITIVE * abs(best_cost)
-        if has_agreement and is_served.all() and not has_competitor:
+        # Beside a common stream it is usual that a user has none of its own.
+        has_common = self._scenario.layout.common is not None
+        if has_agreement and (has_common or (is_served.all() and not has_competitor)):
             return []
         count = _NEIGHBORS_PER_START * self._effort.round_starts
         return self._new_user_sets(starts.neighboring_sets(is_served), count)
@@ -213,10 +238,11 @@ class Multistart:
         independent: Array,
         neighbors: Sequence[Array],
         user_sets: list[np.ndarray],
-    ) -> None:
-        """Descend from all four kinds of start. Only `independent` ones count towards agreement.
+    ) -> Array:
+        """Descend from all four kinds of start, and return the costs that `neighbors` reach.
 
-        `independent` and `neighbors` are precoders, each (emitters, streams).
+        `independent` and `neighbors` are precoders, each (emitters, streams). Only the former count
+        towards agreement.
         """
         precoders = [*independent, *neighbors]
         if user_sets:
@@ -226,12 +252,27 @@ class Multistart:
             scaled, offsets = lighting.scale_to_power(self._scenario, np.array(precoders))
             points += [Point(P, b, {}) for P, b in zip(scaled, offsets, strict=True)]
         if not points:
-            return
+            return np.empty(0)
         self._run.add_starts(len(points))
         costs = self._method.explore(points)
         self._independent_costs.extend(costs[len(warm_starts) :][: len(independent)])
         user_set_costs = costs[len(points) - len(user_sets) :]
         self._best_user_set_cost = user_set_costs.min(initial=self._best_user_set_cost)
+        return costs[len(warm_starts) + len(independent) :][: len(neighbors)]
+
+    def _match_linear_precoding(self, linear_costs: Array) -> None:
+        """Continue from the best linear design, which rate splitting must at least match.
+
+        That design takes a search of its own. It is left out if the starts without a common stream,
+        which ended at `linear_costs`, are all far behind.
+        """
+        best_cost = self._best_so_far.value
+        highest = best_cost + _LINEAR_MARGIN * abs(best_cost)
+        if self._linear_design and linear_costs.min() <= highest:
+            linear = self._linear_design()
+            if linear is not None:
+                self._run.add_starts(1)
+                self._method.explore([linear], given=True)
 
     def _continue_from_closed_forms(self) -> None:
         """Descend from any closed-form design that is feasible and strictly beats the best."""

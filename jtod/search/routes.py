@@ -138,12 +138,15 @@ def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
     """A fast route's `effort`, adapted to the scenario's size and its number of local optima."""
     effort = effort.for_size(_size(scenario))
     layout = scenario.layout
-    has_more_streams = layout.decoded_count > layout.user_count
-    if is_overloaded(scenario) or has_unequal_streams(scenario) or has_more_streams:
-        return effort._replace(
-            initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts,
-            agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts,
-        )
+    more_starts = effort._replace(initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts)
+    # A user with several detectors has a local optimum for each direction in which it can listen,
+    # and a common stream has one for each way of sharing the users with the private streams. Most
+    # starts reach a good one, so it takes more starts to find the best, but hardly more to agree.
+    has_wide_receivers = layout.has_separate_receivers and layout.most_rows > 1
+    if layout.common is not None or (has_wide_receivers and not is_overloaded(scenario)):
+        return more_starts._replace(agreeing_starts=effort.agreeing_starts + 1)
+    if is_overloaded(scenario) or has_unequal_streams(scenario):
+        return more_starts._replace(agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts)
     return effort
 
 

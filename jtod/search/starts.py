@@ -21,6 +21,8 @@ from jtod.model.scenario import Scenario
 _WEAK_AMPLITUDE = 0.05  # such a user hardly interferes, but unlike one at zero has a gradient
 _STRONG_AMPLITUDE = 0.5  # users tend to end fully on or nearly off, so the middle separates them
 
+_OTHER_STREAMS = 0.15  # an emitter's other streams over its main one, in a point-to-point start
+
 # Random downlink starts.
 _USER_WEIGHT_EXPONENTS = (-2, 0)  # weights from 0.01 to 1: a user is all but ignored, or nulled
 _COLUMN_WEIGHT_POWER = 0.25  # a column's amplitude follows its weight weakly, so none is near zero
@@ -74,6 +76,12 @@ def structured(scenario: Scenario) -> Iterator[Array]:
     yield _with_other_streams(scenario, (relative_gain * is_assigned).T)
     if layout.is_point_to_point:
         yield np.linalg.svd(H, full_matrices=False)[2][:K].T  # the right singular vectors
+
+
+def without_common_stream(scenario: Scenario) -> list[Array]:
+    """The structured precoders with a common stream of zero, which a descent leaves at zero."""
+    is_kept = np.arange(scenario.stream_count) != scenario.layout.common
+    return [P * is_kept for P in structured(scenario)]
 
 
 def for_user_sets(scenario: Scenario, user_sets: np.ndarray) -> Array:
@@ -172,7 +180,10 @@ def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
         return _random_downlink(scenario, gaussian, rng)
     if scenario.layout.has_separate_senders:
         return _random_uplink(scenario, gaussian, rng)
-    return gaussian
+    # In a point-to-point optimum, most emitters send far more of one stream than of the others.
+    streams = np.arange(scenario.emitter_count) % scenario.stream_count
+    main_stream = rng.permuted(np.tile(streams, (count, 1)), axis=1)
+    return np.eye(scenario.stream_count)[main_stream] + _OTHER_STREAMS * gaussian
 
 
 def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generator) -> Array:
@@ -185,7 +196,13 @@ def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generat
     count = len(gaussian)
     gaussian, other_streams = np.split(gaussian, [layout.private_count], -1)
     weights = 10 ** rng.uniform(*_USER_WEIGHT_EXPONENTS, (count, layout.private_count, 1))
-    inverses = _regularized_inverse(scenario, weights * _stream_channel(scenario))
+    channel = _stream_channel(scenario)
+    if layout.most_rows > 1:  # the local optima differ in how a user combines its detectors
+        combiners = rng.standard_normal((count, layout.private_count, len(scenario.channel)))
+        combiners *= layout.detectors[: layout.private_count]
+        combiners /= np.linalg.norm(combiners, axis=-1, keepdims=True)
+        channel = combiners @ usable_channel(scenario)
+    inverses = _regularized_inverse(scenario, weights * channel)
     inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
     inverses += _MAX_INVERSE_NOISE * gaussian / scenario.emitter_count * rng.random((count, 1, 1))
     inverses *= weights.mT**_COLUMN_WEIGHT_POWER

@@ -135,6 +135,13 @@ def test_rate_splitting_is_never_worse_than_linear_precoding(seed, goal):
     assert jtod.solve(s.replace(access="rate-splitting")).objective >= jtod.solve(s).objective
 
 
+@pytest.mark.parametrize("method", ["auto", "alternating"])
+def test_rate_splitting_adds_nothing_for_users_with_an_led_each(method):
+    keys = {"link": "downlink", "offset": 3, "thermal_variance": 0.05, "maximize": "sum_rate"}
+    s = jtod.Scenario(gains=np.eye(2), access="rate-splitting", snr_gap=2, **keys)
+    assert jtod.solve(s, method).objective == pytest.approx(np.log2(1 + 5 / 0.05 / 2), rel=1e-6)
+
+
 @pytest.mark.parametrize("goal", ["sum_rate", "min_rate", "geometric_rate"])
 @pytest.mark.parametrize("floor", [None, 0.4])
 def test_noma_under_one_led_agrees_with_a_grid_search(goal, floor):

@@ -62,9 +62,7 @@ class Driver:
         self._alternating = Alternating(self._region, factories, best_so_far, self._visit)
         # Slower steps, and SDPs, creep along flat valleys, so their first steps say too little.
         is_quick = list(factories) == [accelerated_step] and not task.scenario.robust
-        # So do those with the user's own variables, which can take many steps to settle.
-        is_screened = is_quick and not self._terms.own
-        self._screening = Screening(self._terms, best_so_far) if is_screened else None
+        self._screening = Screening(self._terms, best_so_far) if is_quick else None
         self._checks_by_gradient = large and gradient_step in factories
         self._rough, self._fine = (
             (_ROUGH_SDP, _FINE_SDP) if task.scenario.robust else (_ROUGH, _FINE)

@@ -4,7 +4,7 @@ Most starts lead to an optimum that an earlier start has found, or to one far be
 descent ends in two cases:
 
 1. It joins the path of an earlier one. It then counts as having reached that path's optimum.
-2. At its present pace it stays well behind the best so far.
+2. At its present pace it stays well behind the best so far, and the user has no variables.
 """
 
 from typing import NamedTuple
@@ -66,7 +66,8 @@ class Screening:
         return end
 
     def _stays_behind(self) -> bool:
-        if len(self._path) < _LEAST_STEPS:
+        # The user's own variables can take many steps to settle, so the pace then says too little.
+        if len(self._path) < _LEAST_STEPS or self._terms.own:
             return False
         previous, current = self._path[-2:]
         decrease = previous.cost - current.cost

@@ -45,6 +45,9 @@ _SECANT_GAP = 1e-2  # above this, the barrier hides the errors of the model that
 # The barrier.
 _INITIAL_GAP_PER_CENTERING = 2  # moving the fraction c inwards can cut the SNR by about 2c
 _MIN_SNR_SENSITIVITY = 1e-6  # keeps the first gap positive for a start with no signal
+# Interference makes a poor start as insensitive as a low SNR would, and so small a gap would make
+# its steps short. So a start counts as at least this fraction as sensitive as any in its stack.
+_SHARED_SENSITIVITY = 0.5
 _LATE_GAP = 1e-4  # below this gap, it is settled which local minimum a point will reach
 _EARLY_GAP_FACTOR = 0.3  # the fastest fall per iteration before that: slow, to follow the path
 _LATE_GAP_FACTOR = 0.01  # and after that: fast, since only accuracy is left to gain
@@ -113,7 +116,8 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     gap = np.full(len(x), _INITIAL_GAP_PER_CENTERING * centering)
     smoothed = cost.smoothed(terms, gap)
     model = cost.model(terms, smoothed, None)
-    gap *= np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
+    sensitivity = np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
+    gap *= np.maximum(sensitivity, _SHARED_SENSITIVITY * sensitivity.max())
     smoothed, exact = cost.chain_rule.smoothed_and_exact(smoothed, terms.inputs, gap)
     if model.central.size:
         model = cost.model(terms, smoothed, None)

@@ -7,6 +7,7 @@ from jtod.inputs.checks import Array
 
 # This fraction of the diagonal of Qᵀ Q is added to it, since Q is known only to rounding.
 RELATIVE_RIDGE = 1e-13
+_MAX_CONDITION = 8
 
 
 def diagonal_view(matrices: Array) -> Array:
@@ -19,6 +20,11 @@ def gram_factor(gram: Array) -> Array:
     size = gram.shape[-1]
     ridge = RELATIVE_RIDGE * size * gram.diagonal(0, -2, -1) + 1e-300
     return np.linalg.cholesky(gram + ridge[..., None] * np.eye(size))
+
+
+def is_well_conditioned(H: Array) -> bool:
+    """Whether a channel separates its emitters so well that each is best given a stream."""
+    return bool(np.linalg.cond(H) <= _MAX_CONDITION)
 
 
 def independent_rows(M: Array, count: int) -> Array:

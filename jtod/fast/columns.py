@@ -17,14 +17,12 @@ import numpy as np
 
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
-from jtod.linalg import RELATIVE_RIDGE, diagonal_view, gram_factor
+from jtod.linalg import RELATIVE_RIDGE, diagonal_view, gram_factor, is_well_conditioned
 from jtod.model.scenario import Scenario
 
 # The largest streams² · emitters of a point-to-point link at which the full B_k are worth their
 # cost: each iteration factorises arrays of about that many entries for each start.
 _MAX_FULL_HESSIAN_SIZE = 500_000
-# Up to this condition number of the channel, G H is near enough to diagonal for a diagonal B_k.
-_MAX_DIAGONAL_CONDITION = 8
 # Up to this many emitters for each decoding, a dense inverse is quicker than a low-rank one.
 _MAX_DENSE_EMITTERS = 1.6
 
@@ -196,7 +194,7 @@ def _diagonal_suffices(scenario: Scenario) -> bool:
         return False
     if K * K * N > _MAX_FULL_HESSIAN_SIZE:
         return True
-    return K >= N and bool(np.linalg.cond(scenario.channel) <= _MAX_DIAGONAL_CONDITION)
+    return K >= N and is_well_conditioned(scenario.channel)
 
 
 def _constant_blocks(normals: Array, factor_rows: int) -> Array:

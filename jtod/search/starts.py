@@ -10,7 +10,7 @@ from itertools import chain, combinations, islice
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.linalg import independent_rows
+from jtod.linalg import independent_rows, is_well_conditioned
 from jtod.methods.baselines import stream_combiners, usable_channel
 from jtod.model import lighting, mse
 from jtod.model.design import Design
@@ -21,7 +21,7 @@ from jtod.model.scenario import Scenario
 _WEAK_AMPLITUDE = 0.05  # such a user hardly interferes, but unlike one at zero has a gradient
 _STRONG_AMPLITUDE = 0.5  # users tend to end fully on or nearly off, so the middle separates them
 
-_OTHER_STREAMS = 0.15  # an emitter's other streams over its main one, in a point-to-point start
+_PERMUTATION_NOISE = 0.15  # on the entries of a point-to-point start with one stream an emitter
 
 # Random downlink starts.
 _USER_WEIGHT_EXPONENTS = (-2, 0)  # weights from 0.01 to 1: a user is all but ignored, or nulled
@@ -180,10 +180,13 @@ def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
         return _random_downlink(scenario, gaussian, rng)
     if scenario.layout.has_separate_senders:
         return _random_uplink(scenario, gaussian, rng)
-    # In a point-to-point optimum, most emitters send far more of one stream than of the others.
-    streams = np.arange(scenario.emitter_count) % scenario.stream_count
-    main_stream = rng.permuted(np.tile(streams, (count, 1)), axis=1)
-    return np.eye(scenario.stream_count)[main_stream] + _OTHER_STREAMS * gaussian
+    N, K = gaussian.shape[1:]
+    if K == N and count > 1 and is_well_conditioned(scenario.channel):
+        # The optimum is then near a permutation. Gaussian starts are slow to reach it, but they
+        # find the exceptions, so every second one is kept.
+        permutations = np.eye(N)[rng.random((count // 2, N)).argsort()]
+        gaussian[1::2] = permutations + _PERMUTATION_NOISE * gaussian[1::2]
+    return gaussian
 
 
 def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generator) -> Array:

@@ -95,7 +95,7 @@ def test_a_set_without_an_interior_is_reduced_to_its_face(rule):
 def test_the_diagonal_curvature_of_large_links_reaches_the_same_design(case5, goal, monkeypatch):
     s = case5.replace(led_peak=9.5, **goal)
     whole = jtod.solve(s)
-    monkeypatch.setattr(columns, "_MAX_DIAGONAL_CONDITION", 0)
+    monkeypatch.setattr(columns, "_diagonal_suffices", lambda _: False)
     assert jtod.solve(s).objective == pytest.approx(whole.objective, rel=1e-6)
 
 

@@ -69,7 +69,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--count", type=int, default=100, help="of scenarios in each family")
-    parser.add_argument("--first", type=int, default=1000, help="the first scenario's number")
+    parser.add_argument("--first", type=int, default=2000, help="the first scenario's number")
     options = parser.parse_args(argv)
     numbers, misses = range(options.first, options.first + options.count), {}
     print_header("family", "within 0.1 %", "worst shortfall, %", "scenarios that fall short")

@@ -7,7 +7,7 @@ from jtod.inputs.checks import Array
 
 # This fraction of the diagonal of Qᵀ Q is added to it, since Q is known only to rounding.
 RELATIVE_RIDGE = 1e-13
-_MAX_CONDITION = 8
+_MAX_CONDITION = 8  # up to this condition number of H, a good design's G H is nearly diagonal
 
 
 def diagonal_view(matrices: Array) -> Array:
@@ -23,7 +23,7 @@ def gram_factor(gram: Array) -> Array:
 
 
 def is_well_conditioned(H: Array) -> bool:
-    """Whether a channel separates its emitters so well that each is best given a stream."""
+    """Whether the detectors of the channel H tell its emitters apart easily."""
     return bool(np.linalg.cond(H) <= _MAX_CONDITION)
 
 

@@ -111,7 +111,7 @@ class LowRankInverse:
         return product if self._U is None else product - vectors @ self._U @ self._U.mT
 
     def column_sum(self, kappa: Array, omega: Array) -> Array:
-        """S."""
+        """The block S of the reduced system."""
         starts, _, N = kappa.shape
         if self._U is None:
             total = np.zeros((starts, N, N))

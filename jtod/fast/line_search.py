@@ -25,9 +25,7 @@ if TYPE_CHECKING:
     from jtod.fast.interior import Iterates
 
 _FRACTION_TO_BOUNDARY = 0.99  # a positive variable keeps at least 1 % of its value in a step
-_NEGLIGIBLE_KINK = (
-    0.1  # a step may cross a kink that costs less than this of its predicted decrease
-)
+_NEGLIGIBLE_KINK = 0.1  # of its predicted decrease: what a step may lose by crossing a kink
 _ARMIJO_FRACTION = 1e-2  # small, so that only a step with almost no benefit is shortened
 _ROUNDING_ALLOWANCE = 1e-13  # a rise of the barrier function this small is rounding error
 _BACKTRACK_DIVISOR = 3  # more than the usual 2, since each trial evaluates the whole stack
@@ -92,12 +90,7 @@ def kink_length(model: QuadraticModel, step: NewtonStep, multipliers: Array) -> 
     return boundary_length(matters * (model.gain * step.row_changes / -multipliers))
 
 
-def backtrack(
-    cost: LogCost,
-    current: Iterates,
-    step: NewtonStep,
-    max_length: Array,
-) -> Trial:
+def backtrack(cost: LogCost, current: Iterates, step: NewtonStep, max_length: Array) -> Trial:
     """Backtrack, with a length for each point, until all of them meet the Armijo condition."""
     weights = cost.space.barrier_weights
     mu = current.gap / cost.space.total_barrier_weight

@@ -321,7 +321,7 @@ def test_seeds_reports_a_shortfall(monkeypatch):
     monkeypatch.setattr(
         jtod, "solve", lambda s, seed=0, starts=None: solve(s.replace(responsivity=1 + seed))
     )
-    assert seeds.main(["--count", "1", "--families", "weighted-p2p"])["weighted-p2p"][1000] > 0.01
+    assert seeds.main(["--count", "1", "--families", "weighted-p2p"])["weighted-p2p"][2000] > 0.01
 
 
 def test_duels():

@@ -231,22 +231,27 @@ class FastPath(Descents):
             # The streams were reordered since, so the multipliers belong to other rows.
             restart = initial_iterates(self.cost, [Point.of(design)], COARSE_GAP)
             ((stack, i),), _ = self._iterate(restart, FINE_GAP, prune=False)
-        point = stack.select([i])
-        multipliers = point.multipliers
-        if self.cost.formulas and multipliers.size:  # the Newton step's are the most accurate
+        model, position = stack.model, i
+        formulas, layer = self.cost.formulas, self.cost.formula_layer
+        of_formulas: dict[str, Array] = {}
+        if formulas and layer and stack.multipliers.size:
+            point = stack.select([i])
+            # The Newton step's multipliers are the most accurate.
             multipliers = np.maximum(step_multipliers(point.model, self._step_at(point)), 1e-300)
-        terms = self.cost.terms(point.x, point.y)
-        smoothed = self.cost.smoothed(terms, point.gap, point.model.shift)
-        model = self.cost.model(terms, smoothed, multipliers)
-        precoder_gradient, by_others = self.space.split(model.lines[0, WEIGHT])
+            terms = self.cost.terms(point.x, point.y)
+            smoothed = self.cost.smoothed(terms, point.gap, point.model.shift)
+            model, position = self.cost.model(terms, smoothed, multipliers), 0
+            assert smoothed.penalised is not None
+            of_rows = multipliers[:, self.cost.chain_rule.formula_rows]
+            of_formulas = formulas.by_name(layer.log_prices(smoothed.penalised, of_rows))
+        elif formulas:  # any constraints among them always hold
+            of_formulas = formulas.by_name(np.zeros(0))
+        precoder_gradient, by_others = self.space.split(model.lines[position, WEIGHT])
         offset_gradient = by_others[: len(design.offset)]
         log_prices = self.space.prices(
             stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient
         )
         slope = abs(self._true_cost(design))  # d(cost) = cost · d(log cost)
-        formulas, layer = self.cost.formulas, self.cost.formula_layer
-        if formulas and layer and smoothed.penalised:
-            multipliers = multipliers[:, self.cost.chain_rule.formula_rows]
-            log_prices |= formulas.by_name(layer.log_prices(smoothed.penalised, multipliers))
+        if formulas:
             slope = math.hypot(slope, formulas.scales[0])
-        return {name: np.asarray(slope * price) for name, price in log_prices.items()}
+        return {name: np.asarray(slope * one) for name, one in (log_prices | of_formulas).items()}

@@ -139,14 +139,16 @@ def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
     effort = effort.for_size(_size(scenario))
     layout = scenario.layout
     more_starts = effort._replace(initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts)
-    # A user with several detectors has a local optimum for each direction in which it can listen,
-    # and a common stream has one for each way of sharing the users with the private streams. Most
-    # starts reach a good one, so it takes more starts to find the best, but hardly more to agree.
-    has_wide_receivers = layout.has_separate_receivers and layout.most_rows > 1
-    if layout.common is not None or (has_wide_receivers and not is_overloaded(scenario)):
-        return more_starts._replace(agreeing_starts=effort.agreeing_starts + 1)
-    if is_overloaded(scenario) or has_unequal_streams(scenario):
+    is_crowded = is_overloaded(scenario)
+    # Users who cancel no stream have an optimum for each set of them that is served.
+    if has_unequal_streams(scenario) or (is_crowded and not layout.has_repeated_decodings):
         return more_starts._replace(agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts)
+    # There are also optima for each way of combining a user's detectors, and of sharing the rate
+    # between streams that are cancelled. Most starts reach a good one, so it takes more starts to
+    # find the best, but hardly more to agree on it.
+    has_wide_receivers = layout.has_separate_receivers and layout.most_rows > 1
+    if is_crowded or has_wide_receivers or layout.common is not None:
+        return more_starts._replace(agreeing_starts=effort.agreeing_starts + 1)
     return effort
 
 

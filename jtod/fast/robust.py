@@ -57,8 +57,8 @@ _GAP_PER_DUPLICATE = 10  # log costs within a tenth of the final gap are taken f
 # below what the SDP's check allows, and to a gap at which an LED that is off can be recognised.
 _SEARCH_STAGES = _ExactStage(smoothing=1e-2, gap=3e-4), _ExactStage(smoothing=1e-3, gap=3e-5)
 _POLISHING_STAGES = _ExactStage(smoothing=1e-4, gap=3e-6), _ExactStage(smoothing=1e-5, gap=1e-8)
-_SMOOTHING_PER_TOLERANCE = 1000  # a stage ends at a tiny decrease, since valleys can be very flat
-_MAX_EXACT_ITERATIONS = 30  # most stages take 3 to 12
+_SMOOTHING_PER_TOLERANCE = 1e5  # a stage ends at a tiny decrease, since valleys can be very flat
+_MAX_EXACT_ITERATIONS = 60  # most stages take 3 to 15
 _MAX_ENTRIES_ALWAYS_SDP = 40  # of P: up to here an SDP takes about 0.1 s, so it is always solved
 _SAME_COST = 1e-5  # relative: the most that the last smoothing leaves between two results
 

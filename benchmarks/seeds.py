@@ -50,11 +50,62 @@ def crowded_uplink(number):
     return in_a_room(rng, "uplink", detectors + rng.integers(1, 5), detectors, number % 2 == 1)
 
 
+def masked(number):
+    """Each of 9 or 16 users stands near an LED, and is served by the one to three nearest."""
+    rng = np.random.default_rng([4, number])
+    size, side = [5, 5, 3], rng.choice([3, 4, 4])
+    lamps = jtod.rooms.grid(size, side, side)
+    desks = np.c_[lamps[:, :2] + rng.uniform(-0.6, 0.6, (side**2, 2)), np.full(side**2, 0.85)]
+    room = jtod.Room(
+        size=size,
+        leds={"positions": lamps, "semi_angle": rng.choice([45, 60])},
+        detectors={"positions": desks, "area": 1e-4, "field_of_view": rng.choice([45, 60, 90])},
+    )
+    gains = room.gains if number % 3 else 5e-6 * rng.rayleigh(0.7, room.gains.shape)
+    nearness = np.argsort(np.argsort(np.linalg.norm(lamps[:, None] - desks, axis=2), 0), 0)
+    return jtod.Scenario(
+        gains=gains,
+        link="downlink",
+        pam_order=2,
+        thermal_variance=10 ** rng.uniform(-14, -11),
+        offset=5,
+        maximize="sum_rate",
+        constraints={"stream_mask": nearness < rng.choice([1, 1, 2, 3])},
+    )
+
+
+def several_detectors(number):
+    """Two to four users of two or three faces, with weights, a rate goal and any access."""
+    rng = np.random.default_rng([5, number])
+    size, users = [5, 5, 3], rng.integers(2, 5)
+    room = jtod.Room(
+        size=size,
+        leds={"positions": jtod.rooms.grid(size, 2, rng.integers(2, 4)), "semi_angle": 60},
+        detectors={
+            "positions": np.c_[rng.uniform(0.3, 4.7, (users, 2)), np.full(users, 0.85)],
+            "area": 1e-4,
+            "faces": int(rng.integers(2, 4)),
+            "face_tilt": 30,
+        },
+    )
+    return jtod.Scenario(
+        room=room,
+        link="downlink",
+        access=str(rng.choice(["linear", "linear", "noma", "rate-splitting"])),
+        thermal_variance=10 ** rng.uniform(-14, -11),
+        offset=5,
+        maximize=str(rng.choice(["sum_rate", "min_rate", "geometric_rate"])),
+        weights=rng.uniform(1, 2, users),
+    )
+
+
 FAMILIES = {
     "mixed": cases.random_scenario,
     "weighted-p2p": weighted_p2p,
     "weighted-downlink": weighted_downlink,
     "crowded-uplink": crowded_uplink,
+    "masked": masked,
+    "several-detectors": several_detectors,
 }
 
 

@@ -16,6 +16,10 @@ STARTS = 10_000  # the default search takes some tens of starts
 SWEEP_POINTS = 1_000_000  # a sweep holds all of its points and rows in memory
 
 
+class TooLarge(InputError):
+    """A problem would not fit in memory."""
+
+
 def check_shape(what: str, shape: tuple[int, ...]) -> None:
     """Raise `InputError` if a side of the matrix named `what` exceeds `MATRIX_SIDE`."""
     if max(shape, default=0) > MATRIX_SIDE:
@@ -33,7 +37,7 @@ def check_samples(count: int, entries_each: int) -> None:
 
 
 def check_memory(what: str, estimate: float, remedy: str) -> None:
-    """Raise `InputError`, with `remedy` as advice, if `estimate` bytes exceed `PROBLEM_BYTES`."""
+    """Raise `TooLarge`, with `remedy` as advice, if `estimate` bytes exceed `PROBLEM_BYTES`."""
     if estimate > PROBLEM_BYTES:
         sizes = f"about {estimate / 1e9:.3g} GB; the limit is {PROBLEM_BYTES / 1e9:g} GB"
-        raise InputError(f"{what} would need {sizes}: {remedy}")
+        raise TooLarge(f"{what} would need {sizes}: {remedy}")

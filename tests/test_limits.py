@@ -46,6 +46,22 @@ def test_a_convex_problem_too_large_for_memory_is_refused():
         jtod.formulations.accelerated_step(large)
 
 
+@pytest.mark.parametrize("method", ["auto", "alternating", "paper-sdp"])
+def test_an_oversize_sdp_is_refused_before_any_search(method, monkeypatch):
+    monkeypatch.delattr("jtod.search.fixed_dimming.Multistart")
+    with pytest.raises(InputError, match="the robust SDP would need"):
+        jtod.solve(truth.random_scenario(0, "downlink", (20, 100), uncertainty=0.1), method)
+
+
+def test_a_robust_design_that_newtons_method_can_check_needs_no_room_for_the_sdp(monkeypatch):
+    s = truth.random_scenario(0, "downlink", (4, 12), uncertainty=0.05)
+    expected = jtod.solve(s).objective
+    monkeypatch.setattr("jtod.limits.PROBLEM_BYTES", 1e6)
+    with pytest.raises(InputError, match="the robust SDP would need"):
+        jtod.solve(s, "alternating")
+    assert jtod.solve(s).objective == pytest.approx(expected, rel=1e-4)
+
+
 def test_100_rgb_leds_are_within_every_limit():
     s = truth.random_scenario(0, gains=np.eye(100) + 0.2 * np.eye(100, k=1), crosstalk=0.05)
     s = s.replace(total_power=1500)

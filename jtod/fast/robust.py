@@ -10,12 +10,13 @@ Newton step has shown the design to be stationary.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from jtod import limits
 from jtod.fast.descents import StackEntry
 from jtod.fast.interior import Iterates, advance, initial_iterates
 from jtod.fast.path import FastPath
@@ -69,17 +70,22 @@ class FastRobust(FastPath):
     Args:
         cost: The smoothed log cost.
         best_so_far: It is offered only true worst-case costs, never smoothed ones.
-        exact_method: The method that polishes and checks the best design. None leaves the design
-            unpolished and unchecked, for use as a start.
+        make_exact_method: Gives the method that polishes and checks the best design. None leaves
+            the design unpolished and unchecked, for use as a start.
+
+    Raises:
+        InputError: If the SDP is too large, and Newton's method cannot take its place.
     """
 
     cost: SmoothedLogCost
 
     def __init__(
-        self, cost: SmoothedLogCost, best_so_far: BestSoFar, exact_method: LocalMethod | None
+        self,
+        cost: SmoothedLogCost,
+        best_so_far: BestSoFar,
+        make_exact_method: Callable[[], LocalMethod] | None,
     ) -> None:
         super().__init__(cost, best_so_far)
-        self._exact_method = exact_method
         self._stage_best = np.full(len(_STAGES), np.inf)  # each stage's lowest log cost so far
         self._stack_size = min(self._stack_size, _STAGES[0].max_starts)
         self._max_iterations = min(self._max_iterations, _MAX_STAGE_ITERATIONS)
@@ -87,10 +93,17 @@ class FastRobust(FastPath):
         self._has_later_stages = self._max_iterations == _MAX_STAGE_ITERATIONS
         self._has_exact_stages = self._has_later_stages and allows_exact_hessian(self.space)
         self._is_checked = False  # whether Newton's method has checked the best design
+        self._is_warm_start = make_exact_method is None
+        try:
+            self._exact_method = make_exact_method() if make_exact_method else None
+        except limits.TooLarge:
+            if not self._has_exact_stages:
+                raise
+            self._exact_method = None
 
     def polish(self) -> str:
-        """Continue and check the best design. Without an exact method, it is left "stalled"."""
-        if not self._exact_method:
+        """Continue and check the best design. If nothing can check it, it is left "stalled"."""
+        if self._is_warm_start:
             return "stalled"
         best = self.best_so_far.best()
         if self._has_exact_stages and best is not None:
@@ -101,13 +114,13 @@ class FastRobust(FastPath):
                 self._is_checked = True
                 self._offer_with_exact_zeros(end)
                 return "converged"
-        return self._exact_method.polish()
+        return self._exact_method.polish() if self._exact_method else "stalled"
 
     def report(self, design: Design) -> Design:
         """`design`, checked against the constraints, with their slacks and prices."""
-        if self._is_checked:
-            return super().report(design)
-        return self._exact_method.report(design) if self._exact_method else design
+        if self._exact_method and not self._is_checked:
+            return self._exact_method.report(design)
+        return design if self._is_warm_start else super().report(design)
 
     def _is_best(self, entry: StackEntry) -> bool:
         """Whether a point's true cost equals the best so far."""

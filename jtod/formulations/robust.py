@@ -18,6 +18,7 @@ from jtod import limits
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
 from jtod.model.design import Design, counted_mse
+from jtod.model.scenario import Scenario
 from jtod.model.worst_case import radii
 
 
@@ -67,12 +68,17 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
     return cp.hstack(bounds) + cp.square(step.define(root * delta))
 
 
-def _users(step: BaseStep) -> list["_User"]:
-    N, K = step.precoder.shape
+def check_sdp_size(scenario: Scenario) -> None:
+    """Refuse a scenario whose SDP would not fit in memory."""
+    N, K = scenario.emitter_count, scenario.stream_count
     # An interior-point solver holds a dense square of each LMI's triangle, and its factor.
     triangle = (N + K + 1) * (N + K + 2) / 2
     limits.check_memory("the robust SDP", 16 * K * triangle**2, "use fewer LEDs or users")
-    return [_User(step, k) for k in range(K)]
+
+
+def _users(step: BaseStep) -> list["_User"]:
+    check_sdp_size(step.scenario)
+    return [_User(step, k) for k in range(step.scenario.stream_count)]
 
 
 class _User:

@@ -50,6 +50,14 @@ class PrecoderEqualities(NamedTuple):
 Linear = dict[str, list[LightConstraints | PrecoderEqualities]]
 
 
+def masked_entries(constraints: Linear) -> np.ndarray:
+    """The indices in `P.ravel()` of the entries that an equality of their own holds at zero."""
+    parts = (part for group in constraints.values() for part in group)
+    matrices = [part.matrix for part in parts if isinstance(part, PrecoderEqualities)]
+    entries = [matrix[np.diff(matrix.indptr) == 1].indices for matrix in matrices]
+    return np.concatenate([np.empty(0, int), *entries])
+
+
 def joined(parts: list[Array]) -> Array:
     """One constraint's rows as they are, or those of a list of constraints end to end."""
     if len(parts) == 1:

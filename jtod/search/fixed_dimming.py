@@ -77,7 +77,7 @@ def search(
     """
     start_count = start_count or len(given) or None
     best_so_far = BestSoFar(run)
-    name, local_method, effort = routes.choose(task, method, best_so_far)
+    name, local_method, effort, support = routes.choose(task, method, best_so_far)
     status = ""
     with run.stoppable():
         free_count = (start_count or effort.initial_starts) - len(given)
@@ -87,7 +87,7 @@ def search(
         linear_design = None
         if not given and free_count > 1 and _can_do_without_common_stream(task):
             linear_design = partial(_without_common_stream, task, method, run, start_count)
-        multistart = Multistart(local_method, effort, linear_design)
+        multistart = Multistart(local_method, effort, support, linear_design)
         status = multistart.run(given, warm_starts, start_count)
 
     best = best_so_far.best()

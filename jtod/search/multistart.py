@@ -82,6 +82,7 @@ class Multistart:
     Args:
         method: The local method.
         effort: How hard to try.
+        support: The entries of P that may be non-zero.
         linear_design: Under rate splitting, a function that searches for the best design without a
             common stream, which the result must at least match.
     """
@@ -90,11 +91,13 @@ class Multistart:
         self,
         method: LocalMethod,
         effort: Effort,
+        support: np.ndarray,
         linear_design: Callable[[], Point | None] | None = None,
     ) -> None:
         self._linear_design = linear_design
         self._method = method
         self._effort = effort
+        self._support = support
         self._scenario = method.task.scenario
         self._best_so_far = method.best_so_far
         self._run = method.best_so_far.run
@@ -126,7 +129,11 @@ class Multistart:
             warm = list(warm_starts)
         independent = starts.initial(s, max(first_count - len(given) - len(warm), 0), self._rng)
         set_count = 0 if start_count else _first_user_set_count(s.layout.private_count, first_count)
-        user_sets = self._new_user_sets(starts.sets_without_one_user(s), set_count)
+        candidates: Iterable[np.ndarray] = starts.sets_without_one_user(s)
+        if len(independent) > 1 and self._selects_users and starts.is_masked(s, self._support):
+            # Interference remains, so the best set is seldom one of nearly all users.
+            candidates, set_count = starts.promising_sets(s, self._support), first_count
+        user_sets = self._new_user_sets(candidates, set_count)
         linear = starts.without_common_stream(s) if self._linear_design else []
         linear_costs = self._run_round(warm, independent, linear, user_sets)
 
@@ -218,14 +225,19 @@ class Multistart:
         perturbed = starts.perturbed(self._scenario, best.precoder, count - random_count, self._rng)
         return random, perturbed
 
-    def _new_user_sets(self, user_sets: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
-        """The first `count` of `user_sets` that were not tried yet, which now count as tried."""
+    @property
+    def _selects_users(self) -> bool:
+        """Whether the best design may leave out one of the users' own streams."""
         task = self._method.task
         layout = self._scenario.layout
         # A user with several streams, or with a common one, can do without one of its own.
         can_lose_one = layout.decoded_count > layout.user_count and task.goal.maximized
         needs_every_stream = task.goal.fair and task.objective is None and not can_lose_one
-        if layout.is_point_to_point or needs_every_stream:
+        return not (layout.is_point_to_point or needs_every_stream)
+
+    def _new_user_sets(self, user_sets: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
+        """The first `count` of `user_sets` that were not tried yet, which now count as tried."""
+        if not self._selects_users:
             return []
         untried = (users for users in user_sets if users.tobytes() not in self._tried_user_sets)
         new = list(islice(untried, count))
@@ -246,10 +258,14 @@ class Multistart:
         """
         precoders = [*independent, *neighbors]
         if user_sets:
-            precoders.extend(starts.for_user_sets(self._scenario, np.array(user_sets)))
+            precoders.extend(
+                starts.for_user_sets(self._scenario, self._support, np.array(user_sets))
+            )
         points = list(warm_starts)
         if precoders:
-            scaled, offsets = lighting.scale_to_power(self._scenario, np.array(precoders))
+            scaled, offsets = lighting.scale_to_power(
+                self._scenario, np.array(precoders) * self._support
+            )
             points += [Point(P, b, {}) for P, b in zip(scaled, offsets, strict=True)]
         if not points:
             return np.empty(0)

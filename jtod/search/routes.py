@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from jtod.fast.cost import LogCost
 from jtod.fast.exceptions import FastPathUnsuitable
@@ -12,12 +15,12 @@ from jtod.fast.smoothed import SmoothedLogCost
 from jtod.fast.space import SearchSpace
 from jtod.methods.baselines import BASELINES
 from jtod.model import lighting
-from jtod.model.linear import Linear
+from jtod.model.linear import Linear, masked_entries
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 from jtod.run import BestSoFar, LocalMethod
 from jtod.search.multistart import Effort
-from jtod.search.starts import has_unequal_streams, is_overloaded
+from jtod.search.starts import has_unequal_streams, has_wide_receivers, is_overloaded
 
 if TYPE_CHECKING:
     from jtod.convex.smooth_formulas import SmoothFormulas
@@ -98,29 +101,45 @@ ROUTES = (
 )
 
 
-def choose(task: Task, method: Method, best_so_far: BestSoFar) -> tuple[str, LocalMethod, Effort]:
-    """The name, the local method and the search effort for `method`, which is not a baseline.
+class Plan(NamedTuple):
+    """How a task is searched. `support` has the entries of P that may be non-zero."""
+
+    name: str
+    method: LocalMethod
+    effort: Effort
+    support: np.ndarray
+
+
+def choose(task: Task, method: Method, best_so_far: BestSoFar) -> Plan:
+    """The plan for `method`, which is not a baseline.
 
     Raises:
         FastPathUnsuitable: If `method` is `NUMPY_ONLY`, and the fast path cannot take the task.
     """
     s = task.scenario
-    if not isinstance(method, str):
-        return "custom", _driver(task, method, best_so_far), _driver_effort(s, _DRIVER_EFFORT)
-    if method in STEPS:
-        return method, _driver(task, STEPS[method], best_so_far), _driver_effort(s, _DRIVER_EFFORT)
-
     numpy_only = method == NUMPY_ONLY
-    cost = _fast_cost(task, numpy_only, best_so_far.run.solver)
+    linear = _linear_constraints(task, numpy_only)
+    support = s.layout.support(s.emitter_count)
+    support.flat[masked_entries(linear or {})] = False
+
+    def on_driver(name: str, steps: Sequence[Factory | str], effort: Effort) -> Plan:
+        return Plan(name, _driver(task, steps, best_so_far), _driver_effort(s, effort), support)
+
+    if not isinstance(method, str):
+        return on_driver("custom", method, _DRIVER_EFFORT)
+    if method in STEPS:
+        return on_driver(method, STEPS[method], _DRIVER_EFFORT)
+
+    cost = _fast_cost(task, linear, best_so_far.run.solver)
     smooth = not task.goal.worst and task.objective is None and s.samples is None
     traits = Traits(fast=cost is not None, robust=s.robust, smooth=smooth, large=is_large(s))
     name, _, effort = next(route for route in ROUTES if route.applies(traits))
     if cost is not None and name in FAST_ROUTES:
-        return name, _fast_path(cost, best_so_far, numpy_only), _fast_effort(s, effort)
+        fast_path = _fast_path(cost, best_so_far, numpy_only)
+        return Plan(name, fast_path, _fast_effort(s, effort), support)
     if numpy_only:
         raise FastPathUnsuitable
-    steps = _working_set_steps() if name == WORKING_SET else STEPS[name]
-    return name, _driver(task, steps, best_so_far), _driver_effort(s, effort)
+    return on_driver(name, _working_set_steps() if name == WORKING_SET else STEPS[name], effort)
 
 
 def is_large(scenario: Scenario) -> bool:
@@ -146,8 +165,7 @@ def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
     # There are also optima for each way of combining a user's detectors, and of sharing the rate
     # between streams that are cancelled. Most starts reach a good one, so it takes more starts to
     # find the best, but hardly more to agree on it.
-    has_wide_receivers = layout.has_separate_receivers and layout.most_rows > 1
-    if is_crowded or has_wide_receivers or layout.common is not None:
+    if is_crowded or has_wide_receivers(scenario) or layout.common is not None:
         return more_starts._replace(agreeing_starts=effort.agreeing_starts + 1)
     return effort
 
@@ -158,23 +176,30 @@ def _driver_effort(scenario: Scenario, effort: Effort) -> Effort:
     return effort.for_size(max(size, _SDP_SIZE) if scenario.robust else size)
 
 
-def _fast_cost(task: Task, numpy_only: bool, solver: str) -> LogCost | None:
+def _linear_constraints(task: Task, numpy_only: bool) -> Linear | None:
+    """The constraints that are certainly linear, or None if the lighting keys are all there is."""
+    has_formulas = task.constraints or task.scenario.constraints or task.objective or task.penalty
+    # A colour tolerance is a cone. A warm start may use the nominal colour shares instead.
+    if not has_formulas and (numpy_only or not task.changes_constraints):
+        return None
+    # CVXPY takes a second to import, and the lighting keys alone have no need of it.
+    from jtod.convex.linear_constraints import linear_constraints
+
+    return linear_constraints(task)
+
+
+def _fast_cost(task: Task, linear: Linear | None, solver: str) -> LogCost | None:
     """What the fast path minimises, or None if it cannot take the task."""
     s = task.scenario
     kind = SmoothedLogCost if s.robust else LogCost
     has_own_cost = task.objective is not None or task.penalty is not None
-    has_only_lighting_keys = not (task.constraints or s.constraints or has_own_cost)
     has_fractions = task.objective is None and task.goal.maximized and s.layout.common is not None
     with suppress(FastPathUnsuitable):
-        # A colour tolerance is a cone. A warm start may use the nominal colour shares instead.
-        if has_only_lighting_keys and (numpy_only or not task.changes_constraints):
+        if linear is None:
             stock: Linear = {name: [part] for name, part in lighting.stock_constraints(s).items()}
             return kind(task, SearchSpace(s, stock, True, has_fractions))
-        # CVXPY takes a second to import, and the lighting keys alone have no need of it.
         from jtod.convex.constraints_in_force import in_force, may_be_unbounded
-        from jtod.convex.linear_constraints import linear_constraints
 
-        linear = linear_constraints(task)
         formulas = None
         if has_own_cost or len(linear) < len(in_force(task)):
             formulas = _smooth_formulas(task, linear, solver)
@@ -211,8 +236,8 @@ def _fast_path(cost: LogCost, best_so_far: BestSoFar, numpy_only: bool) -> Local
     """The fast path. Under uncertainty the driver takes its last steps, unless `numpy_only`."""
     if not isinstance(cost, SmoothedLogCost):
         return FastPath(cost, best_so_far)
-    exact_method = None if numpy_only else _driver(cost.task, STEPS["alternating"], best_so_far)
-    return FastRobust(cost, best_so_far, exact_method)
+    driver = None if numpy_only else partial(_driver, cost.task, STEPS["alternating"], best_so_far)
+    return FastRobust(cost, best_so_far, driver)
 
 
 def _working_set_steps() -> list[Factory | str]:

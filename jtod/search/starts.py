@@ -10,10 +10,10 @@ from itertools import chain, combinations, islice
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.linalg import independent_rows, is_well_conditioned
+from jtod.linalg import RELATIVE_RIDGE, diagonal_view, independent_rows, is_well_conditioned
 from jtod.methods.baselines import stream_combiners, usable_channel
 from jtod.model import lighting, mse
-from jtod.model.design import Design
+from jtod.model.design import Design, goal_parameters
 from jtod.model.goals import GOALS
 from jtod.model.scenario import Scenario
 
@@ -42,6 +42,10 @@ _NOMA_DECAY = 0.3  # each stream's amplitude over that of the one decoded before
 _NOMA_DECAY_EXPONENTS = (-1.3, -0.1)  # the range of that ratio in random starts
 _COMMON_EXPONENTS = (-0.5, 1.5)  # a common column is from a third to 30 times a private one
 _NOISE_AMPLITUDE = 0.3  # of a private column: enough to have a gradient
+
+# The beam search over user sets.
+_BEAM_WIDTH = 32  # the user sets of each size that are grown further
+_BEAM_ENTRIES = 2_000_000  # of the precoders that are scored at once; a large link keeps fewer sets
 
 _RANK_TOLERANCE = 1e-12  # relative: smaller singular values are rounding, and are not inverted
 
@@ -84,7 +88,7 @@ def without_common_stream(scenario: Scenario) -> list[Array]:
     return [P * is_kept for P in structured(scenario)]
 
 
-def for_user_sets(scenario: Scenario, user_sets: np.ndarray) -> Array:
+def for_user_sets(scenario: Scenario, support: np.ndarray, user_sets: np.ndarray) -> Array:
     """A precoder for each row of `user_sets`, (count, streams), with zeros for the other users.
 
     A zero column has a zero gradient, so each descent keeps to its user set.
@@ -92,8 +96,36 @@ def for_user_sets(scenario: Scenario, user_sets: np.ndarray) -> Array:
     if scenario.layout.has_separate_senders:
         return user_sets[:, None, :] * np.eye(scenario.stream_count)
     served_channels = user_sets[:, :, None] * _stream_channel(scenario)
+    if is_masked(scenario, support):
+        return _with_other_streams(scenario, _masked_inverse(scenario, support, served_channels))
     inverses = _regularized_inverse(scenario, served_channels) * user_sets[:, None, :]
     return _with_other_streams(scenario, inverses)
+
+
+def promising_sets(scenario: Scenario, support: np.ndarray) -> np.ndarray:
+    """User sets in the order of the goal at their starting precoders, by a beam search.
+
+    The sets grow by one user at a time, until the goal no longer improves.
+    """
+    s, layout = scenario, scenario.layout
+    goal, parameters = GOALS[s.goal], goal_parameters(s)
+    members = layout.private if goal.maximized else np.eye(layout.decoded_count)
+    single_users = np.eye(layout.private_count, dtype=bool)
+    width = min(_BEAM_WIDTH, max(1, _BEAM_ENTRIES // (len(single_users) * support.size)))
+    beam = np.zeros_like(single_users[:1])
+    found, costs = beam[:0], np.empty(0)
+    while not beam.all():
+        grown = np.unique((beam[:, None] | single_users)[~beam], axis=0)
+        P, b = lighting.scale_to_power(s, for_user_sets(s, support, grown) * support)
+        stream_mse = layout.worst(mse.wiener(s, P, b).mse) + mse.negligible(s)
+        scores = goal.score(parameters, stream_mse).value @ members.T
+        new_costs = goal.sign * goal.value(parameters.weights, scores)
+        if new_costs.min() >= costs.min(initial=np.inf):
+            break
+        kept = np.argsort(new_costs)[:width]
+        beam = grown[kept]
+        found, costs = np.vstack([found, beam]), np.append(costs, new_costs[kept])
+    return found[np.argsort(costs)]
 
 
 def is_overloaded(scenario: Scenario) -> bool:
@@ -102,6 +134,18 @@ def is_overloaded(scenario: Scenario) -> bool:
     Such a link has many local optima.
     """
     return scenario.layout.private_count > min(scenario.channel.shape)
+
+
+def is_masked(scenario: Scenario, support: np.ndarray) -> bool:
+    """Whether a mask leaves some downlink stream too few emitters to cancel its interference."""
+    layout = scenario.layout
+    fewest = support[:, : layout.private_count].sum(0).min()
+    return bool(layout.has_separate_receivers and fewest < min(layout.private_count, len(support)))
+
+
+def has_wide_receivers(scenario: Scenario) -> bool:
+    """Whether it is a downlink on which some user has several detectors."""
+    return scenario.layout.has_separate_receivers and scenario.layout.most_rows > 1
 
 
 def has_unequal_streams(scenario: Scenario) -> bool:
@@ -126,20 +170,21 @@ def best_order(design: Design) -> Array:
 
 
 def exchanges(design: Design) -> Iterator[Array]:
-    """Precoders in which streams of `design` exchange their roles, which no descent achieves."""
-    s = design.scenario
-    if has_unequal_streams(s):
-        yield from _column_exchanges(design)
-    elif s.layout.has_separate_senders and is_overloaded(s):
-        yield from _amplitude_exchanges(design)
+    """Precoders in which streams of `design` exchange their roles, which no descent achieves.
 
-
-def _column_exchanges(design: Design) -> Iterator[Array]:
-    """Swap the columns of two streams with different weights, those of similar MSE first."""
-    weights = np.asarray(design.scenario.weights)
-    for order in _swaps(np.argsort(design.stream_mse)):
-        if (weights[order] != weights).any():
-            yield design.precoder[:, order]
+    Two streams swap their columns, those of similar MSE first. That is for links on which a column
+    can suit several streams: point to point with weights, and where users have several detectors.
+    """
+    s, layout = design.scenario, design.scenario.layout
+    if layout.has_separate_senders:
+        if is_overloaded(s):
+            yield from _amplitude_exchanges(design)
+    elif has_unequal_streams(s) or has_wide_receivers(s):
+        # Streams of the same kind can swap their columns with no effect.
+        kinds = np.asarray(s.weights) if layout.is_point_to_point else layout.owners
+        for order in _swaps(np.argsort(design.stream_mse[: layout.private_count]), s.stream_count):
+            if (kinds[order] != kinds).any():
+                yield design.precoder[:, order]
 
 
 def _amplitude_exchanges(design: Design) -> Iterator[Array]:
@@ -151,7 +196,7 @@ def _amplitude_exchanges(design: Design) -> Iterator[Array]:
     opposite = np.where(is_strong, _WEAK_AMPLITUDE * largest, largest)
     for is_changed in np.eye(len(amplitudes), dtype=bool):
         yield np.diag(np.where(is_changed, opposite, amplitudes))
-    for order in _swaps(np.argsort(amplitudes)):
+    for order in _swaps(np.argsort(amplitudes), len(amplitudes)):
         if (is_strong[order] != is_strong).any():
             yield np.diag(amplitudes[order])
 
@@ -295,23 +340,46 @@ def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator
     return np.where(is_redrawn, _REDRAWN_AMPLITUDE * random_precoders, kept)
 
 
-def _swaps(ranking: np.ndarray) -> Iterator[np.ndarray]:
-    """The permutations that swap two streams, those nearest in `ranking` first."""
+def _swaps(ranking: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """The permutations of `count` streams that swap two in `ranking`, the nearest there first."""
     for i, j in sorted(combinations(range(len(ranking)), 2), key=lambda pair: pair[1] - pair[0]):
-        order = np.arange(len(ranking))
+        order = np.arange(count)
         order[ranking[[i, j]]] = ranking[[j, i]]
         yield order
 
 
-def _regularized_inverse(scenario: Scenario, H: Array) -> Array:
-    """Regularised zero forcing, Hᵀ (H Hᵀ + ridge I)⁻¹, for `H` of (..., streams, emitters).
-
-    The ridge is the noise of all the streams over the signal power of all the emitters.
-    """
-    stream_count, emitter_count = H.shape[-2:]
+def _ridge(scenario: Scenario, stream_count: int, emitter_count: int) -> float:
+    """The noise of all the streams over the signal power of all the emitters."""
     noise = mse.noise_variance(scenario, lighting.even_offset(scenario)).mean()
     amplitude = scenario.mean_offset / scenario.symbol_peak
-    ridge = noise * stream_count / (scenario.symbol_variance * amplitude**2 * emitter_count)
+    return float(noise * stream_count / (scenario.symbol_variance * amplitude**2 * emitter_count))
+
+
+def _regularized_inverse(scenario: Scenario, H: Array) -> Array:
+    """Regularised zero forcing, Hᵀ (H Hᵀ + ridge I)⁻¹, for `H` of (..., streams, emitters)."""
+    ridge = _ridge(scenario, *H.shape[-2:])
     U, singular, Vt = np.linalg.svd(H, full_matrices=False)
     rounding = (_RANK_TOLERANCE * singular.max()) ** 2 or 1.0  # any number will do for H = 0
     return (Vt.mT * (singular / (singular**2 + ridge + rounding))[..., None, :]) @ U.mT
+
+
+def _masked_inverse(scenario: Scenario, support: np.ndarray, H: Array) -> Array:
+    """The same with each column on its own emitters, and as strong as the busiest of them allows.
+
+    With one emitter for each stream, that switches each emitter fully on or off.
+    """
+    allowed = support[:, : H.shape[1]].T
+    streams = np.arange(len(allowed))[:, None]
+    emitters = np.argsort(~allowed, axis=1, kind="stable")[:, : allowed.sum(1).max()]
+    is_used = allowed[streams, emitters]  # the others are padding
+    gram = (H.mT @ H)[:, emitters[:, :, None], emitters[:, None]]
+    gram *= is_used[:, :, None] & is_used[:, None]
+    diagonal_view(gram)[...] += _ridge(scenario, *allowed.shape) + (
+        RELATIVE_RIDGE * gram.max() or 1
+    )
+    columns = np.zeros(H.shape)
+    own_gains = H[:, streams, emitters] * is_used
+    columns[:, streams, emitters] = np.linalg.solve(gram, own_gains[..., None])[..., 0]
+    columns /= np.abs(columns).max(-1, keepdims=True) + 1e-300
+    load = np.abs(columns).sum(1, keepdims=True)
+    return (columns / np.maximum((load * allowed).max(-1, keepdims=True), 1)).mT

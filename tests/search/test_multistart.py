@@ -1,5 +1,6 @@
 import itertools
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import truth
@@ -126,3 +127,36 @@ def test_the_docs_mirror_the_table_of_routes(request):
     table = text.split("## What `auto` runs")[1].split("\n\n|")[1].split("\n\n")[0]
     listed = [row.split("`")[1] for row in table.splitlines()[2:]]
     assert listed == [route.name for route in routes.ROUTES]
+
+
+def best_on_off_rate(amplitudes, noise):
+    """By enumeration: LED k sends to user k alone, at its full swing or not at all."""
+    is_on = np.array(list(itertools.product([0, 1], repeat=len(amplitudes))))
+    signal = is_on * np.diag(amplitudes) ** 2
+    interference = is_on @ amplitudes.T**2 - signal
+    return np.log2(1 + signal / (noise + interference)).sum(1).max() / 2
+
+
+@pytest.mark.parametrize("seed", range(4, 10))
+def test_a_masked_sum_rate_is_at_least_that_of_on_off_switching(seed):
+    gains = np.random.default_rng(seed).rayleigh(0.7, (16, 16)).round(2)
+    keys = {"link": "downlink", "pam_order": 2, "offset": 1, "maximize": "sum_rate"}
+    s = jtod.Scenario(gains=gains, thermal_variance=0.01, **keys)
+    if seed % 2:
+        d = jtod.solve(s.replace(constraints={"stream_mask": np.eye(16, dtype=bool)}))
+    else:
+        d = jtod.solve(
+            s, constraints={"own": lambda x: cp.multiply(1 - np.eye(16), x.precoder) == 0}
+        )
+    assert d.rate >= (1 - 1e-6) * best_on_off_rate(gains, 0.01)
+
+
+def test_users_with_several_detectors_exchange_their_columns():
+    gains = [[0.73, 0.93, 0.11], [0.01, 0.08, 0.37], [0.1, 0.96, 0.93]]
+    gains += [[0.83, 0.6, 0.66], [0.8, 0.45, 0.03], [0.72, 0.38, 0.66]]
+    keys = {"link": "downlink", "pam_order": 2, "offset": 1, "maximize": "min_rate"}
+    s = jtod.Scenario(
+        gains=gains, detectors_per_user=2, thermal_variance=0.1, weights=[1.7, 1.7, 1.9], **keys
+    )
+    known = jtod.Design(s, [[0.174, 0.826, 0], [0.5419, -0.4581, 0], [0, -0.0479, 0.9521]], [1] * 3)
+    assert jtod.solve(s).objective >= 0.999 * known.objective

@@ -35,7 +35,8 @@ class FormulaModels:
         coordinates: The solver's variables.
         constraints: The CVXPY constraints of each name.
         penalty_weight: The weight of the exact penalty, for the next `update`.
-        loosening: How far the next `update` loosens each convex inequality, in its size.
+        loosening: How far the next `update` loosens each convex inequality and each equality on
+            the precoder, in its size.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class FormulaModels:
         self._convexifier = Convexifier(self.scales, self.coordinates.stand_ins, cache(linear_mse))
         self._loosening = builder.parameter("loosening", (), lambda _: self.loosening)
         self._violations: list[tuple[cp.Parameter, cp.Variable]] = []  # each with its weights
+        self._shifts: dict[Formula, cp.Parameter] = {}  # the right sides of the equalities on P
         self.constraints = {
             name: [self._constraint(formula) for formula in formulas]
             for name, formulas in terms.constraints.items()
@@ -126,6 +128,8 @@ class FormulaModels:
     def _price(self, dual: Any, formula: Formula) -> Array:
         if not formula.is_exact and formula.relation == "=":  # it was posed as two inequalities
             dual = np.subtract(*np.reshape(dual, (2, -1)))
+        if formula in self._shifts:  # if the shift turned the multiplier round, neither side gains
+            dual = np.where(dual * self._shifts[formula].value < 0, 0, dual)
         scale = self.scales.formulas[formula].rows
         return np.reshape(np.real(dual), scale.shape) * self.sizes.unit / scale
 
@@ -146,9 +150,21 @@ class FormulaModels:
     def _constraint(self, formula: Formula) -> cp.Constraint:
         if not formula.is_exact:
             return self._penalised(formula)
-        if formula.relation == "=":
-            return self._convexifier.constraint(formula)
-        return self._convexifier.model(formula) <= self._loosening
+        model = self._convexifier.model(formula)
+        if formula.relation != "=":
+            return model <= self._loosening
+        if not formula.reads_signal:
+            return model == 0
+
+        def shift(_: Design) -> Array:
+            """An equality is loosened towards the side that gained in the last solve."""
+            dual = 0 if constraint.dual_value is None else constraint.dual_value
+            return self.loosening * np.sign(dual) * np.ones(model.shape)
+
+        name = f"equality_shift_{len(self._shifts)}"
+        self._shifts[formula] = self._builder.parameter(name, model.shape, shift)
+        constraint = model == self._shifts[formula]
+        return constraint
 
     def _penalised(self, formula: Formula) -> cp.Constraint:
         """The formula's model is at most a new variable, which the exact penalty charges for."""

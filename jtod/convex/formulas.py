@@ -62,6 +62,7 @@ class Formula:
         curvature: The curvature that a convex problem needs of the expression.
         own: The user's own variables in it.
         uses_metrics: Whether it reads the MSE, the SINR or the rate.
+        reads_signal: Whether it reads those or the precoder.
         is_convex: Whether CVXPY's rules give it that curvature.
         is_exact: Whether a convex step holds the formula itself, and not just a local model.
     """
@@ -76,6 +77,7 @@ class Formula:
         variables = (node for node in self.graph.nodes if isinstance(node, cp.Variable))
         self.own = [variable for variable in variables if variable.id not in x.ids]
         self.uses_metrics = x.relative_mse.id in self.graph.variables[-1]
+        self.reads_signal = self.uses_metrics or x.p.id in self.graph.variables[-1]
         self.is_convex = has_curvature(self.expression, self.curvature)
         self.is_exact = self.is_convex and not self.uses_metrics
 

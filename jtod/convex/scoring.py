@@ -23,14 +23,13 @@ class Evaluation(NamedTuple):
     """A design with its true values.
 
     Attributes:
-        cost: What is minimised, with the `penalty`.
+        cost: What is minimised, with the penalty.
         modelled: The value of each constraint that a step only models.
         feasible: Whether those constraints are met.
     """
 
     design: Design
     cost: float
-    penalty: float
     modelled: list[Array]
     feasible: bool
 
@@ -45,14 +44,24 @@ def modelled_limits(terms: Terms) -> list[Formula]:
     return [formula for formula in terms.limits if not formula.is_exact]
 
 
+def total_cost(terms: Terms, design: Design) -> float:
+    """The goal or the objective, as it is minimised, with the penalty."""
+    leaves = terms.leaves(design)
+    goal = terms.task.cost(design) if terms.objective is None else 0
+    return goal + float(sum(formula.value(leaves) for formula in terms.costs))
+
+
+def signal_part(terms: Terms, design: Design) -> float:
+    """How far the cost changes if the precoder is halved. It is infinite if no cost reads it."""
+    if terms.objective is not None and not any(cost.reads_signal for cost in terms.costs):
+        return np.inf
+    halved = Point.of(design)._replace(precoder=design.precoder / 2).design(design.scenario)
+    return abs(total_cost(terms, halved) - total_cost(terms, design))
+
+
 def evaluate(terms: Terms, design: Design) -> Evaluation:
     """The design's cost, and how it fares on the constraints that a step only models."""
     leaves = terms.leaves(design)
-    penalty = 0.0 if terms.penalty is None else float(terms.penalty.value(leaves))
-    if terms.objective is None:
-        cost = terms.task.cost(design)
-    else:
-        cost = float(terms.objective.value(leaves))
     formulas = modelled_limits(terms)
     values = [formula.value(leaves) for formula in formulas]
 
@@ -62,7 +71,7 @@ def evaluate(terms: Terms, design: Design) -> Evaluation:
         violation = terms.sizes(design).formulas[formula].violation(formula, value)
         return bool((violation <= _EQUALITY_TOLERANCE).all())
 
-    return Evaluation(design, cost + penalty, penalty, values, all(map(is_met, formulas, values)))
+    return Evaluation(design, total_cost(terms, design), values, all(map(is_met, formulas, values)))
 
 
 def violation(terms: Terms, sizes: Sizes, at: Evaluation) -> float:

@@ -36,6 +36,7 @@ _DRAWS = 3  # random directions, since one may leave a row unchanged by chance
 _OF_SPREAD = 1e-9  # times the change that a move of order one makes
 _OF_SIZE = 1e-6  # times the row's size, which is far smaller for a limit on interference
 
+_NEAR_ZERO = 0.3  # of a variable's size
 _MOST_PASSES = 3  # each carries the sizes one step along a chain of slack variables
 _ONE_UNIT = 1e3  # a matrix whose diagonal spans more than this has blocks in different units
 
@@ -245,13 +246,21 @@ class _Survey:
     def cost_size(self, variables: VariableSizes) -> float:
         """The magnitude of a cost's terms, of which an added constant counts only in part."""
         root = self._graph.root
-        present = {v.id: np.abs(self._leaves[v.id]) for v in self.formula.own}
-        for key in present.keys() & variables.keys():
-            present[key] = np.where(np.isfinite(variables[key]), variables[key], present[key])
-        by_variables = max((float(one[root]) for one in self._own_changes(present)), default=0.0)
+        # A variable near zero counts with the size that its rows give it. Any other is in the terms
+        # already, and a move by its whole size would overstate a cost that is steep in it.
+        sizes, if_near_zero = {}, {}
+        for variable in self.formula.own:
+            value = np.abs(self._leaves[variable.id])
+            size = variables.get(variable.id, np.inf)
+            sizes[variable.id] = size = np.where(np.isfinite(size), size, value)
+            if_near_zero[variable.id] = size * (value < _NEAR_ZERO * size)
+
+        def change(moves: VariableSizes) -> float:
+            return max((float(one[root]) for one in self._own_changes(moves)), default=0.0)
+
         resolution = float(self._changes(self._directions[:1], _COST_RESOLUTION)[root])
-        spread = max(float(self._spread[root]), by_variables)
-        size = max(float(self._magnitude), by_variables, resolution)
+        spread = max(float(self._spread[root]), change(sizes))
+        size = max(float(self._magnitude), change(if_near_zero), resolution)
         return min(size, 10 * spread) if spread else size
 
     def fixed_sizes(self) -> FormulaSizes:

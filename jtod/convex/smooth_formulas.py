@@ -109,13 +109,14 @@ class SmoothFormulas:
         """Whether the cost was resolved finely enough at this design.
 
         Its scale came from a typical design, and may be too large. And the tolerances are relative
-        to the whole cost, so a large constant or penalty hides the objective or the goal.
+        to the whole cost, so a large constant or penalty hides the objective or the goal, and a
+        large term in the offsets hides the part that depends on the precoder.
         """
         size = self._sizes(design)[0]
         main_part = size - self._constant_size
         if self.terms.objective is None:
             main_part = abs(self.terms.task.cost(design))
-        is_hidden = main_part < _LEAST_SHARE * size
+        is_hidden = min(main_part, scoring.signal_part(self.terms, design)) < _LEAST_SHARE * size
         return bool(self.scales[0] <= _MOST_EXCESS_SCALE * size and not is_hidden)
 
     def by_name(self, by_row: Array) -> dict[str, Array]:
@@ -134,12 +135,9 @@ class SmoothFormulas:
         }
 
     def _cost(self, design: Design) -> float:
-        terms = self.terms
-        leaves = terms.leaves(design)
-        if not all((formula.value(leaves) <= 0).all() for formula in terms.limits):
-            return np.inf
-        goal = terms.task.cost(design) if terms.objective is None else 0
-        return goal + float(sum(formula.value(leaves) for formula in terms.costs))
+        leaves = self.terms.leaves(design)
+        is_met = all((formula.value(leaves) <= 0).all() for formula in self.terms.limits)
+        return scoring.total_cost(self.terms, design) if is_met else np.inf
 
     def _outputs(self, tape: Tape, design: Design) -> Array:
         P = design.precoder

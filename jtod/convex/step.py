@@ -161,7 +161,7 @@ class BaseStep(ProblemBuilder):
 
     @property
     def loosening(self) -> float:
-        """How far `update` loosens each convex inequality, as a fraction of its size."""
+        """How far `update` loosens each convex inequality and equality on P, in its size."""
         return self._formulas.loosening
 
     @loosening.setter

@@ -22,6 +22,7 @@ from jtod.model.design import Design, common_fractions
 from jtod.model.task import Point, Task, unused_name
 
 _LEAST_RATE = 1e-9  # bits: the size of a rate goal whose value is zero
+_ROUNDING = 1e-9  # relative
 
 
 class Terms:
@@ -103,6 +104,21 @@ class Terms:
         """The value of each variable at a point, by id; at a design, of the metrics too."""
         own = {v.id: at.variables[name] for name, v in self.own.items() if name in at.variables}
         return self.x.values_at(at) | own
+
+    def ignores_signs(self, design: Design, signs: Array) -> bool:
+        """Whether every formula keeps its value at `design`, if P's columns take these signs."""
+        formulas = [f for f in self.limits + self.costs if self.x.p.id in f.graph.variables[-1]]
+        if (signs > 0).all() or not formulas:
+            return True
+        leaves = self.leaves(design)  # the MSE, the SINR and the rates ignore the signs
+        mirrored = leaves | self.leaves(Point.of(design)._replace(precoder=signs * design.precoder))
+        for formula in formulas:
+            old, new = formula.graph.value(leaves), formula.graph.value(mirrored)
+            if formula.relation == "=":
+                old, new = np.abs(old), np.abs(new)
+            if not (np.abs(new - old) <= _ROUNDING * np.abs(old)).all():
+                return False
+        return True
 
     def completed(self, point: Point, rng: np.random.Generator | None = None) -> Point:
         """`point` with a value for each of the user's variables.

@@ -218,19 +218,28 @@ class FastPath(Descents):
         residuals, _ = self._residuals_and_slacks(point)
         return max(residuals.values()) <= _MAX_START_VIOLATION
 
-    def _is_at(self, entry: StackEntry, design: Design) -> bool:
-        """Whether a point has the design's precoder, but for the signs of its columns."""
-        P = np.abs(self.space.point(entry.x, entry.y).precoder)
-        return bool(np.abs(P - np.abs(design.precoder)).max() <= _SAME_PRECODER * P.max())
+    def _polished_at(self, design: Design) -> tuple[StackEntry, Array]:
+        """A polished point at `design`, and the signs that turn its columns into the design's.
+
+        The canonical form may have reordered the streams or flipped their signs. Where a constraint
+        can tell that, its multipliers belong to other rows, so the design is polished again.
+        """
+        assert self._best is not None
+        polished, P = self._design(self._best.x, self._best.y), design.precoder
+        signs = np.where(np.vecdot(polished.precoder.T, P.T) < 0, -1.0, 1.0)
+        formulas = self.cost.formulas
+        if not (formulas or self.space.subspaces.has_equalities):
+            return self._best, signs
+        is_in_order = np.abs(signs * polished.precoder - P).max() <= _SAME_PRECODER * abs(P).max()
+        if is_in_order and (not formulas or formulas.terms.ignores_signs(polished, signs)):
+            return self._best, signs
+        restart = initial_iterates(self.cost, [Point.of(design)], COARSE_GAP)
+        (end,), _ = self._iterate(restart, FINE_GAP, prune=False)
+        return end, np.ones_like(signs)
 
     def _prices(self, design: Design) -> dict[str, Array]:
         """The constraints' multipliers in the goal's units, from the polished point's duals."""
-        assert self._best is not None
-        stack, i = self._best
-        if self.cost.formulas and not self._is_at(self._best, design):
-            # The streams were reordered since, so the multipliers belong to other rows.
-            restart = initial_iterates(self.cost, [Point.of(design)], COARSE_GAP)
-            ((stack, i),), _ = self._iterate(restart, FINE_GAP, prune=False)
+        (stack, i), signs = self._polished_at(design)
         model, position = stack.model, i
         formulas, layer = self.cost.formulas, self.cost.formula_layer
         of_formulas: dict[str, Array] = {}
@@ -249,7 +258,7 @@ class FastPath(Descents):
         precoder_gradient, by_others = self.space.split(model.lines[position, WEIGHT])
         offset_gradient = by_others[: len(design.offset)]
         log_prices = self.space.prices(
-            stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient
+            stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient, signs
         )
         slope = abs(self._true_cost(design))  # d(cost) = cost · d(log cost)
         if formulas:

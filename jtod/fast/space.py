@@ -218,7 +218,13 @@ class SearchSpace:
         return Point(self._precoder(p), self._offset(y[None])[0], variables)
 
     def prices(
-        self, x: Array, dual: Array, offset: Array, precoder_gradient: Array, offset_gradient: Array
+        self,
+        x: Array,
+        dual: Array,
+        offset: Array,
+        precoder_gradient: Array,
+        offset_gradient: Array,
+        signs: Array,
     ) -> dict[str, Array]:
         """The Lagrange multipliers of the named constraints at one stationary point.
 
@@ -228,6 +234,7 @@ class SearchSpace:
             offset: b in the user's units, (emitters,).
             precoder_gradient: That of the log cost, (columns, emitters).
             offset_gradient: That of the log cost, (emitters,).
+            signs: The multipliers are for the point with its columns of P times these, (streams,).
 
         Returns:
             For each constraint and in its shape, the decrease of the log cost for each of the
@@ -251,8 +258,9 @@ class SearchSpace:
             is_off=offset < _OFF_OFFSET * self.offset_unit,
             least_reduced_cost=least_reduced_cost,
         )
+        entry_signs = self.to_columns(np.tile(signs, (N, 1)))
         equality_multipliers = self.subspaces.multipliers(
-            imbalance=(dual_plus - dual_minus) / 2 - precoder_gradient,
+            imbalance=entry_signs * ((dual_plus - dual_minus) / 2 - precoder_gradient),
             swing_price=row_duals @ self.polytope.matrix[:, :N],
         )
         return self._by_name(light_multipliers, equality_multipliers)

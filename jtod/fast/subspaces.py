@@ -25,6 +25,7 @@ class Subspaces:
         no_swing: Whether the other constraints allow an emitter no swing, (emitters,).
 
     Attributes:
+        has_equalities: Whether there are any.
         is_free: Whether an entry can be other than zero, (columns, emitters).
         normals: E, (columns, normals, emitters). A column with fewer has rows of zeros as padding.
     """
@@ -33,6 +34,7 @@ class Subspaces:
         self, parts: list[PrecoderEqualities], flat_indices: np.ndarray, no_swing: np.ndarray
     ) -> None:
         column_count, N = flat_indices.shape
+        self.has_equalities = bool(parts)
         self.is_free = np.tile(~no_swing, (column_count, 1))
         self.normals = np.zeros((column_count, 0, N))
         self._part_ends = np.cumsum([part.matrix.shape[0] for part in parts])
@@ -77,7 +79,7 @@ class Subspaces:
             imbalance: What Σ_i η_i a_i must equal for stationarity, (columns, emitters).
             swing_price: The multiplier of each emitter's swing, (emitters,).
         """
-        if not len(self._part_ends):
+        if not self.has_equalities:
             return []
         multipliers = np.zeros(self._part_ends[-1])
         imbalance = imbalance.copy()

@@ -1,6 +1,7 @@
 """The driver of every CVXPY method: it runs `Alternating` from each start, and checks the best."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,8 +11,9 @@ from jtod.convex.constraints_in_force import may_be_unbounded
 from jtod.convex.region import Region
 from jtod.convex.scoring import Evaluation
 from jtod.convex.step import BaseStep
-from jtod.errors import InfeasibleError, SolverError, UnboundedError
+from jtod.errors import DesignWarning, InfeasibleError, SolverError, UnboundedError
 from jtod.formulations.projection import gradient_step
+from jtod.formulations.robust import check_sdp_size
 from jtod.formulations.steps import accelerated_step
 from jtod.inputs.checks import Array
 from jtod.methods.alternating import UNBOUNDED, Accuracy, Alternating, SolvedStep
@@ -35,6 +37,7 @@ _TRUE_DAMPING = 3.0
 _SAME_PRECODER = 0.01  # of its largest entry
 _OFF = 1e-5  # of the mean offset: what an interior-point solver leaves of an LED that is off
 _LOOSENING = 1e-6  # well above the solver's tolerance, and too little to move a price
+_RESOLVED_SHARE = 3e-8  # of the cost: the prices of a smaller part are off by more than 3 %
 _EQUAL_COST = 1e-10  # of the cost's unit
 
 # Past these, a design is taken to grow without end, unless the constraints bound it.
@@ -51,6 +54,8 @@ class Driver:
     def __init__(
         self, task: Task, best_so_far: BestSoFar, factories: Sequence[Factory], large: bool
     ) -> None:
+        if task.scenario.robust:  # now, and not after the search for warm starts
+            check_sdp_size(task.scenario)
         self.task = task
         self.best_so_far = best_so_far
         self._run = run = best_so_far.run
@@ -128,6 +133,16 @@ class Driver:
         less_violation = max(step.true_violation(current) - step.violation(), 0)
         if predicted - step.penalty_weight * less_violation > _STATIONARY:
             return dataclasses.replace(described, status="stalled")
+        signal_part = scoring.signal_part(self._terms, design) if self._terms.costs else np.inf
+        if 0 < signal_part < _RESOLVED_SHARE * abs(current.cost):
+            warnings.warn(
+                f"only about {signal_part:.1g} of the objective's {abs(current.cost):.6g} depends"
+                " on the precoder, which is too little for the solver to resolve, so the design has"
+                " no prices; leave out the constant terms, such as those of a fixed offset",
+                DesignWarning,
+                stacklevel=2,
+            )
+            return described
         return dataclasses.replace(described, prices=self._prices(step, current))
 
     def _explore_one(self, start: Point) -> float:
@@ -184,13 +199,15 @@ class Driver:
         return step.prices() if is_solved else prices
 
     def _loosening(self, design: Design) -> float:
-        """How far to loosen every inequality for the prices at `design`.
+        """How far to loosen the constraints for the prices at `design`.
 
-        The multipliers are not unique where an LED is off. A little loosening then selects the
-        least ones, which are the gains from loosening.
+        The multipliers are not unique where an LED is off, or where an equality holds an entry of P
+        at the kink of its absolute value. A little loosening then selects the least ones, which
+        are the gains from loosening.
         """
         offset = design.offset
-        if offset.min() > _OFF * offset.mean():
+        holds_entries = any(f.relation == "=" and f.reads_signal for f in self._terms.limits)
+        if offset.min() > _OFF * offset.mean() and not holds_entries:
             return 0.0
         return _LOOSENING * offset.mean() / self.task.scenario.mean_offset
 

@@ -15,7 +15,6 @@ from jtod.convex.scoring import Evaluation
 from jtod.convex.terms import Terms
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
-from jtod.model.task import Point
 from jtod.run import BestSoFar
 
 # The relative distance, in every column of P, within which two descents have joined. On downlinks,
@@ -25,7 +24,6 @@ _NEGLIGIBLE_COLUMN = 1e-3  # of the largest: two columns below this are alike, w
 _HORIZON = 10  # steps at the last pace: each decrease is usually under half of the one before
 _FAR_BEHIND = 0.02  # of the best cost: the search has a use for any optimum that is nearer
 _LEAST_STEPS = 2  # the first step from a random start says little about the pace
-_ROUNDING = 1e-9  # relative
 
 
 class _Iterate(NamedTuple):
@@ -87,28 +85,10 @@ class Screening:
             if current.feasible and current.cost < optimum.cost:
                 continue
             if _has_near_offset_and_variables(design, known) and all(
-                self._ignores_signs(one, signs[i]) for one in (design, optimum.design)
+                self._terms.ignores_signs(one, signs[i]) for one in (design, optimum.design)
             ):
                 return optimum
         return None
-
-    def _ignores_signs(self, design: Design, signs: Array) -> bool:
-        """Whether every formula keeps its value at `design`, if P's columns take these signs."""
-        if (signs > 0).all():
-            return True
-        terms = self._terms
-        leaves = terms.leaves(design)  # the MSE, the SINR and the rates ignore the signs
-        mirrored = leaves | terms.leaves(
-            Point.of(design)._replace(precoder=signs * design.precoder)
-        )
-        for formula in terms.limits + terms.costs:
-            if terms.x.p.id in formula.graph.variables[-1]:
-                old, new = formula.graph.value(leaves), formula.graph.value(mirrored)
-                if formula.relation == "=":
-                    old, new = np.abs(old), np.abs(new)
-                if not (np.abs(new - old) <= _ROUNDING * np.abs(old)).all():
-                    return False
-        return True
 
 
 def _column_distances(precoders: Array, P: Array) -> Array:

@@ -238,3 +238,21 @@ def test_a_constraint_may_have_the_name_of_a_range():
         room(1e-13), objective=lambda x: cp.Maximize(t), constraints=rules, starts=1
     )
     assert design.objective == pytest.approx(2)
+
+
+@pytest.mark.parametrize("noise", [1e-14, 1e-18, 1e-20])
+def test_the_wmmse_form_ends_at_the_sum_rate_however_steep_it_is_in_the_gains(noise):
+    """At the best gains g and weights w, Σ 1 + log w - w MSE is the sum rate."""
+    H = np.array([[6.2, 2.0, 1.5, 0.7], [1.1, 5.4, 0.3, 2.2], [0.9, 1.3, 4.8, 3.6]]) * 1e-6
+    keys = {"link": "downlink", "pam_order": 2, "offset": 5, "maximize": "sum_rate"}
+    scenario = jtod.Scenario(gains=H, thermal_variance=noise, **keys)
+    g, w = cp.Variable((3, 1)), cp.Variable(3, pos=True)
+
+    def objective(x):
+        residual = cp.multiply(g, H @ x.precoder) - np.eye(3)
+        mse = cp.sum(cp.square(residual), axis=1) + noise * cp.square(g[:, 0])
+        return cp.Maximize(cp.sum(1 + cp.log(w) - cp.multiply(w, mse)) / np.log(4))
+
+    design = jtod.solve(scenario, objective=objective, convexify=True, starts=1)
+    assert design.status == "converged"
+    assert design.objective == pytest.approx(jtod.solve(scenario).rate, rel=1e-3)

@@ -1,5 +1,6 @@
 """Styles and helpers that all plots use."""
 
+import math
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -13,6 +14,7 @@ from jtod.inputs import checks
 from jtod.inputs.checks import Array
 
 MARKERS = "os^vDPX<>"
+MARKER_SPACING = 0.2  # on a curve with many points, as a share of the axes' diagonal
 DASHES: list[Any] = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
 # The palette of Okabe and Ito, which readers with colour blindness can distinguish.
 _COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777"]
@@ -83,6 +85,14 @@ def axis_scale(values: Array) -> str:
     """The scale "log" if the values are positive and span a wide range, and else "linear"."""
     values = values[np.isfinite(values)]
     return "log" if values.size and 0 < _LOG_SCALE_RATIO * values.min() < values.max() else "linear"
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """The dashes and marker of the line with this number, which distinguish it in greyscale."""
+    # Without the shift, only the least common multiple of the two counts would be distinct.
+    shift = number // math.lcm(len(MARKERS), len(DASHES))
+    marker = MARKERS[(number + shift) % len(MARKERS)]
+    return {"marker": marker, "linestyle": DASHES[number % len(DASHES)]}
 
 
 def as_typed(text: object) -> str:

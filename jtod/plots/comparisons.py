@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jtod.inputs import checks
-from jtod.plots.common import DASHES, MARKERS, as_typed, axes
+from jtod.plots.common import as_typed, axes, line_style
 from jtod.plots.legends import legend
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def objective_against_time(comparison: Comparison, ax: Axes | None = None) -> Ax
         excess = (signs[index] * design.history - lowest) / max(abs(lowest), 1e-300)
         problem = row.problem if table.problem.nunique() > 1 else ""
         label = as_typed(f"{problem} {row.method} {row.solver}".strip())
-        style = {"markevery": [-1], **_style(table, row)}
+        style = {"markevery": [-1], **_style(ax, table, row.solver)}
         ax.step(
             design.history_seconds,
             np.maximum(excess, _MIN_DISTANCE),
@@ -102,18 +102,16 @@ def time_against_size(
     ax = axes(ax)
     for (method, solver), rows in table[table.status != "failed"].groupby(["method", "solver"]):
         rows = rows.sort_values("variables")
-        style = _style(table, rows.iloc[0])
+        style = _style(ax, table, solver)
         ax.loglog(rows.variables, rows.seconds, label=as_typed(f"{method} {solver}"), **style)
     ax.set(xlabel="entries of the precoder and offset", ylabel=f"time per {level} (s)")
     return _finish(ax)
 
 
-def _style(table: pd.DataFrame, row: Any) -> dict[str, Any]:
-    """A colour for the solver and a dash and a marker for the method."""
-    method = list(table[table.level == row.level].method.unique()).index(row.method)
-    color = f"C{list(filter(None, table.solver.unique())).index(row.solver)}" if row.solver else "k"
-    marker = {"marker": MARKERS[method % len(MARKERS)], "markersize": 4}
-    return {"color": color, "linestyle": DASHES[method % len(DASHES)], **marker}
+def _style(ax: Axes, table: pd.DataFrame, solver: Any) -> dict[str, Any]:
+    """The solver's colour, and dashes and a marker that no earlier line has."""
+    color = f"C{list(filter(None, table.solver.unique())).index(solver)}" if solver else "k"
+    return {"color": color, "markersize": 4, **line_style(len(ax.lines))}
 
 
 def _finish(ax: Axes) -> Axes:

@@ -26,6 +26,13 @@ LOWER_IS_BETTER = ERROR_RATES | {
     "dead_streams": "dead streams",
     "convex_solves": "convex solves",
 }
+# With samples of the channel, these columns are made of means over them.
+SAMPLE_MEANS = {
+    *RATES,
+    *ERROR_RATES,
+    *("simulated_ser_low", "simulated_ser_high"),
+    *("mse", "fresh_mse", "worst_case_mse", "objective", "fresh_objective"),
+}
 
 # Each unit, with the parts of a nested key that have it.
 _FIXED_UNITS = {

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.model.design import Design
-from jtod.plots.common import DASHES, as_typed, axes
+from jtod.plots.common import DASHES, MARKER_SPACING, MARKERS, as_typed, axes
 from jtod.plots.labels import BITS
 from jtod.plots.legends import legend
 
@@ -20,7 +20,8 @@ def sample_rates(
     """Plot the cumulative distribution of each user's rate over the samples, for several designs.
 
     A curve's height at a rate is the user's outage probability for that rate. Each design has a
-    colour, and each user a pattern of dashes. On a point-to-point link each stream is a user.
+    colour and a marker, and each user a pattern of dashes. On a point-to-point link each stream is
+    a user.
 
     Args:
         designs: A design with samples, or several by name. Each is drawn on its own scenario's
@@ -60,6 +61,9 @@ def sample_rates(
                 where="post",
                 color=f"C{i}",
                 linestyle=DASHES[(k - 1 if user is None else i) % len(DASHES)],
+                marker=MARKERS[i % len(MARKERS)] if user is None and len(named) > 1 else "",
+                markevery=MARKER_SPACING,
+                fillstyle="none",
                 label=", ".join(filter(None, parts)) or None,
             )
     whose = "" if user is None else f" of {noun} {user}"

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.plots import intervals, tables
-from jtod.plots.common import DASHES, MARKERS, axes, axis_scale
+from jtod.plots.common import DASHES, MARKER_SPACING, axes, axis_scale, line_style
 from jtod.plots.intervals import Estimate
 from jtod.plots.labels import BITS, ERROR_RATES, LOWER_IS_BETTER, RATES
 from jtod.plots.legends import legend
@@ -64,6 +64,7 @@ def sweep(
         >>> jtod.plots.sweep(table, ax=Figure().subplots()).get_ylabel()
         'sum rate (bit/symbol)'
     """
+    table = tables.with_typed_names(table)
     x, average = tables.choose_keys(table, x, average)
     if y is None:
         limit = limit or "bound" in table
@@ -118,7 +119,8 @@ def distribution(
     """Plot the empirical cumulative distribution of a sweep's `y` over its placements.
 
     There is a line per method and per value of the other keys. A failed point counts as worse than
-    any other, and the legend says how many there are.
+    any other, and the legend says how many there are. With samples of the channel, a row's `y` is a
+    mean over them, and the labels say so; `sample_rates` draws the distribution over the samples.
 
     Args:
         table: What `jtod.sweep` returned.
@@ -145,6 +147,7 @@ def distribution(
         >>> ax.get_xlabel()
         'sum rate (bit/symbol)'
     """
+    table = tables.with_typed_names(table)
     _, over = tables.choose_keys(table, "method", over)
     y = tables.column(table, y)
     if over is None:
@@ -161,17 +164,16 @@ def distribution(
         share = (np.arange(len(values) + 1) + (failed if failures_are_lowest else 0)) / len(rows)
         label += f" ({failed} of {len(rows)} failed)" if failed else ""
         x_values = np.append(values[:1], values)
-        ax.step(
-            x_values,
-            share[: len(x_values)],
-            where="post",
-            label=label,
-            linestyle=_style(ax)["linestyle"],
-        )
+        style = line_style(len(ax.lines))
+        style |= {"markevery": MARKER_SPACING, "fillstyle": "none"}
+        if len(ax.lines) < len(DASHES):  # the dashes alone are distinct
+            del style["marker"]
+        ax.step(x_values, share[: len(x_values)], where="post", label=label, **style)
     if y not in RATES:
         ax.set_xscale(axis_scale(table[y].to_numpy(float)))
-    xlabel = str(tables.quantity(table, y))
-    return _finish(ax, [], xlabel=xlabel, ylabel="cumulative probability", ylim=(0, 1.02))
+    xlabel = f"{tables.quantity(table, y)}{tables.averaging_note(table, y)}"
+    counted = f"share of {_row_noun(over)}" if tables.has_channel_samples(table) else "probability"
+    return _finish(ax, [], xlabel=xlabel, ylabel=f"cumulative {counted}", ylim=(0, 1.02))
 
 
 def outage(
@@ -188,6 +190,10 @@ def outage(
 
     A failed point counts as an outage. The band is the 95 % Clopper-Pearson interval, with each
     placement as one sample.
+
+    With samples of the channel, a row's `y` is a mean over them. The plot is then the share of
+    placements whose mean passes the threshold, and its label says so. For the share of samples in
+    outage, give the sweep a metric of `design.fresh.sample_rates`, and draw that with `sweep`.
 
     Args:
         table: What `jtod.sweep` returned.
@@ -216,6 +222,7 @@ def outage(
         outage probability,
         lowest rate < 2 bit/symbol
     """
+    table = tables.with_typed_names(table)
     x, over = tables.choose_keys(table, x, over)
     y = tables.column(table, y)
     if over is None:
@@ -239,7 +246,14 @@ def outage(
     if failed:
         notes.append(f"with {failed} failed points as outage")
     event = f"{quantity.name} {'>' if sign > 0 else '<'} {quantity.amount(f'{threshold:g}')}"
-    return _finish(ax, notes, ylabel=f"outage probability,\n{event}")
+    is_sampled = tables.has_channel_samples(table)
+    counted = f"share of {_row_noun(over)} with" if is_sampled else "outage probability,"
+    return _finish(ax, notes, ylabel=f"{counted}\n{event}{tables.averaging_note(table, y)}")
+
+
+def _row_noun(key: str) -> str:
+    """What a statistic over this key counts, so that nobody takes it for samples of the channel."""
+    return "placements" if key == "placement" else "points"
 
 
 def _missing_count(table: pd.DataFrame, y: str) -> int:
@@ -281,7 +295,7 @@ def _draw_curves(
     has_interval = False
     for label, x_values, groups in tables.points(table, x, over):
         values, low, high = np.array([estimate(group) for group in groups], float).T
-        style = _style(ax)
+        style = line_style(len(ax.lines))
         if x == "method":
             style["linestyle"] = ""
         # On a logarithmic axis a zero is a gap, but an interval that reaches it runs off the axis.
@@ -341,14 +355,8 @@ def _band_name(band: str | tuple[float, float]) -> str:
 def _sample_count(table: pd.DataFrame, key: str | None) -> str:
     if key is None:
         return ""
-    noun = "placements" if key == "placement" else "samples"
+    noun = _row_noun(key) if key == "placement" or tables.has_channel_samples(table) else "samples"
     return f" ({table[key].nunique(dropna=False)} {noun})"
-
-
-def _style(ax: Axes) -> dict[str, Any]:
-    """The next line's dashes and marker, which distinguish it in greyscale print."""
-    count = len(ax.lines)
-    return {"marker": MARKERS[count % len(MARKERS)], "linestyle": DASHES[count % len(DASHES)]}
 
 
 def _finish(ax: Axes, notes: list[str], **properties: Any) -> Axes:

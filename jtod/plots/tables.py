@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jtod.errors import InputError
+from jtod.files.tables import unescaped
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.plots import labels
@@ -17,6 +18,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FILE_PRECISION = 1e-9  # relative: allows for the rounding of a table that was saved as text
+
+
+def with_typed_names(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its labels and headings as they were typed, if it was read from a CSV file."""
+    names = keys(table)
+    if "labelled_keys" in table.attrs:  # it comes from `jtod.sweep`, and so nothing is escaped
+        return table
+    texts = {key: table[key].map(unescaped) for key in names if table[key].dtype.kind == "O"}
+    return table.assign(**texts).rename(columns=unescaped)
 
 
 def default_column(maximize: str | None, certified: bool, fresh: bool) -> str:
@@ -72,8 +82,9 @@ def choose_keys(table: pd.DataFrame, x: str | None, over: str | None) -> tuple[s
 def column(table: pd.DataFrame, name: str) -> str:
     """The numeric column of this name. The goal's name "sum_rate" stands for "rate"."""
     columns = list(table.select_dtypes("number").columns)
-    is_alias = name == "sum_rate" and name not in columns
-    return checks.choice("column", "rate" if is_alias else name, columns)
+    if name not in columns:
+        name = "rate" if name == "sum_rate" else unescaped(name)
+    return checks.choice("column", name, columns)
 
 
 def quantity(table: pd.DataFrame, name: str) -> labels.Quantity:
@@ -91,6 +102,26 @@ def quantity(table: pd.DataFrame, name: str) -> labels.Quantity:
         text = name if name == "objective" else f"objective {labels.FRESH}"
         return labels.Quantity(text, labels.BITS if maximized(table) else "")
     return labels.of_column(name)
+
+
+def has_channel_samples(table: pd.DataFrame) -> bool:
+    """Whether some rows are for samples of the channel. A file shows it only by its columns."""
+    if "tails" in table.attrs:
+        return bool(table.attrs["tails"])
+    varied = {key.partition(".")[0] for key in keys(table)}
+    return "fresh_rate" in table or bool(varied & {"samples", "tail"})
+
+
+def averaging_note(table: pd.DataFrame, name: str) -> str:
+    """A line for a label if the column holds means over samples of the channel, and else ""."""
+    if name not in labels.SAMPLE_MEANS or not has_channel_samples(table):
+        return ""
+    is_plain = {tail == 1 for tail in table.attrs.get("tails", ())}
+    if name in labels.ERROR_RATES or is_plain == {True}:
+        kind = "means"
+    else:
+        kind = "tail means" if is_plain == {False} else "means or tail means"
+    return f"\n({kind} over samples)"
 
 
 def failed(table: pd.DataFrame) -> np.ndarray:

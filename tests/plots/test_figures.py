@@ -121,3 +121,40 @@ def test_a_table_remembers_its_goal_its_room_and_its_labels(powers, label):
     s = jtod.load("office").replace(maximize="geometric_rate", led_peak=None)
     ax = plots.sweep(jtod.sweep(s, {"total_power": powers}, "zf", workers=1), ax=new_axes())
     assert (ax.get_xlabel(), ax.get_ylabel()) == (label, "sum rate (bit/symbol)")
+
+
+@pytest.mark.parametrize(("tail", "note"), [(1, "(means over"), (0.5, "(tail means over")])
+def test_a_plot_that_counts_means_over_samples_says_so(tail, note, tmp_path):
+    scenario = jtod.load("tilts").replace(samples={"count": 4, "gain_error": 0.1}, tail=tail)
+    options = {"placements": 2, "workers": 1, "ser": False, "out": tmp_path / "t.csv"}
+    table = jtod.sweep(scenario, {}, "zf", **options)
+    for one, text in ((table, note), (pd.read_csv(options["out"]), "(means or tail means over")):
+        for y in ("fresh_min_rate", "rate", "mse"):
+            label = plots.outage(one, y=y, below=1, ax=new_axes()).get_ylabel()
+            assert label.startswith("share of placements")
+            assert text in label
+            assert text in plots.distribution(one, y, ax=new_axes()).get_xlabel()
+
+
+def test_names_are_drawn_as_typed_after_reading_a_table_back(tmp_path):
+    names = ["-5 dB", "4-PAM", "'quoted", "'-1", "true", "mar-1", "a;=b", "None", "NA"]
+    options = {"metrics": {"5th": lambda d: 1}, "workers": 1, "ser": False}
+    vary, schemes = {"dimming": {"50 %": 0.5, "+0 dB": 1}}, dict.fromkeys(names, "zf")
+    table = jtod.sweep(jtod.load("downlink"), vary, schemes, out=tmp_path / "t.csv", **options)
+    for one in (table, pd.read_csv(tmp_path / "t.csv")):
+        ax = plots.sweep(one, y="5th", ax=new_axes())
+        assert [line.get_label() for line in ax.lines] == names
+        assert (list(ax.lines[0].get_xdata()), ax.get_ylabel()) == (["50 %", "+0 dB"], "5th")
+
+
+def looks(ax):
+    return {(line.get_linestyle(), line.get_marker()) for line in ax.lines}
+
+
+def test_lines_differ_in_more_than_colour():
+    problems = {name: jtod.load(name) for name in ("downlink", "uplink")}
+    result = jtod.compare(problems, ["alternating"], ["CLARABEL", "SCS"], max_iterations=1)
+    assert len(looks(plots.objective_against_time(result, ax=new_axes()))) == 4
+    assert len(looks(plots.time_against_size(result, ax=new_axes()))) == 2
+    design = result.designs[min(result.designs)].on({"count": 5, "gain_error": 0.1})
+    assert len(looks(plots.sample_rates({"a": design, "b": design}, ax=new_axes()))) == 8

@@ -40,7 +40,25 @@ _COLUMNS = (
     "error",
 )
 _TIME_COLUMNS = ("seconds", "compile_seconds", "solve_seconds")
-_SOLVER_PACKAGES = ("osqp", "highspy", "piqp", "mosek")
+# The package of each solver, where it does not have the solver's name.
+_SOLVER_PACKAGES = {
+    "CBC": "cylp",
+    "COPT": "coptpy",
+    "COSMO": "cosmopy",
+    "ECOS_BB": "ecos",
+    "GLOP": "ortools",
+    "GLPK": "cvxopt",
+    "GLPK_MI": "cvxopt",
+    "GUROBI": "gurobipy",
+    "HIGHS": "highspy",
+    "IPOPT": "cyipopt",
+    "NAG": "naginterfaces",
+    "PDLP": "ortools",
+    "PROXQP": "proxsuite",
+    "SCIP": "pyscipopt",
+    "SDPA": "sdpa-python",
+    "UNO": "unopy",
+}
 
 
 @dataclass(frozen=True)
@@ -54,7 +72,7 @@ class Comparison:
             `convex_solves`, the solver's `iterations`, `objective`, the greatest constraint
             `residual`, and the `error` of a failure.
         designs: The design of each successful row of the level "design", by the row's index.
-        environment: The hardware, and the versions of Python and the packages.
+        environment: The hardware, and the versions of Python, the packages and every solver.
 
     Example:
         >>> import jtod
@@ -185,9 +203,12 @@ def environment() -> dict[str, str]:
         processor = after_label.split("\n")[0].strip("\t: ")
     found = {"cpu": processor, "cores": str(os.cpu_count()), "system": platform.system()}
     found |= {"python": platform.python_version(), **versions()}
-    for package in _SOLVER_PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
+    for solver in cp.installed_solvers():
+        package = _SOLVER_PACKAGES.get(solver, solver.lower())
+        try:
             found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
     return found
 
 

@@ -1,6 +1,9 @@
+from importlib import metadata
+
 import pytest
 
 import jtod
+from jtod.studies.comparison import environment
 
 
 def test_every_solver_gets_a_step_row_and_a_design_row(case5):
@@ -39,3 +42,10 @@ def test_a_method_that_cannot_take_the_access_is_a_failed_row():
     table = jtod.compare(scenario, ["alternating", "zf"], ["CLARABEL"], max_iterations=2).table
     assert table.status.tolist() == ["solved", "iteration_limit", "failed"]
     assert "access = 'noma'" in table.error.iloc[-1]
+
+
+def test_the_version_of_every_solver_is_recorded(monkeypatch):
+    monkeypatch.setattr("cvxpy.installed_solvers", lambda: ["SCIP", "HIGHS", "GLPK_MI", "NEW"])
+    found = environment()
+    assert {"pyscipopt", "cvxopt"} <= set(found)
+    assert (found["highspy"], found["new"]) == (metadata.version("highspy"), "unknown")

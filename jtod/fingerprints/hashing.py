@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jtod.fingerprints.python_code import Description, describe_code, is_library
+from jtod.fingerprints.lookups import hidden_lookup, names_in
+from jtod.fingerprints.python_code import Description, describe_code, is_library, without_cache
 from jtod.inputs.values import plain
 
 _SCALARS = {type(None), type(...), bool, int, float, complex, str, bytes}
@@ -26,19 +27,25 @@ class Fingerprinter:
 
     Args:
         leaves: CVXPY leaves to number first. Others are numbered as they appear.
+
+    Attributes:
+        names: The names that the code in the last value uses.
     """
 
     def __init__(self, leaves: Iterable[Any] = ()) -> None:
+        self.names: set[str] = set()
         self._numbers: dict[int, int] = {}
         for leaf in leaves:
             self._number(leaf.id)
 
     def __call__(self, value: Any) -> str | None:
         """The fingerprint of `value`, or None if a part of it does not reveal its content."""
+        self.names = set()
         try:
-            return self._hash(value).hex()[:16]
+            fingerprint = self._hash(value).hex()[:16]
         except Exception:  # an open file, a lock or a generator, say; each has its own error
             return None
+        return None if hidden_lookup(self.names) else fingerprint
 
     def _hash(self, root: Any) -> bytes:
         """Hash each value from the hashes of its parts, in a loop, as formulas can be very deep."""
@@ -50,6 +57,7 @@ class Fingerprinter:
         while not result:
             value, kind, parts, hashes = stack[-1]
             part = next(parts, _END)
+            self.names.update(names_in(part))
             if part is _END:
                 stack.pop()
                 del depths[id(value)]
@@ -145,6 +153,8 @@ def _describe_object(value: Any) -> Description:
         for name, member in list(vars(sys.modules[kind.__module__]).items()):
             if member is value and name != "_":  # that is the last result at a prompt
                 return f"{kind.__module__}.{name}", []
+    if kind is np.vectorize:
+        value = without_cache(value)
     reducer = copyreg.dispatch_table.get(kind)
     recipe = reducer(value) if reducer else value.__reduce_ex__(_PICKLE_PROTOCOL)
     if isinstance(recipe, str):  # it is stored by name

@@ -6,14 +6,16 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from functools import cache, cached_property
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
+import numpy as np
+
 Description = tuple[str, list[Any]]  # a value's kind, and the values that define it
 
-_READ_ANY_NAME = {"eval", "exec", "globals", "__import__"}
 # Python keeps these in a class or module for its own use, and fills some in only later.
 _BOOKKEEPING = {
     *("__annotations__", "__builtins__", "__cached__", "__dataclass_fields__", "__dict__"),
@@ -23,11 +25,7 @@ _BOOKKEEPING = {
 
 
 def describe_code(value: Any) -> Description | None:
-    """The description of a function, a class, a module or a part of one; None for anything else.
-
-    Raises:
-        ValueError: If a function looks names up in a way that its code does not show.
-    """
+    """The description of a function, a class, a module or a part of one; None for anything else."""
     if isinstance(value, FunctionType):
         return _describe_function(value)
     if isinstance(value, MethodType):
@@ -49,9 +47,9 @@ def describe_code(value: Any) -> Description | None:
     if isinstance(value, type):
         if is_library(value.__module__) and _is_importable(value):
             return _library_name(value.__module__, value.__qualname__), []
-        return "class", [value.__name__, value.__bases__, _members(value)]
+        return "class", [value.__name__, value.__bases__, members(value)]
     if isinstance(value, ModuleType):
-        return "module", [value.__name__ if is_library(value.__name__) else _members(value)]
+        return "module", [value.__name__ if is_library(value.__name__) else members(value)]
     return None
 
 
@@ -64,6 +62,23 @@ def is_library(module_name: str | None) -> bool:
         return package == "jtod" or _is_installed(file)
     folders = list(getattr(sys.modules.get(package), "__path__", ()))
     return any(map(_is_installed, folders)) or package in sys.stdlib_module_names
+
+
+def defining_module(function: Any) -> str:
+    """The module with a function's code, or "". `functools.wraps` overwrites `__module__`."""
+    return getattr(function, "__globals__", {}).get("__name__", "")
+
+
+def members(owner: type | ModuleType) -> dict[str, Any]:
+    """What a class or a module defines, by name."""
+    return {name: member for name, member in vars(owner).items() if name not in _BOOKKEEPING}
+
+
+def without_cache(function: np.vectorize) -> np.vectorize:
+    """A copy as it was before its first call, which stores a ufunc that cannot be pickled."""
+    copied = copy(function)
+    vars(copied)["_ufunc"] = {}
+    return copied
 
 
 @cache
@@ -84,12 +99,8 @@ def _library_name(module_name: str, name: str) -> str:
     return f"jtod.{name}" if module_name.startswith("jtod.") else f"{module_name}.{name}"
 
 
-def _members(owner: type | ModuleType) -> dict[str, Any]:
-    return {name: member for name, member in vars(owner).items() if name not in _BOOKKEEPING}
-
-
 def _describe_function(function: FunctionType) -> Description:
-    code, module_name = function.__code__, function.__globals__.get("__name__", "")
+    code, module_name = function.__code__, defining_module(function)
     if is_library(module_name) and vars(sys.modules[module_name]) is function.__globals__:
         name = _library_name(module_name, code.co_qualname)
         if "<locals>" not in name:
@@ -97,26 +108,24 @@ def _describe_function(function: FunctionType) -> Description:
         # It was made by a call, as a decorator's result is, and may hold the user's values.
         return name, [function.__closure__, function.__defaults__, function.__kwdefaults__]
     defaults = function.__defaults__, function.__kwdefaults__
-    used = list(_outside_values(code, function.__globals__))
+    used = list(outside_values(code, function.__globals__))
     return "function", [code, defaults, function.__closure__, vars(function), used]
 
 
-def _outside_values(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
+def outside_values(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
     """The globals that `code` reads and the user's modules that it imports, in order."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for i, step in enumerate(steps):
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
             if step.argval in namespace:
                 yield step.argval, _narrowed(namespace[step.argval], steps[i + 1 :])
-            elif step.argval in _READ_ANY_NAME:
-                raise ValueError(f"the function uses {step.argval}")
         elif step.opname == "IMPORT_NAME":
             level, names = steps[i - 2].argval, steps[i - 1].argval
             with suppress(ImportError):
                 yield __import__(step.argval, namespace, None, names, level)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _outside_values(constant, namespace)
+            yield from outside_values(constant, namespace)
 
 
 def _narrowed(value: Any, next_steps: list[dis.Instruction]) -> Any:

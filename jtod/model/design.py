@@ -267,7 +267,8 @@ class Design:
 
         They are drawn in the same way as the design's own, but independently. There are 500 (on
         a large link fewer), or the `count` if that is more. A design looks better on the samples
-        that it was fitted to, so these are the metrics to publish.
+        that it was fitted to, so these are the metrics to publish. In a sweep every scheme has the
+        fresh samples and the tail of its point, also one that sets `samples` to None.
         """
         return fresh.scored(self, self.scenario)
 

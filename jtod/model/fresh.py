@@ -17,14 +17,18 @@ _LEAST_LOSS = 0.05  # relative; with many samples, a loss that does not matter i
 Design = Any  # `jtod.Design`, which imports this module
 
 
-def scored(design: Design, scenario: Scenario) -> Design | None:
+def fresh_count(sampling: Sampling, side: int) -> int:
+    """How many fresh samples to draw, if no matrix has more rows or columns than `side`."""
+    return max(sampling.count, min(_FRESH_COUNT, _FRESH_ENTRIES // side**2))
+
+
+def scored(design: Design, scenario: Scenario, count: int | None = None) -> Design | None:
     """`design` on the fresh samples of `scenario` and with its tail, if jtod draws its samples."""
     s = scenario
     if not isinstance(s.samples, Sampling):
         return None
     side = max(*s.channel.shape, len(s.layout.decodings), s.stream_count)
-    count = max(s.samples.count, min(_FRESH_COUNT, _FRESH_ENTRIES // side**2))
-    gains = draw(s.samples.replace(count=count), s, fresh=True)
+    gains = draw(s.samples.replace(count=count or fresh_count(s.samples, side)), s, fresh=True)
     return design.on(gains, tail=s.tail)
 
 
@@ -41,7 +45,7 @@ def warnings(design: Design) -> list[str]:
     cannot be estimated well.
     """
     s = design.scenario
-    is_fitted = design.status not in ("given", "closed_form")
+    is_fitted = s.samples is not None and design.status not in ("given", "closed_form")
     if not is_fitted or design.fresh is None:
         return []
     if not np.isfinite(design.rate + design.fresh.rate):  # possible only without noise

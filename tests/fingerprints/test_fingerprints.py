@@ -52,6 +52,7 @@ def of_formula(function, scenario=S):
         "g = functools.cache(lambda d: @K); f = lambda d: g(d)",
         "f = np.vectorize(lambda d: @K)",
         "f = functools.singledispatch(lambda d: @K).registry[object]",
+        "f = lambda T: T.query('a == @K')",
         "f = {'a': @K}.get",
         "f = {'a', 'b', @K}",
         "f = []; f += [f, @K]",
@@ -122,7 +123,19 @@ def test_formulas(source):
 
 @pytest.mark.parametrize(
     "source",
-    ["f = threading.Lock()", "f = (n for n in [1])", "f = lambda d: globals()['w']"],
+    [
+        "f = threading.Lock()",
+        "f = (n for n in [1])",
+        "f = lambda d: globals()['w']",
+        "f = lambda d: pd.eval('w')",
+        "run = eval; f = lambda d: run('w')",
+        "f = lambda T: T.eval('a * @w')",
+        "text = 'a == @w'; f = lambda T: T.query(text)",
+        "select = pd.DataFrame().query; f = lambda d: select('a == @w')",
+        "import sys; f = lambda d: sys.modules['__main__'].w",
+        "import sys; f = lambda d: sys._getframe().f_globals['w']",
+        "import importlib; f = lambda d: importlib.import_module('study').w",
+    ],
 )
 def test_what_hides_its_content_has_no_fingerprint(source):
     assert Fingerprinter()(cell(source, 1)) is None

@@ -144,3 +144,26 @@ def test_the_command_goes_on_without_a_robust_design(capsys):
     assert "the robust design is left out" in printed.err
     assert [line.split()[0] for line in printed.out.splitlines()[-2:]] == ["nominal", "sampled"]
     assert main(["samples", "uplink"]) == 2
+
+
+def test_a_metric_has_the_same_fresh_samples_and_tail_for_every_scheme():
+    scenario, seen = MOVING.replace(tail=0.2), []
+    schemes = {"sampled": "auto", "zf": "zf", "nominal": {"samples": None}}
+    schemes["robust"] = {"samples": None, "uncertainty": 0.1}
+    metrics = {"report": lambda d: seen.append(d) or len(str(d)) + len(d.warnings)}
+    table = jtod.sweep(scenario, {}, schemes, metrics=metrics, workers=1, starts=1, ser=False)
+    assert not table.error.any()
+    gains = solve(scenario, "zf").fresh.scenario.sample_gains
+    for design, fresh_rate in zip(seen, table.fresh_rate, strict=True):
+        np.testing.assert_array_equal(design.fresh.scenario.sample_gains, gains)
+        worst_fifth = np.sort(design.on(gains).sample_rates, 0)[:100]
+        assert design.fresh.rate == fresh_rate == pytest.approx(worst_fifth.mean(0).sum())
+
+
+def test_a_scheme_with_many_decodings_has_as_many_fresh_samples_as_the_others():
+    gains = np.linspace(0.1, 1, 16).reshape(8, 2)  # NOMA has 36 decodings
+    scenario = DOWNLINK.replace(gains=gains, samples={"count": 2, "gain_error": 0.1})
+    schemes = {"linear": {"samples": None}, "NOMA": {"access": "noma"}}
+    options = {"workers": 1, "starts": 1, "max_iterations": 1, "ser": False}
+    metrics = {"count": lambda d: len(d.fresh.sample_rates)}
+    assert list(jtod.sweep(scenario, {}, schemes, metrics=metrics, **options)["count"]) == [500] * 2

@@ -1,5 +1,6 @@
 """A resumed sweep keeps a row only if the request for it is exactly the same."""
 
+import functools
 import json
 import os
 import subprocess
@@ -164,3 +165,43 @@ def test_a_new_process_resumes_what_workers_began(tmp_path):
     journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:2]))
     script("1")
     assert sorted(stored_points(tmp_path)) == [0, 1]
+
+
+def test_a_baselines_formula_is_compared_on_the_scenario_that_it_solves(run, tmp_path):
+    def call(margin):
+        rule = {"c": lambda x: x.offset[0] <= 4 - margin * (x.scenario.samples is None)}
+        scenario = S.replace(samples={"count": 5, "gain_error": 0.05})
+        return run(scenario, methods={"nominal": {"samples": None}}, constraints=rule)
+
+    pd.testing.assert_frame_equal(call(1), call(1))
+    assert stored_points(tmp_path) == [0]
+    with pytest.raises(jtod.InputError, match=r"different settings \(schemes\)"):
+        call(2)
+
+
+def test_a_function_that_wraps_a_shipped_one_is_compared_by_its_own_code(run, tmp_path):
+    def call(limit):
+        notebook = {"__name__": "__main__", "step": jtod.formulations.joint_step, "limit": limit}
+        source = "lambda s, _, penalty: step(s, {'c': lambda x: x.offset[0] <= limit}, penalty)"
+        factory = functools.wraps(notebook["step"])(eval(source, notebook))
+        return run(methods=[factory], max_iterations=2)
+
+    pd.testing.assert_frame_equal(call(4), call(4))
+    assert stored_points(tmp_path) == [0]
+    with pytest.raises(jtod.InputError, match=r"different settings \(wrapped functions\)"):
+        call(3)
+
+
+@pytest.mark.filterwarnings("error::jtod.DesignWarning")
+def test_calling_a_vectorized_function_changes_nothing(run, tmp_path):
+    doubled = np.vectorize(lambda a: 2 * a, otypes=[float])
+    call = {"methods": "zf", "metrics": {"m": lambda d: doubled(3)}}
+    assert [run(**call).m[0], run(**call).m[0], stored_points(tmp_path)] == [6, 6, [0]]
+
+
+def test_a_metric_that_makes_a_part_that_cannot_be_compared_is_computed_again(run):
+    state = {}
+    metrics = {"m": lambda d: next(state.setdefault("sixes", (6 for _ in range(9))))}
+    run(methods="zf", metrics=metrics)
+    with pytest.warns(jtod.DesignWarning, match="metrics cannot be compared"):
+        assert run(methods="zf", metrics=metrics).m[0] == 6

@@ -168,3 +168,20 @@ def test_the_error_rates_can_be_left_out(monkeypatch, tmp_path, capsys):
     command = "sweep case1 --vary dimming=0.5,1 --methods zf --workers 1 --no-ser --plot"
     assert main([*command.split(), str(tmp_path / "t.png")]) == 0
     assert "ser" not in capsys.readouterr().out.split()
+
+
+@pytest.mark.parametrize(
+    ("values", "labels", "peaks"),
+    [
+        ([1, 2, [2, 1]], [1, 2, "[2, 1]"], [1, 2, 2]),
+        ([np.array(1), np.array(2)], [1, 2], [1, 2]),
+        ([None, np.array([3, 1])], ["none", "[3, 1]"], [0, 3]),
+        ([pd.Series([3, 1]), 1], ["item 0", 1], [3, 1]),
+        ([[2, 1], [3, 1]], [0, 1], [2, 3]),
+    ],
+)
+def test_a_scalar_labels_its_own_row_whatever_is_beside_it(values, labels, peaks):
+    scenario = jtod.Scenario(gains=np.eye(2), thermal_variance=1, total_power=1)
+    metrics = {"peak": lambda d: 0 if d.scenario.led_peak is None else np.max(d.scenario.led_peak)}
+    table = jtod.sweep(scenario, {"led_peak": values}, "zf", metrics=metrics, workers=1, ser=False)
+    assert (list(table.led_peak.fillna("none")), list(table.peak)) == (labels, peaks)

@@ -41,7 +41,7 @@ def test_a_dead_worker_costs_its_point_which_a_resumed_sweep_tries_again(tmp_pat
         return []
 
     monkeypatch.setenv("PARENT", str(os.getpid()))
-    monkeypatch.setattr(LIMIT, "_value", np.array(0.5))  # the workers import it as 9
+    monkeypatch.setattr(LIMIT, "_value", np.array(0.5))  # the file says 9
     rules = {"fatal": fatal, "limit": below_the_limit}
     call = {"vary": {"total_power": [2, 3, 4]}, "constraints": rules, "starts": 1}
     table = jtod.sweep(SMALL, **call, workers=2, out=tmp_path / "t.csv")

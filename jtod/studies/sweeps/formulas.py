@@ -8,11 +8,15 @@ from threading import RLock
 from typing import Any
 
 from jtod.fingerprints.hashing import Fingerprinter
+from jtod.fingerprints.python_code import defining_module
 from jtod.inputs.values import plain
 from jtod.model.scenario import Scenario
 
 FORMULA_OPTIONS = ("constraints", "penalty", "objective")
 Fingerprints = dict[str, str | None]  # by setting; None for one that cannot be compared
+# Under the plain name of a setting, stored journals have what its functions gave for a baseline
+# with the point's samples in `x.scenario`, or without a `design.fresh`. Those rows cannot be kept.
+OF_A_BASELINE = " of a baseline"
 _LEAVES_IN_USE = RLock()  # the threads of a Dask worker share the leaves of a module
 
 
@@ -20,10 +24,14 @@ class Formulas:
     """The functions of `x` among the `options` of `solve`, which are applied to `scenarios`.
 
     Solving changes the values of the user's own CVXPY variables. This object records them and the
-    parameters' values, so that every point starts from the same ones, in any process.
+    parameters' values, so that every point starts from the same ones, in any process. `is_baseline`
+    says that the scheme designs without the samples of its points.
     """
 
-    def __init__(self, options: Mapping[str, Any], scenarios: Iterable[Scenario]) -> None:
+    def __init__(
+        self, options: Mapping[str, Any], scenarios: Iterable[Scenario], is_baseline: bool = False
+    ) -> None:
+        self._is_baseline = is_baseline
         self.functions: dict[str, list[Any]] = {}
         for option in FORMULA_OPTIONS:
             given = options.get(option)
@@ -51,7 +59,7 @@ class Formulas:
         from jtod.convex.internals import set_value  # CVXPY is slow to import
 
         with _LEAVES_IN_USE if self._start_values else nullcontext():
-            # A worker imports a function of a module afresh, without what was assigned since.
+            # A worker imports an installed package afresh, without what was assigned since.
             if len(leaves := self.leaves()) == len(self._start_values):
                 for leaf, value in zip(leaves, self._start_values, strict=True):
                     set_value(leaf, copy(value))
@@ -80,10 +88,13 @@ class Formulas:
                     # The two are equal there, and stored journals know only the second name.
                     x.attributes_read["user_rate"] = x.stream_rate
                 content = [_content(function, x) for function in functions]
-                if scenario.minimize != "dimming" or "scenario" not in x.attributes_read:
+                reads_scenario = "scenario" in x.attributes_read
+                if scenario.minimize != "dimming" or not reads_scenario:
                     found[option] = fingerprint(content)
                 elif code.get(option):
                     found[option] = fingerprint([content, code[option]])
+                if reads_scenario and self._is_baseline:
+                    found[option + OF_A_BASELINE] = found.pop(option)
         return found
 
     def _leaves_of_a_call(self, scenario: Scenario) -> list[Any]:
@@ -102,8 +113,7 @@ def _content(function: Any, x: Any) -> Any:
 
     Those do not depend on how a release writes that constraint.
     """
-    inner = function.func if isinstance(function, partial) else None
-    if getattr(inner, "__module__", None) == "jtod.constraints":
+    if isinstance(function, partial) and defining_module(function.func) == "jtod.constraints":
         return plain(function.args)
     formulas = function(x)
     return list(formulas) if isinstance(formulas, list | tuple) else [formulas]

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from copy import copy
 from typing import Any
 
+from jtod import limits
 from jtod.model.design import Design
-from jtod.model.fresh import fresh_objective, scored
+from jtod.model.fresh import fresh_count, fresh_objective, scored
 from jtod.model.sampling import Sampling
 from jtod.model.scenario import Scenario
 from jtod.studies.nested_keys import checked_key
@@ -23,9 +25,27 @@ def draws_samples(scenario: Scenario, changes: Iterable[tuple[str, Any]]) -> boo
     return False
 
 
-def fresh_columns(design: Design, scenario: Scenario) -> dict[str, float]:
-    """The design's figures on the fresh samples of `scenario`; blank if that draws none."""
-    fresh = design.fresh if scenario is design.scenario else scored(design, scenario)
+def with_fresh(design: Design, scenario: Scenario) -> Design:
+    """`design`, with its `fresh` on the fresh samples and the tail of its point's `scenario`.
+
+    Within the limit on memory their number follows from the channel alone. `Design.fresh` would
+    take fewer for a scheme with many decodings, such as NOMA, than for the other schemes.
+    """
+    if not isinstance(scenario.samples, Sampling):
+        return design
+    shape = scenario.channel.shape
+    entries = max(shape[0], len(scenario.decodings)) * max(*shape, scenario.stream_count)
+    count = min(fresh_count(scenario.samples, max(shape)), limits.SAMPLE_ENTRIES // entries)
+    if design.fresh is not None and len(design.fresh.sample_rates) == count:
+        return design
+    copied = copy(design)
+    vars(copied)["fresh"] = scored(design, scenario, count)  # the cached property's value
+    return copied
+
+
+def fresh_columns(design: Design) -> dict[str, float]:
+    """The design's figures on its fresh samples; blank if it has none."""
+    fresh = design.fresh
     if fresh is None:
         return {}
     objective = fresh_objective(design, fresh)

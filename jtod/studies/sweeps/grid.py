@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import islice
-from numbers import Real
+from numbers import Number, Real
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ SWEEP_KEYS: dict[str, Callable[[Any], Any]] = {
 }
 _SAMPLE_SEED_STEP = 2**64  # above any usual seed, so that no two placements share their samples
 _CHANNEL_KEYS = ("gains", "room", "separation")
+_LONGEST_LABEL = 60  # characters; a longer one would not fit in a legend
 _RECENT_ROOMS = 8  # the points of one placement are adjacent, so a few rooms are enough
 
 
@@ -92,7 +93,7 @@ class Grid:
         orientations: Any = None,
     ) -> None:
         self.scenario, self.schemes, self.seed = scenario, schemes, seed
-        self.axes = _axes({} if vary is None else vary)
+        self.axes, self.indexed_keys = _axes({} if vary is None else vary)
         self.placements = (
             None if placements is None else checks.integer("placements", placements, 1)
         )
@@ -122,7 +123,23 @@ class Grid:
             if not all(isinstance(v, Real | str | None) and label == v for label, v in pairs)
         ]
         s = self.scenario
-        return {"maximize": s.maximize, "in_room": s.room is not None, "labelled_keys": labelled}
+        changes = list(self.changes())
+        has_samples = s.samples is not None or any(
+            key.partition(".")[0] == "samples" and value is not None for key, value in changes
+        )
+        tails = [value for key, value in changes if key == "tail"]
+        tails += [] if "tail" in self.axes else [s.tail]
+        return {
+            "maximize": s.maximize,
+            "in_room": s.room is not None,
+            "labelled_keys": labelled,
+            "tails": plain(tails) if has_samples else [],
+        }
+
+    def changes(self) -> Iterator[tuple[str, Any]]:
+        """Each key and value that is varied, or that a scheme sets."""
+        yield from ((key, value) for key, axis in self.axes.items() for _, value in axis)
+        yield from (change for scheme in self.schemes for change in scheme.changes.items())
 
     def point(self, number: int) -> GridPoint:
         """The point with this number."""
@@ -141,6 +158,12 @@ class Grid:
         for number in range(scheme, len(self), len(self.schemes)):
             with suppress(InputError):
                 yield self.point(number).scenario()
+
+    def designed_scenarios(self, scheme: int) -> Iterator[Scenario]:
+        """The valid scenarios that one scheme solves, in order."""
+        for scenario in self.scenarios(scheme):
+            with suppress(InputError):
+                yield self.schemes[scheme].designed_for(scenario)
 
     def _at(self, number: int) -> tuple[int, dict[str, tuple[Any, Any]], Scheme]:
         placement, *places, scheme = map(int, np.unravel_index(number, self._shape))
@@ -194,11 +217,12 @@ class Grid:
                 raise InputError(f"{name} needs a scenario with a room")
 
 
-def _axes(vary: Any) -> dict[str, list[tuple[Any, Any]]]:
-    """For each key, its (label, value) pairs."""
+def _axes(vary: Any) -> tuple[dict[str, list[tuple[Any, Any]]], set[str]]:
+    """For each key, its (label, value) pairs; and the keys whose values a journal has by index."""
     if not isinstance(vary, Mapping):
         raise InputError("vary must be a dict of scenario keys and lists of values")
     axes: dict[str, list[tuple[Any, Any]]] = {}
+    indexed_keys = set()
     for given, values in vary.items():
         if (key := given if given in SWEEP_KEYS else checked_key(given)) in axes:
             raise InputError(f"{key} is varied twice")
@@ -209,10 +233,32 @@ def _axes(vary: Any) -> dict[str, list[tuple[Any, Any]]]:
             items = [] if isinstance(values, str) else list(islice(values, most + 1))
             if len(items) > most:
                 raise InputError(f"the number of points must be at most {most}; {key} has more")
-            simple = all(isinstance(value, Real | str | None) for value in items)
-            axes[key] = [(plain(v) if simple else i, v) for i, v in enumerate(items)]
+            axes[key] = list(zip(_labels(items), items, strict=True))
+            if not all(isinstance(value, Real | str | None) for value in items):
+                indexed_keys.add(key)
         if not axes.get(key):
             raise InputError(f"vary[{key!r}] must be a list of values, with at least one")
         if key in SWEEP_KEYS:
             axes[key] = [(label, SWEEP_KEYS[key](value)) for label, value in axes[key]]
-    return axes
+    return axes, indexed_keys
+
+
+def _labels(values: list[Any]) -> list[Any]:
+    """A number, a word or None is its own label. A list without any is labelled by index.
+
+    In a mixed list the other values get text, since an index would look like one of the numbers.
+    """
+
+    def is_scalar(value: Any) -> bool:
+        return isinstance(value, Number | str | None) or getattr(value, "shape", None) == ()
+
+    def label(index: int, value: Any) -> Any:
+        if is_scalar(value):
+            return plain(value)
+        text = str(plain(value))
+        fits = len(text) <= _LONGEST_LABEL and isinstance(plain(value), list | dict)
+        return text if fits else f"item {index}"
+
+    if not any(map(is_scalar, values)):
+        return list(range(len(values)))
+    return [label(index, value) for index, value in enumerate(values)]

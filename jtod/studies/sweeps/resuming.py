@@ -18,11 +18,12 @@ from jtod.files.journal import VERSION, Journal
 from jtod.fingerprints.hashing import Fingerprinter
 from jtod.optimize import versions
 from jtod.progress import progress_bar
-from jtod.studies.sweeps.formulas import Fingerprints, Formulas
+from jtod.studies.sweeps.formulas import OF_A_BASELINE, Fingerprints, Formulas
 from jtod.studies.sweeps.grid import Grid
 from jtod.studies.sweeps.settings import EXACT_FORMAT, FORMULA, digest
 
 _START_AGAIN = "delete the table and its journal"
+_WRAPPERS = "wrapped functions"  # a fingerprint of their own, since stored journals lack them
 
 
 class Checkpoint:
@@ -56,11 +57,16 @@ class Checkpoint:
             for name, one in digests.items()
             if (objects := [value for value in one.objects if value is not FORMULA])
         }
+        if wrappers := [function for one in digests.values() for function in one.wrappers]:
+            self._objects[_WRAPPERS] = wrappers
         if _minimizes_dimming(grid):
             for scheme, one in enumerate(formulas):
                 self._objects |= {(scheme, name): f for name, f in one.functions.items()}
         self._leaves = [leaf for one in formulas for leaf in one.leaves()]
         self._at_start = self._fingerprint_objects()
+        of_metrics = Fingerprinter()
+        of_metrics(settings.get("metrics"))
+        self._metrics_read_fresh = "fresh" in of_metrics.names
 
     def code(self, scheme: int) -> Fingerprints:
         """The fingerprints of the code of a scheme's formulas, where `Formulas` needs them."""
@@ -74,7 +80,8 @@ class Checkpoint:
             InputError: If a row was computed with other formulas, code or data.
         """
         stored = {n: entry for n, entry in self._journal.entries.items() if n < len(self._grid)}
-        rows, unknown = {}, set()
+        rows = {}
+        unknown: set[str] = set()
         with threadpool_limits(1):  # as for the rows, so that rounding is the same
             for number in progress_bar(progress, iterable=stored, desc="checking", unit="point"):
                 row, fingerprints = stored[number]
@@ -82,7 +89,7 @@ class Checkpoint:
                 if not names:
                     rows[number] = row
                 elif row.get("status") != "failed":
-                    unknown.update(names)
+                    unknown.update(name.removesuffix(OF_A_BASELINE) for name in names)
         if unknown:
             _warn(f"the {_listed(unknown)} cannot be compared exactly; rows are computed again")
         if any(entry.fingerprints is None for entry in stored.values()):
@@ -92,7 +99,7 @@ class Checkpoint:
 
     def add(self, number: int, row: dict[str, Any], of_formulas: Fingerprints) -> None:
         """Store a finished row, with the fingerprints of the formulas that it was solved with."""
-        self._journal.add(number, row, self._of_settings() | of_formulas)
+        self._journal.add(number, row, self._of_settings(number) | of_formulas)
 
     def note_side_effects(self) -> None:
         """Note how running changed the functions' own data, such as a cache or a counter.
@@ -108,8 +115,12 @@ class Checkpoint:
         found = {name: Fingerprinter(self._leaves)(one) for name, one in self._objects.items()}
         return {name: new and self._journal.aliases.get(new, new) for name, new in found.items()}
 
-    def _of_settings(self) -> Fingerprints:
-        return {name: one for name, one in self._at_start.items() if name in self._settings}
+    def _of_settings(self, number: int) -> Fingerprints:
+        found = {name: one for name, one in self._at_start.items() if isinstance(name, str)}
+        is_baseline = self._grid.schemes[self._grid.scheme_number(number)].is_baseline
+        if is_baseline and self._metrics_read_fresh and "metrics" in found:
+            found["metrics" + OF_A_BASELINE] = found.pop("metrics")
+        return found
 
     def _of_formulas(self, number: int) -> Fingerprints:
         scheme = self._grid.scheme_number(number)
@@ -117,7 +128,7 @@ class Checkpoint:
         if not formulas.functions:
             return {}
         try:
-            scenario = self._grid.point(number).scenario()
+            scenario = self._grid.schemes[scheme].designed_for(self._grid.point(number).scenario())
         except InputError:  # the row says so, whatever the formulas are
             return {}
         with formulas.at_start_values(scenario):
@@ -132,26 +143,27 @@ class Checkpoint:
             has_code = any(value is FORMULA or callable(value) for value in now.objects)
             if now.hash != saved[name] and not (is_old and has_code):
                 changed.append(name)
-            elif is_old and now.objects:
+            elif is_old and (now.objects or now.wrappers):
                 unchecked.append(name)
         self._refuse(changed)
         return unchecked
 
     def _compare_row(self, number: int, saved: Fingerprints) -> list[str]:
         """Refuse a row whose fingerprints differ. Returns the settings that cannot be compared."""
-        now = self._of_settings() | self._of_formulas(number)
-        unknown = [name for name in now if saved.get(name) is None]
+        now = self._of_settings(number) | self._of_formulas(number)
+        unknown = [name for name in now | saved if None in (now.get(name), saved.get(name))]
         changed = [name for name in now if name not in unknown and now[name] != saved[name]]
         if changed and self._same_versions:
             # A formula with random constants differs even from itself.
-            again = self._of_settings() | self._of_formulas(number)
-            self._refuse([name for name in changed if again[name] == now[name]])
+            again = self._of_settings(number) | self._of_formulas(number)
+            self._refuse([name for name in changed if again.get(name) == now[name]])
         return unknown + changed
 
     def _refuse(self, changed: list[str]) -> None:
         # With named schemes, the formulas belong to the setting "schemes".
-        known = {*self._settings, *self._journal.settings}
-        if names := {name if name in known else "schemes" for name in changed}:
+        known = {*self._settings, *self._journal.settings, _WRAPPERS}
+        plain_names = (name.removesuffix(OF_A_BASELINE) for name in changed)
+        if names := {name if name in known else "schemes" for name in plain_names}:
             raise InputError(
                 f"{self._journal.path}: cannot resume with different settings"
                 f" ({', '.join(sorted(names))}); choose another output, or {_START_AGAIN}"

@@ -21,7 +21,7 @@ from jtod.studies.analytic import analytic_ser, has_analytic_ser
 from jtod.studies.simulation import simulate
 from jtod.studies.sweeps.bounds import BOUND_COLUMNS, bound_columns
 from jtod.studies.sweeps.formulas import Fingerprints, Formulas
-from jtod.studies.sweeps.fresh_columns import FRESH_COLUMNS, fresh_columns
+from jtod.studies.sweeps.fresh_columns import FRESH_COLUMNS, fresh_columns, with_fresh
 from jtod.studies.sweeps.grid import GridPoint
 from jtod.studies.sweeps.schemes import Scheme
 
@@ -63,11 +63,14 @@ def compute_row(
     try:
         # One thread everywhere, so that rounding does not depend on the number of workers.
         one_thread = _thread_pools(len(sys.modules)).limit(limits=1)
-        with one_thread, formulas.at_start_values(scenario := point.scenario()):
-            if code is not None:
-                fingerprints = formulas.fingerprints(scenario, code)
-            design = quiet_solve(scheme.designed_for(scenario), scheme.method, **scheme.options)
-            return _measure(design, scheme, extras) | fresh_columns(design, scenario), fingerprints
+        with one_thread:
+            scenario = point.scenario()
+            with formulas.at_start_values(designed := scheme.designed_for(scenario)):
+                if code is not None:
+                    fingerprints = formulas.fingerprints(designed, code)
+                design = quiet_solve(designed, scheme.method, **scheme.options)
+                design = with_fresh(design, scenario)
+                return _measure(design, scheme, extras) | fresh_columns(design), fingerprints
     except Exception as error:
         return {"status": "failed", "error": reason(error)}, fingerprints
 

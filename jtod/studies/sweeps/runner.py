@@ -22,7 +22,7 @@ from jtod.studies.sweeps.resuming import Checkpoint
 from jtod.studies.sweeps.rows import ExtraColumns, Metrics, compute_row, result_columns
 from jtod.studies.sweeps.schemes import schemes_of
 from jtod.studies.sweeps.settings import settings_of
-from jtod.studies.sweeps.workers import as_finished, exiting_on_sigterm
+from jtod.studies.sweeps.workers import as_finished, can_use_workers, exiting_on_sigterm
 
 _WORKER_DIED = {"status": "failed", "error": "the worker died, perhaps for lack of memory"}
 
@@ -50,14 +50,14 @@ def sweep(
     Args:
         scenario: The values that do not vary.
         vary: For any scenario keys, nested ones such as "room.leds.semi_angle" included, a list of
-            values in the key's own units, or a dict of them by label. In the table, a value that
-            is no single number or word appears as its label or index. In a room, "separation" moves
-            the users towards their centre or away from it, until the closest two are that many
-            metres apart.
+            values in the key's own units, or a dict of them by label. In the table, a list of
+            arrays or tables appears by index; beside a number, a word or None, they appear as text.
+            In a room, "separation" moves the users towards their centre or away from it, until the
+            closest two are that many metres apart.
         methods: One method or a list, as for `solve`; or schemes by name. A scheme is a method, or
             a dict of "method", scenario keys and options of `solve`. One that sets `samples` to
-            None is designed for the nominal gains, or for its `uncertainty`, and is still scored on
-            the point's fresh samples.
+            None is designed for the nominal gains, or for its `uncertainty`, and its `Design.fresh`
+            is on the point's fresh samples, with the point's `tail`.
         placements: Repeat everything for this many random placements of the room's users, which
             `seed` fixes. They are its detectors, or on an uplink its LEDs. The faces of a receiver,
             and the `detectors_per_user` of a user, move as one.
@@ -94,7 +94,8 @@ def sweep(
 
     Warns:
         DesignWarning: If stored rows cannot be compared exactly with the request. They are then
-            computed again, or kept if an earlier release wrote them.
+            computed again, or kept if an earlier release wrote them. Also if your functions cannot
+            be copied exactly to a worker, and so all points run in this process.
 
     Example:
         >>> import jtod
@@ -119,12 +120,16 @@ def sweep(
         if "uncertainty" in grid.axes.keys() & scheme.design_changes.keys():
             raise InputError(f"uncertainty is varied, so scheme {scheme.name!r} cannot set it")
     certify_options = bound_settings(certify, grid)
-    results = result_columns(ser, bool(symbols), bool(certify_options), _draws_samples(grid))
+    fresh = draws_samples(scenario, grid.changes())
+    results = result_columns(ser, bool(symbols), bool(certify_options), fresh)
     columns = [*grid.columns, "status", *results]
     metrics = _checked_metrics(metrics, [*columns, "placement", "error"])
     extras = ExtraColumns(ser, symbols, metrics, certify_options)
     path = None if out is None else disk.check_writable(out, [".csv"])
-    formulas = [Formulas(scheme.options, grid.scenarios(i)) for i, scheme in enumerate(schemes)]
+    formulas = [
+        Formulas(scheme.options, grid.designed_scenarios(i), scheme.is_baseline)
+        for i, scheme in enumerate(schemes)
+    ]
 
     checkpoint = None
     rows = {}
@@ -140,6 +145,8 @@ def sweep(
         code = checkpoint.code(i) if checkpoint else None
         return partial(compute_row, grid.point(number), schemes[i], formulas[i], extras, code)
 
+    if len(rows) == len(grid) or not can_use_workers((grid, formulas, extras), workers, scheduler):
+        workers, scheduler = 1, None
     jobs = ((number, job(number)) for number in range(len(grid)) if number not in rows)
     bar = progress_bar(progress, total=len(grid), initial=len(rows), unit="point", leave=True)
     with exiting_on_sigterm():
@@ -152,19 +159,13 @@ def sweep(
                         checkpoint.add(number, *result)
                     bar.update()
         finally:
-            records = [grid.labels(number) | rows[number] for number in sorted(rows)]
+            records = [rows[number] | grid.labels(number) for number in sorted(rows)]
             table = pd.DataFrame(records, columns=[*columns, *metrics, "error"])
             table.attrs = grid.description()
             if path and checkpoint:
                 write_csv(table, path)
                 checkpoint.note_side_effects()
     return table
-
-
-def _draws_samples(grid: Grid) -> bool:
-    varied = [(key, value) for key, axis in grid.axes.items() for _, value in axis]
-    of_schemes = [change for scheme in grid.schemes for change in scheme.changes.items()]
-    return draws_samples(grid.scenario, varied + of_schemes)
 
 
 def _checked_metrics(metrics: Any, taken: list[str]) -> Metrics:

@@ -27,9 +27,14 @@ class Scheme:
     changes: dict[str, Any] = field(default_factory=dict)
     design_changes: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def is_baseline(self) -> bool:
+        """Whether it designs without the samples of its points."""
+        return bool(self.design_changes)
+
     def designed_for(self, scenario: Scenario) -> Scenario:
         """The scenario to solve, at a point that has this one."""
-        return scenario.replace(**self.design_changes) if self.design_changes else scenario
+        return scenario.replace(**self.design_changes) if self.is_baseline else scenario
 
 
 def method_name(method: Any) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jtod.errors import InputError
 from jtod.fingerprints.hashing import given_fields
+from jtod.fingerprints.python_code import defining_module
 from jtod.inputs.values import Values
 from jtod.model.design import Design
 from jtod.optimize import solve
@@ -25,10 +26,18 @@ _EXACT_INTEGERS = 2**53  # below this, an integer equals its float
 
 @dataclass(frozen=True)
 class Digest:
-    """The `hash` of a setting's numbers and text, and the `objects` in it that are neither."""
+    """What a journal's first line holds of a setting, and what it leaves to the fingerprints.
+
+    Attributes:
+        hash: That of its numbers and text.
+        objects: The values in it that are neither.
+        wrappers: The user's functions that have the name of one of jtod's, as `functools.wraps`
+            gives it. The hash has only that name.
+    """
 
     hash: str
     objects: list[Any]
+    wrappers: list[Any]
 
 
 def settings_of(grid: Grid, named: bool, others: Mapping[str, Any]) -> dict[str, Any]:
@@ -39,7 +48,11 @@ def settings_of(grid: Grid, named: bool, others: Mapping[str, Any]) -> dict[str,
         named: Whether the schemes were given by name, and so may differ in more than the method.
         others: Further settings, where None is the default.
     """
-    settings = {"scenario": grid.scenario, "vary": list(grid.axes.items()), **others}
+    vary = [
+        (key, list(enumerate(value for _, value in axis)) if key in grid.indexed_keys else axis)
+        for key, axis in grid.axes.items()
+    ]
+    settings = {"scenario": grid.scenario, "vary": vary, **others}
     if named:
         settings["schemes"] = [
             [one.name, one.method, one.changes | one.design_changes, _given_options(one.options)]
@@ -60,7 +73,7 @@ def settings_of(grid: Grid, named: bool, others: Mapping[str, Any]) -> dict[str,
 def digest(setting: Any, journal_format: int) -> Digest:
     """The digest of a setting, as a journal of that format has it."""
     # Changing these rules would keep stored journals from resuming.
-    objects, is_old = [], journal_format < EXACT_FORMAT
+    objects, wrappers, is_old = [], [], journal_format < EXACT_FORMAT
 
     def as_json(value: Any, depth: int) -> Any:
         if depth > _MOST_NESTED:
@@ -71,7 +84,9 @@ def digest(setting: Any, journal_format: int) -> Digest:
             value = [value.precoder, value.offset, *([] if is_old else [dict(value.variables)])]
         elif isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
-        elif _is_shipped_factory(value):
+        elif _has_shipped_name(value):
+            if not defining_module(value).startswith("jtod."):
+                wrappers.append(value)
             value = value.__name__
         if isinstance(value, dict):
             return {str(key): as_json(value[key], depth + 1) for key in sorted(value, key=str)}
@@ -83,10 +98,10 @@ def digest(setting: Any, journal_format: int) -> Digest:
         return repr(value) if is_old else ["object"]
 
     text = json.dumps(as_json(setting, 0))
-    return Digest(hashlib.sha256(text.encode()).hexdigest()[:16], objects)
+    return Digest(hashlib.sha256(text.encode()).hexdigest()[:16], objects, wrappers)
 
 
-def _is_shipped_factory(value: Any) -> bool:
+def _has_shipped_name(value: Any) -> bool:
     is_ours = isinstance(value, FunctionType) and str(value.__module__).startswith("jtod.")
     return is_ours and value.__closure__ is None
 

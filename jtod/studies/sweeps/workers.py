@@ -2,10 +2,10 @@
 
 import logging
 import os
-import pickle
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import closing, contextmanager, suppress
@@ -14,19 +14,32 @@ from itertools import islice
 from multiprocessing import Pipe
 from typing import Any
 
-import cloudpickle
 import joblib
 from joblib.externals.loky import ProcessPoolExecutor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 from tqdm import tqdm
 
-from jtod.errors import InputError
+from jtod.errors import DesignWarning, InputError
+from jtod.studies.sweeps import pickling
 
 Jobs = Iterable[tuple[int, Callable[[], Any]]]
 Results = Generator[tuple[int, Any], None, None]
 
 _CONNECT_SECONDS = 15  # time for a scheduler that is still starting
 _QUEUED = 5000  # jobs that a scheduler holds at one time, which limits its memory
+
+
+def can_use_workers(settings: Any, workers: int | None, scheduler: str | None) -> bool:
+    """Whether to use other processes. It warns if `settings` cannot be copied to them exactly."""
+    if scheduler is None and (workers or joblib.cpu_count()) == 1:
+        return False
+    try:
+        pickling.dumps(settings)
+    except InputError as error:
+        message = f"{error}; all points run in this process, as with workers=1"
+        warnings.warn(message, DesignWarning, stacklevel=3)  # the line that calls `sweep`
+        return False
+    return True
 
 
 def as_finished(jobs: Jobs, workers: int | None, scheduler: str | None) -> Results:
@@ -62,10 +75,7 @@ def exiting_on_sigterm() -> Iterator[None]:
 
 def _packed(job: Callable[[], Any]) -> tuple[bytes, int]:
     """The job, pickled, and an id above those of the CVXPY leaves in it."""
-    try:
-        data = cloudpickle.dumps(job)
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(f"a setting cannot go to a worker ({error}); use one worker") from error
+    data = pickling.dumps(job)
     if "cvxpy" not in sys.modules:  # then there are no leaves, and it is slow to import
         return data, 0
     from jtod.convex.internals import next_leaf_id
@@ -78,7 +88,7 @@ def _run(data: bytes, first_free: int) -> Any:
         from jtod.convex.internals import reserve_leaf_ids
 
         reserve_leaf_ids(first_free)
-    return pickle.loads(data)()
+    return pickling.call(data)
 
 
 def _on_cores(jobs: Iterator[tuple[int, Any]], count: int) -> Results:

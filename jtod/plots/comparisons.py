@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 from jtod.inputs import checks
 from jtod.plots.common import as_typed, axes, line_style
@@ -105,6 +106,8 @@ def time_against_size(
         style = _style(ax, table, solver)
         ax.loglog(rows.variables, rows.seconds, label=as_typed(f"{method} {solver}"), **style)
     ax.set(xlabel="entries of the precoder and offset", ylabel=f"time per {level} (s)")
+    # As powers of ten, the sizes would overlap where they span less than a decade.
+    ax.xaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
     return _finish(ax)
 
 

@@ -65,7 +65,8 @@ class Kind(enum.Enum):
 class Pair(typing.NamedTuple):
     kind: Kind
 def enumeration(d): return Pair(Kind(1)).kind.scaled()
-class Base(Defaults, abc.ABC):
+T = typing.TypeVar("T")
+class Base(Defaults, abc.ABC, typing.Generic[T]):
     @abc.abstractmethod
     def __call__(self, d): return self.limit
 class Metric(Base):

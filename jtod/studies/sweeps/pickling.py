@@ -14,12 +14,11 @@ from functools import cache, cached_property, lru_cache
 from importlib.machinery import EXTENSION_SUFFIXES
 from threading import Lock, RLock
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 
-from jtod.errors import InputError
 from jtod.fingerprints.lookups import hidden_lookup, names_in
 from jtod.fingerprints.python_code import (
     defining_module,
@@ -36,16 +35,22 @@ _IMPORT_ATTRIBUTES = ("__name__", "__package__", "__path__", "__file__")
 _IMPORTS_IN_USE = Lock()  # the threads of a Dask worker share `sys.modules`
 
 
-def dumps(job: Any) -> bytes:
-    """The job as bytes for `call`. It is an `InputError` if a copy might not do the same."""
-    pickler = _Pickler(file := io.BytesIO())
+def obstacle(value: Any) -> str | None:
+    """Why `value` cannot be copied exactly to a worker, or None if it can."""
     try:
-        pickler.dump(job)
-        pickler.dump(pickler.modules if pickler.has_imports else {})
+        pickle.loads(dumps(value))
     except Exception as error:  # an open file or a generator, say; each has its own error
-        raise InputError(f"a setting cannot go to a worker ({error})") from error
+        return str(error) or type(error).__name__
+    return None
+
+
+def dumps(job: Any) -> bytes:
+    """The job as bytes for `call`. It raises an exception if the job has an `obstacle`."""
+    pickler = _Pickler(file := io.BytesIO())
+    pickler.dump(job)
+    pickler.dump(pickler.modules if pickler.has_imports else {})
     if lookup := hidden_lookup(pickler.names):
-        raise InputError(f"a setting cannot go to a worker (it may read any global by {lookup})")
+        raise pickle.PicklingError(f"it may read any global by {lookup}")
     return file.getvalue()
 
 
@@ -140,6 +145,8 @@ def _reduce_helper(value: Any) -> Any:
         return _cached, (value.__wrapped__, value.cache_parameters())
     if kind is cached_property:
         return cached_property, (value.func,), {"attrname": value.attrname}
+    if kind is TypeVar and _is_users(value.__module__):
+        return TypeVar, (value.__name__,)
     if kind is np.vectorize:
         return without_cache(value).__reduce_ex__(pickle.HIGHEST_PROTOCOL)
     return (_LOCKS[kind], ()) if kind in _LOCKS else NotImplemented

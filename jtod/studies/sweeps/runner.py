@@ -159,7 +159,7 @@ def sweep(
                         checkpoint.add(number, *result)
                     bar.update()
         finally:
-            records = [rows[number] | grid.labels(number) for number in sorted(rows)]
+            records = [grid.labels(number) | rows[number] for number in sorted(rows)]
             table = pd.DataFrame(records, columns=[*columns, *metrics, "error"])
             table.attrs = grid.description()
             if path and checkpoint:

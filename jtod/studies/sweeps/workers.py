@@ -33,13 +33,10 @@ def can_use_workers(settings: Any, workers: int | None, scheduler: str | None) -
     """Whether to use other processes. It warns if `settings` cannot be copied to them exactly."""
     if scheduler is None and (workers or joblib.cpu_count()) == 1:
         return False
-    try:
-        pickling.dumps(settings)
-    except InputError as error:
-        message = f"{error}; all points run in this process, as with workers=1"
+    if why := pickling.obstacle(settings):
+        message = f"a setting cannot go to a worker ({why}), so all points run in this process"
         warnings.warn(message, DesignWarning, stacklevel=3)  # the line that calls `sweep`
-        return False
-    return True
+    return not why
 
 
 def as_finished(jobs: Jobs, workers: int | None, scheduler: str | None) -> Results:

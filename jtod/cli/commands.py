@@ -57,7 +57,6 @@ def solve(arguments: Namespace) -> None:
 def ser(arguments: Namespace) -> None:
     """Design a link and print its error rates."""
     from jtod.studies.analytic import has_analytic_ser  # SciPy is slow to import
-    from jtod.studies.simulation import streams_in_use
 
     checks.integer("symbols", arguments.symbols, 1)
     design = _design(_scenario(arguments), arguments)
@@ -83,11 +82,10 @@ def ser(arguments: Namespace) -> None:
     if rates.ber is not None:
         print(f"BER  {_error_rate_text(rates.ber, rates.ber_interval)}")
     print(f"\nstream  SINR (dB)  SER ({rates.confidence:.0%} interval)")
-    is_in_use = streams_in_use(design)
     with np.errstate(divide="ignore"):
         for k, decibels in enumerate(10 * np.log10(rates.sinr)):
             text = _error_rate_text(rates.stream_ser[k], rates.stream_ser_interval[k])
-            if not is_in_use[k]:
+            if not rates.in_use[k]:
                 text += "; unused, so not in the total"
             name = "common" if k == design.scenario.layout.common else k + 1
             print(f"{name:>6}  {decibels:9.2f}  {text}")

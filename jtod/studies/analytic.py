@@ -11,7 +11,7 @@ values are adjacent in memory.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,9 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
+from jtod.model.receiver import Receiver
 from jtod.model.scenario import Scenario
-from jtod.studies.receiver import Receiver
+from jtod.studies.receiver import counted_streams, receivers_on
 
 _MOST_VECTORS = 2**16  # enumerating more would cost more time and memory than sampling
 _MOST_SAMPLES = 100_000  # they are all in memory at once
@@ -41,11 +42,12 @@ class AnalyticErrorRates:
     """Semi-analytic symbol error rates, as `jtod.analytic_ser` and `jtod.worst_ser` return them.
 
     Attributes:
-        ser: The symbol error rate, averaged over the streams.
+        ser: The symbol error rate, averaged over the streams that are `in_use`.
         stream_ser: Each stream's symbol error rate, of shape (streams,). A noise stream has none.
         exact: True if every symbol vector was counted, and False if they were sampled.
         channel: The true channel H that the rates are for, of shape (detectors, emitters). For a
             design with samples, the stack of all their channels.
+        in_use: Whether each stream counts in `ser`, of shape (streams,). See `jtod.simulate`.
 
     Example:
         >>> import jtod
@@ -62,6 +64,7 @@ class AnalyticErrorRates:
     stream_ser: Array
     exact: bool
     channel: Array
+    in_use: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
 
 
 def analytic_ser(
@@ -111,7 +114,7 @@ def analytic_ser(
         >>> round(jtod.analytic_ser(design).ser, 5)  # Q(2)
         0.02275
     """
-    receivers = Receiver.each(design, channel)
+    receivers = receivers_on(design, channel)
     if not has_analytic_ser(design.scenario):
         raise InputError(
             f"analytic_ser cannot take access = {design.scenario.access!r}, whose errors propagate"
@@ -133,7 +136,8 @@ def analytic_ser(
 
     rates = np.mean([error_rates(receiver) for receiver in receivers], axis=0)
     H = receivers[0].channel if s.samples is None else s.sampled.channel.copy()
-    return AnalyticErrorRates(float(rates.mean()), rates, exact, H)
+    in_use = counted_streams(design)
+    return AnalyticErrorRates(float(rates[in_use].mean()), rates, exact, H, in_use)
 
 
 def has_analytic_ser(scenario: Scenario) -> bool:

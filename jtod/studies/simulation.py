@@ -8,14 +8,15 @@ from scipy.special import betaincinv
 
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
+from jtod.model.data_streams import without_tail
 from jtod.model.design import Design, common_fractions
+from jtod.model.receiver import Receiver
 from jtod.model.scenario import Scenario
 from jtod.progress import progress_bar
-from jtod.studies.receiver import Receiver
+from jtod.studies.receiver import counted_streams, receivers_on
 
 _FEWEST_VECTORS = 256  # in a chunk; with fewer, Python's overhead would dominate
 _CHUNK_ENTRIES = 12_000  # larger arrays get fresh pages from the system each time, which is slow
-_LEAST_FRACTION = 1e-3  # of the common rate; a smaller share is the solver's rounding
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,9 @@ class SimulatedErrorRates:
     how NOMA streams and a common stream are counted.
 
     Attributes:
-        ser: The symbol error rate over all streams.
+        ser: The symbol error rate over the streams that are `in_use`.
         ser_interval: Its confidence interval (low, high). With no errors, high is an upper bound.
-        ber: The bit error rate over all streams.
+        ber: The bit error rate over the streams that are `in_use`.
         ber_interval: Its confidence interval.
         stream_ser: Each stream's symbol error rate, of shape (streams,).
         stream_ser_interval: Their confidence intervals, of shape (streams, 2).
@@ -39,10 +40,11 @@ class SimulatedErrorRates:
             the least over the stream's decodings, and takes the earlier decisions to be right. For
             a design with samples it is `Design.sinr`.
         symbols: How many symbol vectors were sent.
-        errors: How many symbols were wrong, over all streams.
+        errors: How many symbols were wrong, over the streams that are `in_use`.
         confidence: The level of the intervals.
         decoding_ser: The symbol error rate of each of the scenario's `decodings`, including those
             that only serve to cancel a stream.
+        in_use: Whether each stream counts in `ser`, `ber` and `errors`, of shape (streams,).
 
     Example:
         >>> import jtod
@@ -68,6 +70,7 @@ class SimulatedErrorRates:
     errors: int
     confidence: float
     decoding_ser: Array = field(default_factory=lambda: np.empty(0))
+    in_use: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
 
 
 def simulate(
@@ -99,9 +102,11 @@ def simulate(
       through the errors that follow from it.
     - Each symbol of a common stream is meant for one user, drawn in proportion to the design's
       `common_shares`.
-    - Rate splitting need not use every stream. So `ser`, `ber` and `errors` leave out two kinds of
-      `dead_streams`: the common stream, and a stream whose user the common stream serves instead.
     - A noise stream sends random PAM symbols too, and is never counted.
+
+    On every link, `ser`, `ber` and `errors` leave out a spare stream: a dead common stream, or a
+    dead stream of a user whom another stream serves. The streams of an abandoned user do count, and
+    on a point-to-point link each stream is a user.
 
     If the design's scenario has samples, each vector goes through one of them, drawn at random, and
     its receiver takes the Wiener filter for it. So the error rates are means over all the samples,
@@ -134,16 +139,17 @@ def simulate(
         >>> low < 0.02275 < high  # Q(2)
         True
     """
-    receivers = Receiver.each(design, channel)
+    receivers = receivers_on(design, channel)
     total = checks.integer("symbols", symbols, 1)
     enough_errors = np.inf if max_errors is None else checks.integer("max_errors", max_errors, 1)
     confidence = checks.number("confidence", confidence, 0.5, 1 - 1e-12)
     rng = np.random.default_rng(checks.integer("seed", seed))
     M = design.scenario.pam_order
     layout = design.scenario.layout
-    in_total = streams_in_use(design)
-    symbol_errors = _ErrorCounter(in_total, trials_per_symbol=1)
-    bit_errors = _ErrorCounter(in_total, trials_per_symbol=(M - 1).bit_length())
+    averaged = without_tail(design)
+    in_use = counted_streams(averaged)
+    symbol_errors = _ErrorCounter(in_use, trials_per_symbol=1)
+    bit_errors = _ErrorCounter(in_use, trials_per_symbol=(M - 1).bit_length())
     decoding_errors = np.zeros(len(layout.decodings))
     chunk = max(_FEWEST_VECTORS, _CHUNK_ENTRIES // max(design.equalizer.shape))
     probabilities = np.full(len(receivers), 1 / len(receivers))
@@ -156,7 +162,7 @@ def simulate(
                 count = int(counts[i])
                 by_decoding = _wrong_bits(receivers[i], count, rng)
                 decoding_errors += np.count_nonzero(by_decoding, axis=0)
-                wrong_bits = _by_stream(design, by_decoding, rng)
+                wrong_bits = _by_stream(averaged, by_decoding, rng)
                 symbol_errors.add(wrong_bits > 0)
                 bit_errors.add(wrong_bits)
                 sent += count
@@ -178,31 +184,13 @@ def simulate(
         errors=int(symbol_errors.sums[-1]),
         confidence=confidence,
         decoding_ser=decoding_errors / sent,
+        in_use=in_use,
     )
-
-
-def streams_in_use(design: Design) -> np.ndarray:
-    """Whether each decoded stream counts in the totals. That of an abandoned user does."""
-    layout = design.scenario.layout
-    streams = np.arange(layout.decoded_count)
-    if layout.common is None:
-        return np.ones(len(streams), bool)
-    is_dead = np.isin(streams, design.dead_streams)
-    if is_dead[layout.common]:
-        return streams != layout.common
-    has_share = common_fractions(design) > _LEAST_FRACTION
-    return ~is_dead | (has_share @ layout.private == 0)
 
 
 def _wrong_bits(receiver: Receiver, count: int, rng: np.random.Generator) -> np.ndarray:
     """Send `count` vectors. Return each decoding's wrong bits, for the vectors with an error."""
-    levels = receiver.levels
-    stream_count = receiver.design.scenario.stream_count
-    sent = rng.integers(len(levels), size=(count, stream_count), dtype=np.uint16)
-    symbols = levels[sent]
-    deviation = np.sqrt(receiver.detector_variance(symbols))
-    noise = deviation * rng.standard_normal(deviation.shape)
-    output = receiver.output(symbols) + noise @ receiver.unbiased_equalizer.T
+    sent, output = receiver.transmit(count, rng)
     difference = sent[:, receiver.layout.stream] ^ receiver.decide(output)
     difference = difference[difference.any(1)]
     return np.bitwise_count(difference ^ (difference >> 1))  # Gray coding is linear in xor

@@ -10,9 +10,10 @@ from jtod.inputs.checks import Array
 from jtod.model import links
 from jtod.model import worst_case as worst_mse
 from jtod.model.design import Design
+from jtod.model.receiver import Receiver
 from jtod.model.scenario import Scenario
 from jtod.studies.analytic import AnalyticErrorRates, all_vectors, analytic_ser, error_probability
-from jtod.studies.receiver import Receiver, as_design, refuse_samples
+from jtod.studies.receiver import as_design, refuse_samples
 
 # The search for the worst error rate computes a matrix of candidates by symbol vectors in each
 # round. Larger sizes would search more thoroughly, in proportionally more time.

@@ -1,12 +1,19 @@
 """What a design tells its reader: its warnings, and the rows of its summary."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.model import fresh, goals
+from jtod.model import abandoned, better_order, error_propagation, fresh
+from jtod.model.data_streams import from_one, streams_in_use
 from jtod.model.scenario import Scenario
+
+if TYPE_CHECKING:
+    from jtod.model.design import Design
 
 STOPPED_SHORT = {
     "iteration_limit": "it reached the iteration limit",
@@ -16,9 +23,6 @@ STOPPED_SHORT = {
     "solver_failure": "the convex solvers failed",
 }
 _ROUNDING = 1e-7  # of the mean offset
-_NO_SHARE = 1e-3  # of the common rate
-
-Design = Any  # `jtod.Design`, which imports this module
 
 
 def warnings(design: Design) -> list[str]:
@@ -28,11 +32,12 @@ def warnings(design: Design) -> list[str]:
         why = STOPPED_SHORT[design.status]
         messages.append(f"the run stopped short because {why}; the design may not be the best")
     if not design.own_objective:  # that may not need every stream
-        messages += _dead_streams_messages(design)
+        messages += abandoned.warnings(design) + better_order.warnings(design)
+    messages += error_propagation.warnings(design)
     clipped = np.flatnonzero(design.swing > design.offset + _ROUNDING * design.offset.mean())
     if clipped.size:
         messages.append(
-            f"some symbols drive emitters below zero (no. {_from_one(clipped)}); error rates clip"
+            f"some symbols drive emitters below zero (no. {from_one(clipped)}); error rates clip"
             " the light there, but the MSE, the SINR and the rates do not"
         )
     return messages + fresh.warnings(design)
@@ -63,11 +68,15 @@ def summary(design: Design) -> list[tuple[str, object]]:
     if not layout.is_paper_link:
         noun = "stream"
         rows.append(("rate per stream", design.stream_rate))
+    rows.append(("rate formula", _rate_formula(s)))
+    spare = np.flatnonzero(~streams_in_use(design))
+    if spare.size:
+        rows.append(("spare streams", f"no. {from_one(spare)}, left out of the total error rates"))
     rows += [("sum MSE", design.mse), (f"MSE per {noun}", design.stream_mse)]
     if s.robust:
         rows += [("worst-case MSE", design.worst_case_mse), ("  per user", design.worst_stream_mse)]
     if design.fresh is not None:
-        rows += _fresh_rows(design, has_objective)
+        rows += _fresh_rows(design, design.fresh, has_objective)
     rows += [("dimming", design.dimming), ("offset", design.offset), ("swing", design.swing)]
     if s.room is not None and s.efficacy is not None:
         rows.append(("illuminance", _lux_range(design)))
@@ -90,8 +99,23 @@ def over_samples(scenario: Scenario) -> str:
     return f"means over the worst {100 * scenario.tail:g} % of {samples}"
 
 
-def _fresh_rows(design: Design, has_objective: bool) -> list[tuple[str, object]]:
-    scored, layout = design.fresh, design.scenario.layout
+def _rate_formula(scenario: Scenario) -> str:
+    """Which rate the design reports, and whether an amplitude-limited link can reach it."""
+    s = scenario
+    # By the entropy power inequality, uniform inputs of the same peak achieve the rate at this gap.
+    least_gap = math.pi * math.e / 2 * s.symbol_variance / s.symbol_peak**2
+    achievable = "achievable" + " if shot noise is taken at its mean" * bool(s.shot_factor)
+    formula = f"Gaussian with snr_gap = {s.snr_gap:.4g}, in bit/symbol"
+    if s.snr_gap >= least_gap:
+        return f"{formula}: a lower bound, {achievable}"
+    return (
+        f"{formula}: an amplitude-limited link may not reach it;"
+        f" snr_gap = {math.ceil(1000 * least_gap) / 1000:g} makes it {achievable}"
+    )
+
+
+def _fresh_rows(design: Design, scored: Design, has_objective: bool) -> list[tuple[str, object]]:
+    layout = design.scenario.layout
     noun = "stream" if layout.is_point_to_point else "user"
     rows: list[tuple[str, object]] = [("on fresh samples", over_samples(scored.scenario))]
     objective = fresh.fresh_objective(design, scored)
@@ -113,40 +137,3 @@ def _lux_range(design: Design) -> str:
     except InputError as error:  # too large a grid must not hide the design
         return str(error)
     return f"{lux.min():.4g} to {lux.max():.4g} lx, mean {lux.mean():.4g}"
-
-
-def _dead_streams_messages(design: Design) -> list[str]:
-    """A user is abandoned if all its streams are dead, and no common stream serves it."""
-    s, layout = design.scenario, design.scenario.layout
-    is_dead = np.isin(np.arange(layout.decoded_count), design.dead_streams)
-    is_abandoned = layout.private @ ~is_dead == 0
-    if layout.common is not None and not is_dead[layout.common]:
-        is_abandoned &= design.common_shares < _NO_SHARE * design.stream_rate[layout.common]
-    dead = np.flatnonzero(is_abandoned)
-    if not dead.size:
-        return []
-    counted = f"{len(dead)} of {s.user_count}"
-    if layout.is_point_to_point:
-        alive = s.stream_count - len(dead)
-        remedy = f"try fewer streams: streams = {alive}" if alive else "the SNR is too low"
-        return [f"{counted} streams are dead (no. {_from_one(dead)}); {remedy}"]
-    goal = goals.GOALS[s.goal]
-    channels = s.sampled.channel
-    if layout.has_separate_senders:
-        gains = channels[:, :, dead]
-    else:
-        gains = channels[:, [row for user in dead for row in layout.receivers[user]]]
-    if not gains.any():
-        remedy = "their gains are all zero"
-    elif design.status in ("given", "closed_form"):
-        remedy = "they get next to no signal"
-    elif goal.fair:
-        remedy = "the channel and the constraints leave them next to no signal"
-    else:
-        fair_goal = "maximize = 'min_rate'" if goal.maximized else "minimize = 'max_mse'"
-        remedy = f"serve fewer users, or set {fair_goal}"
-    return [f"{counted} users are abandoned (no. {_from_one(dead)}); {remedy}"]
-
-
-def _from_one(indices: Any) -> str:
-    return ", ".join(str(index + 1) for index in indices)

@@ -207,7 +207,7 @@ def test_an_objective_of_the_users_rates_chooses_the_shares():
         jtod.solve(s.replace(maximize="min_rate")).objective, 1e-4
     )
     assert (own.offset + own.swing <= 8 + 1e-8).all()
-    assert not own.warnings
+    assert not any("abandoned" in warning for warning in own.warnings)
 
 
 @pytest.mark.parametrize("scheme", ["linear", "rate-splitting"])

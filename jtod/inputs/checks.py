@@ -75,6 +75,14 @@ def array(
     return values
 
 
+def gains(name: str, value: Any) -> Array:
+    """An array of linear gains. The error for negative ones names decibels, if they may be."""
+    values = _floats(name, value)
+    if values.size and (values <= 0).all() and np.median(values) < -1:
+        name = f"{name} seem to be in decibels: convert them to linear gains, which"
+    return array(name, values)
+
+
 def matrix(name: str, value: Any, low: float = 0.0) -> Array:
     """A read-only matrix with at least one entry."""
     if isinstance(value, str | os.PathLike):

@@ -1,14 +1,14 @@
 """The base class of the immutable, validated records that users fill in, such as `Scenario`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.inputs import checks
+from jtod.inputs import checks, doubts
 
 Check = Callable[[str, Any], Any]  # takes a key and its value, and returns the validated value
 _Record = TypeVar("_Record", bound="Values")
@@ -36,7 +36,8 @@ class Values:
             >>> rooms.People(positions=[[1, 2]]).replace(height=1.8).height
             1.8
         """
-        return type(self)(**{**fields(self), **changes})
+        with doubts.already_given(self._doubts):
+            return type(self)(**{**fields(self), **changes})
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the record to plain Python, as JSON can store it.
@@ -72,6 +73,14 @@ class Values:
             is_scalar = isinstance(value, np.ndarray) and not value.ndim
             object.__setattr__(self, key, float(value) if is_scalar else value)
 
+    def _find_doubts(self) -> Iterator[str]:
+        """A message for each value that is valid, but may not be what was meant."""
+        yield from ()
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        return list(self._find_doubts())
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, type(self)) and self.to_dict() == other.to_dict()
 
@@ -86,10 +95,11 @@ class Values:
 
 
 def with_key_checks(record: type[_Record]) -> type[_Record]:
-    """Make a record's constructor raise `InputError` for an unknown or missing key.
+    """Make a record's constructor raise `InputError` for an unknown or missing key, and warn.
 
     Python's own `TypeError` is no `JtodError`, and suggests no spelling. The constructor keeps the
-    signature that `dataclass` gave it, for `help()` and editors.
+    signature that `dataclass` gave it, for `help()` and editors. It warns of the record's doubts,
+    except those that `replace` copies from the original.
     """
     initialize = record.__init__
 
@@ -97,6 +107,7 @@ def with_key_checks(record: type[_Record]) -> type[_Record]:
     def __init__(self: _Record, /, **values: Any) -> None:
         self._check_keys(values)
         initialize(self, **values)
+        doubts.warn(self._doubts)
 
     record.__init__ = __init__  # type: ignore[method-assign, assignment]
     return record

@@ -7,7 +7,7 @@ import numpy as np
 
 from jtod import limits
 from jtod.errors import InputError
-from jtod.inputs import checks
+from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Check, plain, table_of
 from jtod.model.access import SCHEMES
@@ -37,6 +37,14 @@ _MAX_PAM_ORDER = 2**16
 _MAX_SNR_GAP = 1e12
 _MAX_THERMAL_VARIANCE = 1e120
 _MAX_SHOT_FACTOR = 1e60
+
+
+def _gains(name: str, value: Any) -> Array:
+    matrix = checks.matrix(name, value)
+    if hasattr(value, "columns") and hasattr(value, "index"):  # pandas sorts labels as text
+        doubts.warn(doubts.about_order("rows of the gains", value.index))
+        doubts.warn(doubts.about_order("columns of the gains", value.columns))
+    return matrix
 
 
 def _crosstalk(name: str, value: Any) -> Array | float:
@@ -89,7 +97,7 @@ def _constraints(name: str, value: Any) -> dict[str, Any] | None:
 
 
 CHECKS: dict[str, Check] = {
-    "gains": checks.matrix,
+    "gains": _gains,
     "room": table_of(Room),
     "samples": checked_samples,
     "link": lambda name, value: checks.choice(name, value, LINKS),

@@ -1,7 +1,7 @@
 """Where the samples of a channel come from: an array, or a recipe by which jtod draws them."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -14,7 +14,8 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Values, plain, table_of, with_key_checks
-from jtod.optics import motion
+from jtod.model import sample_checks
+from jtod.optics import motion, units
 from jtod.optics.devices import rotation
 from jtod.optics.motion import Devices
 
@@ -42,7 +43,7 @@ class Sampling(Values):
         gain_error: The standard deviation of each gain's relative error, which is Gaussian and
             independent. A gain that would be negative is zero. In a room it applies after the move.
         tilt: The mean angle from straight up: one number, or one per device. By default each
-            device's own.
+            device's own. It is that of the device's `axis`; see `jtod.rooms.Detectors`.
         tilt_spread: The standard deviation of the tilt. A negative tilt leans the opposite way.
         tilt_distribution: "laplace" or "gaussian".
         azimuth_spread: How the device turns about the vertical: "uniform", or the standard
@@ -53,6 +54,9 @@ class Sampling(Values):
 
     Raises:
         InputError: If a key is unknown or a value is invalid, or no key says what to draw.
+
+    Warns:
+        InputWarning: If an angle seems to be in radians.
 
     Example:
         >>> import jtod
@@ -94,6 +98,9 @@ class Sampling(Values):
             }
         )
 
+    def _find_doubts(self) -> Iterator[str]:
+        return units.about_angles(self, "tilt", "tilt_spread", "azimuth_spread")
+
 
 def checked_samples(name: str, value: Any) -> Sampling | Array:
     """The key `samples`, but for the shape of an array, which the scenario checks."""
@@ -104,25 +111,7 @@ def checked_samples(name: str, value: Any) -> Sampling | Array:
     shape: Any = getattr(value, "shape", ())
     if len(shape) == 3:
         limits.check_samples(shape[0], shape[1] * shape[2])
-    return checks.array(name, value)
-
-
-def check_stack(samples: Array, shape: tuple[int, ...]) -> None:
-    """Refuse an array that is not a stack of gains of this shape, with the samples first."""
-    if samples.shape[1:] == shape and len(samples):
-        return
-    advice = ""
-    if samples.shape == shape:
-        advice = "; for one sample, write [gains]"
-    elif samples.shape[:-1] == shape:
-        advice = (
-            '; if its last axis lists the samples, set samples_axis = "last" in a problem file,'
-            " or write np.moveaxis(samples, -1, 0)"
-        )
-    wanted = f"(samples, {shape[0]}, {shape[1]})"
-    raise InputError(
-        f"samples must have shape {wanted} like the gains, not {samples.shape}{advice}"
-    )
+    return checks.gains(name, value)
 
 
 def check_recipe(sampling: Sampling, scenario: Scenario) -> None:
@@ -138,7 +127,22 @@ def check_recipe(sampling: Sampling, scenario: Scenario) -> None:
             raise InputError(
                 f"position_spread must be at most the room's {longest:g}; lengths are in metres"
             )
-        _mean_tilt(sampling, _devices(scenario))  # only to check its shape
+        _mean_tilt(sampling, _devices(scenario))  # only to check it and the devices' axes
+
+
+def about_samples(scenario: Scenario) -> Iterator[str]:
+    """Messages if a stack contradicts the gains, or a recipe tilts a device with a guessed axis."""
+    samples = scenario.samples
+    if isinstance(samples, np.ndarray):
+        yield from sample_checks.doubts(samples, scenario.gains)
+    elif samples is not None and _given_room_keys(samples):
+        yield from about_tilts(samples, _devices(scenario))
+
+
+def about_tilts(sampling: Sampling, devices: Devices) -> Iterator[str]:
+    """A message if a device's axis is a guess, and matters. It does not for a spin or a shift."""
+    if sampling.tilt is not None or sampling.tilt_spread:
+        yield from motion.about_axes(devices)
 
 
 def draw(sampling: Sampling, scenario: Scenario, fresh: bool = False) -> Array:
@@ -159,7 +163,7 @@ def keep_saved(sampling: Sampling, scenario: Scenario, samples: Array) -> None:
 
     They stay with this recipe, so they hold for copies of the scenario that have the same channel.
     """
-    check_stack(samples, scenario.gains.shape)
+    sample_checks.check_shape(samples, scenario.gains.shape)
     if len(samples) != sampling.count:
         raise InputError(f"it has {len(samples)} samples, but their count is {sampling.count}")
     vars(sampling)["_saved"] = _source(sampling, scenario), samples
@@ -267,9 +271,9 @@ def _given_room_keys(sampling: Sampling) -> list[str]:
 
 
 def _mean_tilt(sampling: Sampling, devices: Devices) -> Array:
-    if sampling.tilt is None:
-        return motion.own_angles(devices)[0]
-    return checks.each("tilt", np.asarray(sampling.tilt), devices.total, "device")
+    own_tilt, _ = motion.own_angles(devices)
+    tilt = own_tilt if sampling.tilt is None else np.asarray(sampling.tilt)
+    return checks.each("tilt", tilt, devices.total, "device")
 
 
 def _azimuth_spread(name: str, value: Any) -> float | str:

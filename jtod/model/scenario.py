@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -16,12 +16,13 @@ from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import html_table
 from jtod.inputs.values import Values, fields, plain, with_key_checks
-from jtod.model import links
+from jtod.model import links, sample_checks
 from jtod.model.decodings import Decoding, Layout
 from jtod.model.goals import GOALS
 from jtod.model.keys import CHECKS, POWER_DEFAULTS, RESET_BY
 from jtod.model.samples import SampledLink
-from jtod.model.sampling import Sampling, check_recipe, check_stack, draw
+from jtod.model.sampling import Sampling, about_samples, check_recipe, draw
+from jtod.optics import units
 from jtod.optics.color import Color, check_fixed_offset
 from jtod.optics.room import Room, check_work_plane
 
@@ -99,13 +100,18 @@ class Scenario(Values):
         weights: A positive weight per user for the rate goals; per stream or per user for "sum_mse"
             and "max_mse".
         tail: With S `samples`, the fraction α that counts, above 0 and at most 1. Each user's
-            rate, and each stream's MSE and SINR, is the mean of its own worst α S samples.
+            rate, and each stream's MSE and SINR, is the mean of its own worst α S samples. With
+            `samples=None` it has no effect, but is kept for `Design.on`.
         mse_target: The sum MSE that the goal "dimming" must meet.
         constraints: Constraints of `jtod.constraints`, by name. Each value is True, the
             constraint's only argument, a dict of its arguments, or False to switch it off.
 
     Raises:
         InputError: If a key is unknown or missing, a value is invalid, or two keys conflict.
+
+    Warns:
+        InputWarning: If the samples seem to have another unit or layout than the gains, or tilt a
+            device whose axis is a guess. `replace` does not repeat a warning.
 
     Example:
         >>> import jtod
@@ -152,6 +158,8 @@ class Scenario(Values):
         # After the defaults are filled in, a `minimize` that the user gave cannot be recognised.
         if given.get("minimize") is not None and given.get("maximize") is not None:
             raise InputError("give minimize or maximize, not both")
+        if "samples" not in given:
+            _refuse_tail(given)
         super()._check_keys(given)
 
     def __post_init__(self) -> None:
@@ -169,8 +177,9 @@ class Scenario(Values):
 
         Setting a key resets the keys that it is an alternative to. For example `gains` resets
         `room`, `maximize` resets `minimize`, and `offset` resets `total_power`, `dimming` and
-        `color_ratio`. Another `access` resets `decoding_order`, and `samples=None` resets `tail`.
-        An array of `samples` belongs to its gains, so new gains need new `samples` or None.
+        `color_ratio`. Another `access` resets `decoding_order`. An array of `samples` belongs to
+        its gains, so new gains need new `samples` or None. `samples=None` keeps the `tail`, so that
+        `Design.on` scores a design for the nominal gains like one for the samples.
 
         Args:
             **changes: New values, by the keys of the constructor.
@@ -193,8 +202,8 @@ class Scenario(Values):
                 resets |= RESET_BY.get(key, {})
         if changes.get("access", self.access) != self.access:
             resets["decoding_order"] = None
-        if "samples" in changes and changes["samples"] is None:
-            resets["tail"] = 1.0
+        if changes.get("samples", self.samples) is None:
+            _refuse_tail(changes)
         if isinstance(self.samples, np.ndarray) and "samples" not in changes:
             for key in {"gains", "room"} & set(changes):
                 raise InputError(f"the samples belong to the old {key}: give samples too, or None")
@@ -390,7 +399,12 @@ class Scenario(Values):
         shape = np.multiply(self._crosstalk_matrix.shape, np.shape(self.gains))
         limits.check_shape("the channel", tuple(shape))
         if not self.channel.any():
-            raise InputError("gains are all zero: no light reaches any detector")
+            self._refuse_gains("gains are all zero: no light reaches any detector")
+
+    def _refuse_gains(self, fault: str) -> None:
+        """Refuse gains that are out of range. A room's value in another unit may be the cause."""
+        causes = units.about_room(self.room) if self.room else ()
+        raise InputError("; ".join([fault, *causes]))
 
     def _check_link(self) -> None:
         if self.layout.has_separate_receivers and self.robust:
@@ -410,7 +424,9 @@ class Scenario(Values):
                 raise InputError("offset is zero for every LED")
         power = self.mean_offset * self.emitter_count
         if not all(_MIN_MAGNITUDE < x < _MAX_MAGNITUDE for x in (self.channel.max(), power)):
-            raise InputError("gains and total_power must lie between 1e-60 and 1e60; change units")
+            self._refuse_gains(
+                "gains and total_power must lie between 1e-60 and 1e60; change units"
+            )
         floor = self.per_emitter("led_floor", self.led_floor)
         if self.led_peak is not None and any(self.per_emitter("led_peak", self.led_peak) < floor):
             raise InputError("led_floor must not be above led_peak")
@@ -468,8 +484,6 @@ class Scenario(Values):
 
     def _check_samples(self) -> None:
         if self.samples is None:
-            if self.tail != 1:
-                raise InputError("tail needs samples of the channel")
             return
         if self.robust:
             raise InputError("give samples or uncertainty, not both: each is a model of the errors")
@@ -481,13 +495,16 @@ class Scenario(Values):
             check_recipe(self.samples, self)
             count = self.samples.count
         else:
-            check_stack(self.sample_gains, np.asarray(self.gains).shape)
+            sample_checks.check_shape(self.sample_gains, np.asarray(self.gains).shape)
             count = len(self.sample_gains)
             largest = self.sample_gains.max() * self.responsivity
             if largest > _MAX_MAGNITUDE:
                 raise InputError("the samples must be below 1e60; change units")
         rows = max(len(self.channel), len(self.layout.decodings))
         limits.check_samples(count, rows * max(*self.channel.shape, self.stream_count))
+
+    def _find_doubts(self) -> Iterator[str]:
+        return about_samples(self)
 
     def _check_weights(self, weights: Array) -> None:
         layout = self.layout
@@ -503,3 +520,9 @@ class Scenario(Values):
 
     def _repr_html_(self) -> str:
         return html_table("Scenario", [row for row in fields(self).items() if row[1] is not None])
+
+
+def _refuse_tail(keys: Mapping[str, Any]) -> None:
+    """Refuse a `tail` that is set where there are no samples, since it would have no effect."""
+    if plain(keys.get("tail", 1)) != 1:
+        raise InputError("tail needs samples of the channel")

@@ -52,7 +52,8 @@ class Placed(Values):
             if value is not None:
                 checks.each(name, np.asarray(value), count, noun)
         for name in vectors:
-            if np.shape(getattr(self, name)) not in ((3,), (count, 3)):
+            value = getattr(self, name)
+            if value is not None and np.shape(value) not in ((3,), (count, 3)):
                 raise InputError(f"{name} must be one [x, y, z] or one per {noun} ({count})")
 
 
@@ -119,6 +120,9 @@ class Detectors(Placed):
             leans towards the `azimuth`, and the others follow anticlockwise. On a downlink they
             make up one user. A single face lies along the axis.
         face_tilt: The angle between each face's normal and the receiver's axis, in degrees.
+        axis: For a device whose detectors point different ways, the [x, y, z] in the room from
+            which its tilt is measured when it moves, such as the normal of a phone's screen. By
+            default their mean direction. It does not change the gains of the room as it is written.
 
     Raises:
         InputError: If a key is unknown or missing, a value is invalid, or two keys conflict.
@@ -139,6 +143,7 @@ class Detectors(Placed):
     azimuth: ArrayLike | None = None
     faces: int | None = None
     face_tilt: ArrayLike | None = None
+    axis: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         factor = partial(checks.array, high=_MAX_FACTOR, above=True)
@@ -150,7 +155,8 @@ class Detectors(Placed):
             "azimuth": partial(checks.array, low=-360, high=360),
             "face_tilt": partial(checks.array, high=180),
         }
-        self._validate_each("detector", "xyz", numbers, {"directions": _directions})
+        vectors = dict.fromkeys(("directions", "axis"), _directions)
+        self._validate_each("detector", "xyz", numbers, vectors)
         if self.lens_index is not None and np.not_equal(self.concentrator_gain, 1).any():
             raise InputError("give lens_index or concentrator_gain, not both")
         if self.lens_index is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -15,7 +16,7 @@ from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Values, fields, table_of, with_key_checks
-from jtod.optics import beams, light, work_plane
+from jtod.optics import beams, light, units, work_plane
 from jtod.optics.blockers import Furniture, People, solids
 from jtod.optics.devices import Detectors, Leds, detector_beams, led_beams
 from jtod.optics.light import Interior
@@ -94,6 +95,9 @@ class Room(Values):
     Raises:
         InputError: If a key is unknown or missing, a value is invalid, or an object is outside
             the room.
+
+    Warns:
+        InputWarning: If a length, an area or an angle seems to be in another unit.
 
     Example:
         >>> import jtod
@@ -190,6 +194,9 @@ class Room(Values):
         check_work_plane(self)
         empty = interior(self, furnished=False)
         return empty, self.leds, self.work_plane, self.lux_margin, self.lux_spacing
+
+    def _find_doubts(self) -> Iterator[str]:
+        return units.about_room(self)
 
     def _check_positions(self) -> None:
         size = np.asarray(self.size)

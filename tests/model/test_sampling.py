@@ -6,8 +6,9 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import jtod
-from jtod import InputError, rooms
+from jtod import InputError, InputWarning, rooms
 from jtod.model import sampling
+from jtod.optics import motion
 
 SIZE = [5, 5, 3]
 CEILING = {"positions": rooms.grid(SIZE, 2, 2), "semi_angle": 60}
@@ -161,3 +162,90 @@ def test_a_wrong_recipe_is_refused(recipe, message):
 def test_tilts_need_a_room():
     with pytest.raises(InputError, match=r"samples\.tilt_spread needs a scenario with a room"):
         jtod.load("tilts").replace(gains=np.ones((3, 4)))
+
+
+strict = pytest.mark.filterwarnings("error::jtod.InputWarning")
+PHONE = {"positions": [[2, 2, 1]] * 4, "tilt": [0, 90, 90, 90], "azimuth": [0, 90, 180, 270]}
+SQUARE = (5 * np.eye(4) + 3 * np.triu(np.ones((4, 4)), 1) + 0.1) * 1e-6
+STACK = SQUARE * np.random.default_rng(0).uniform(0.9, 1.1, (20, 4, 4))
+
+
+@strict
+@pytest.mark.parametrize("tilt", [0, 30])
+def test_a_phone_tilts_about_the_axis_that_it_is_given(tilt, tmp_path):
+    lamp = {"leds": {"positions": [[2, 2, 3]], "semi_angle": 60}}
+    s = scenario({"count": 3, "tilt": tilt}, PHONE | {"axis": [0, 0, 2]}, lamp, link="p2p")
+    on_the_screen = 1e-4 / (np.pi * 2**2) * np.cos(np.radians(tilt))
+    np.testing.assert_allclose(s.sample_gains[:, 0, 0], on_the_screen)
+    jtod.Design(s, [[1]], [5]).save(tmp_path / "design.json")
+    assert jtod.load_design(tmp_path / "design.json").scenario == s
+
+
+@strict
+def test_a_guessed_axis_is_reported_where_it_matters():
+    spinning = scenario({"count": 3, "azimuth_spread": 20}, PHONE, detectors_per_user=4)
+    with pytest.warns(InputWarning, match=r"45° from straight up: set room.detectors.axis"):
+        tilting = spinning.replace(samples={"count": 3, "tilt_spread": 5})
+    tilting.replace(offset=2)
+    scenario(tilting.samples, PHONE | {"tilt": 30}, detectors_per_user=4)  # an upright pyramid
+    with pytest.raises(InputError, match="axis must be the same for all the detectors of device 1"):
+        scenario(tilting.samples, PHONE | {"axis": np.eye(4, 3) + 1}, detectors_per_user=4)
+
+
+@strict
+def test_the_axis_turns_with_a_placed_device():
+    s = scenario(None, PHONE | {"axis": [0, 0, 1]}, detectors_per_user=4)
+    turn = Rotation.from_euler("yz", [[25, 70]], degrees=True).as_matrix()
+    turned = motion.turned_part(sampling._devices(s), turn)
+    np.testing.assert_allclose(turned.axis, np.tile(turned.directions[0], (4, 1)))
+
+
+@strict
+@pytest.mark.parametrize(
+    ("samples", "message"),
+    [
+        (STACK.swapaxes(1, 2), "set samples_transpose = true"),
+        (np.moveaxis(STACK[:4], 0, -1), r'set samples_axis = "last" in .*\(2, 0, 1\)'),
+        (STACK[:, :, [0, 2, 3, 1]], "LEDs are in another order"),
+        (STACK[:, [1, 0, 2, 3]], "detectors are in another order"),
+        (STACK * 1e6, r"about 1.1e\+06 times the gains"),
+        (STACK / 10, "about 0.11 times the gains"),
+        (-10 * np.log10(STACK), "losses in decibels"),
+        (-20 * np.log10(STACK), "or in decibels"),
+    ],
+)
+def test_samples_that_contradict_the_gains_are_reported_once(samples, message):
+    nominal = jtod.Scenario(gains=SQUARE, thermal_variance=1e-13, offset=5)
+    with pytest.warns(InputWarning, match=message):
+        scored = jtod.Design(nominal, np.eye(4), [5] * 4).on(samples)
+    assert (pickle.loads(pickle.dumps(scored.scenario)).replace(tail=0.5).samples == samples).all()
+
+
+def test_samples_that_cannot_be_gains_are_refused_with_the_cause():
+    wide = jtod.Scenario(gains=SQUARE[:3], thermal_variance=1e-13, offset=5)
+    with pytest.raises(InputError, match="seem to be in decibels"):
+        wide.replace(samples=10 * np.log10(STACK[:, :3]))
+    with pytest.raises(InputError, match="set samples_transpose = true"):
+        wide.replace(samples=STACK[:, :3].swapaxes(1, 2))
+
+
+@strict
+@pytest.mark.parametrize("seed", range(10))
+def test_strong_tilts_and_blockage_are_ordinary(seed):
+    users = {"positions": rooms.random_users(SIZE, 4, seed=seed), "field_of_view": 60}
+    s = scenario({"count": 30, "tilt": 50, "tilt_spread": 30, "position_spread": 0.3}, users)
+    blocked = s.sample_gains * np.random.default_rng(seed).integers(2, size=(30, 4, 4))
+    peak = s.gains.max()
+    assert s.replace(gains=s.gains / peak, samples=blocked / peak).samples.shape == (30, 4, 4)
+
+
+def test_a_design_for_the_nominal_gains_keeps_the_tail_for_scoring(tmp_path):
+    keys = {"gains": [[1]], "pam_order": 2, "thermal_variance": 1, "total_power": 1}
+    samples = [[[1]], [[3**0.5]]]  # the rates are half a bit and one bit
+    nominal = jtod.Scenario(**keys, samples=samples, tail=0.5).replace(samples=None)
+    jtod.solve(nominal.replace(maximize="sum_rate")).save(tmp_path / "design.npz")
+    design = jtod.load_design(tmp_path / "design.npz")
+    assert (design.rate, design.on(samples).rate) == pytest.approx((0.5, 0.5), rel=1e-4)
+    assert jtod.Scenario(**nominal.to_dict()) == nominal
+    with pytest.raises(InputError, match="tail needs samples"):
+        jtod.Scenario(**keys, tail=0.5)

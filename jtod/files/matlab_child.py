@@ -1,7 +1,8 @@
 """A filter from MATLAB files on standard input to a .npz of each on standard output.
 
 Each file follows its size, in eight bytes. The filter runs as a script in a process of its own.
-Its arguments limit the content and the memory.
+Its arguments limit the content and the memory. In place of an object, which only MATLAB can
+decode, the .npz has the name of its class, as in "MATLAB table".
 """
 
 import contextlib
@@ -68,8 +69,11 @@ def _flatten(name: str, value: Any, budget: _ByteBudget) -> NamedArrays:
         budget.spend(8 * math.prod(value.shape))
         value.tocsc().check_format()
         yield name, value.toarray()
+    elif isinstance(value, scipy.io.matlab.MatlabOpaque):
+        own_name, _, class_name, _ = value.item()  # SciPy calls such a variable "None"
+        yield own_name.decode() or name, _object(class_name)
     elif type(value) is not np.ndarray:
-        return  # a function handle or an object
+        return  # a function handle, or an object of the old kind
     elif value.dtype.names:
         for i, item in enumerate(value.ravel("F"), 1):
             for field in value.dtype.names:
@@ -82,6 +86,10 @@ def _flatten(name: str, value: Any, budget: _ByteBudget) -> NamedArrays:
         yield name, value
 
 
+def _object(class_name: bytes | str) -> np.ndarray:
+    return np.array(f"MATLAB {np.asarray(class_name).astype(str)}")
+
+
 def _hdf5(name: str, node: Any, budget: _ByteBudget, column_major: bool) -> NamedArrays:
     """The numeric arrays under a node of an HDF5 file, which includes MATLAB 7.3."""
     import h5py
@@ -89,9 +97,11 @@ def _hdf5(name: str, node: Any, budget: _ByteBudget, column_major: bool) -> Name
     attributes = node.attrs
     # MATLAB and Octave store columns first, and mark what they write. Other writers do neither.
     column_major |= any(key.startswith(("MATLAB_", "OCTAVE_")) for key in attributes)
-    if attributes.get("MATLAB_class") in _NOT_NUMBERS or "MATLAB_object_decode" in attributes:
+    if attributes.get("MATLAB_class") in _NOT_NUMBERS:
         return
-    if "MATLAB_sparse" in attributes:
+    if "MATLAB_object_decode" in attributes:
+        yield name, _object(attributes.get("MATLAB_class", b"object"))
+    elif "MATLAB_sparse" in attributes:
         shape = int(attributes["MATLAB_sparse"]), len(node["jc"]) - 1
         parts: tuple[Any, ...] = tuple(
             node[key][()] if key in node else [] for key in ("data", "ir", "jc")

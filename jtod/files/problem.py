@@ -27,7 +27,7 @@ _CHANNEL_OPTIONS = (
     "columns",
 )
 _SPECTRA_OPTIONS = ("variable", "decimal", "lines", "columns", "dark")
-_SAMPLES_OPTIONS = ("samples_variable", "samples_axis", "samples_transpose", "samples_scale")
+_SAMPLES_OPTIONS = tuple(f"samples_{option}" for option in ("axis", *_CHANNEL_OPTIONS))
 # Each key that can name a file, and the keys that say how to read that file.
 FILE_KEYS = {
     "gains": _CHANNEL_OPTIONS,
@@ -74,7 +74,7 @@ def load(problem: disk.PathLike) -> Scenario:
         InputError: If a file cannot be read, or a key or value is wrong. The message names it.
 
     Warns:
-        InputWarning: If a file of gains or spectra was read, but may not be what was meant.
+        InputWarning: If a file or a value was read, but may not be what was meant.
 
     Example:
         >>> import jtod

@@ -14,6 +14,12 @@ from jtod.inputs.checks import Array
 
 FLOAT = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?–—]+|#(N/A|[A-Z/0]+[!?])", re.I)
+NO_VALUE = re.compile(  # words that people write where a gain should be
+    r"blocked|dark|off|shadow(ed)?|obstructed|nlos|no (signal|light|los|link|data|value)|missing"
+    r"|not measured|error|fail(ed)?|invalid|saturated|unknown|tbd|nil|zero|true|false|n\.[ad]\.?"
+    r"|\.\.\.|…|⋮",
+    re.I,
+)
 LOOKALIKES = str.maketrans({"−": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u200b": None})
 _NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 # A label begins with a letter, unlike a damaged number. #1, and R's [1,] and [,1], are labels too.

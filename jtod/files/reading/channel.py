@@ -10,10 +10,19 @@ import numpy as np
 from jtod import limits
 from jtod.errors import InputError
 from jtod.files import disk
-from jtod.files.reading import contents, gain_checks, link_numbers, links, scripts, text, units
-from jtod.files.reading.cells import LOOKALIKES, Sheet, is_number
-from jtod.files.reading.options import Options, decimal_mark, note, span
-from jtod.files.reading.table import Table, read_table
+from jtod.files.reading import (
+    contents,
+    gain_checks,
+    links,
+    long_table,
+    patterns,
+    scripts,
+    text,
+    units,
+)
+from jtod.files.reading.cells import LOOKALIKES, Sheet
+from jtod.files.reading.options import Options, checked_options, note
+from jtod.files.reading.table import read_table
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 
@@ -65,19 +74,22 @@ def read_channel(
         >>> jtod.read_channel("H = 1e-2 * [1 2; 3 4]'").tolist()
         [[0.01, 0.03], [0.02, 0.04]]
     """
-    for name, flag in (("transpose", transpose), ("header", header), ("row_labels", row_labels)):
-        if not isinstance(flag, bool | None):
-            raise InputError(f"{name} must be true or false, not {flag!r:.60}")
-    mark = decimal_mark(decimal)
-    factor = None if scale is None else checks.positive("scale", scale)
-    spans = span("lines", lines), span("columns", columns)
-    options = Options(variable, transpose, header, row_labels, mark, factor, *spans)
+    options = checked_options(
+        variable=variable,
+        transpose=transpose,
+        header=header,
+        row_labels=row_labels,
+        decimal=decimal,
+        scale=scale,
+        lines=lines,
+        columns=columns,
+    )
     with np.errstate(all="ignore"):  # what is not finite is refused, by name
-        gains = _read(source, options)
-        if factor is None:
-            return gains
-        note(f"factor: scale = {factor:g}")
-        return np.array(checks.matrix("the scaled gains", gains * factor))
+        matrix = _read(source, options)
+        if options.scale is None:
+            return matrix
+        note(f"factor: scale = {options.scale:g}")
+        return np.array(checks.matrix("the scaled gains", matrix * options.scale))
 
 
 def is_pasted(source: object) -> bool:
@@ -90,16 +102,17 @@ def is_pasted(source: object) -> bool:
 def _read(source: disk.PathLike, options: Options) -> Array:
     if is_pasted(source):
         pasted = disk.decode(str(source).encode(errors="replace"))
-        return _gains(text.matrices(pasted, options), options, matlab=False)
+        return gains(text.matrices(pasted, options), options, matlab=False)
     path = disk.as_path(source)
-    if links.is_pattern(path):
+    if patterns.is_pattern(path):
         return links.read(path, options)
     [(found, matlab)] = contents.of_files([path], options)
     with disk.naming(path):
-        return _gains(found, replace(options, source=str(path)), matlab)
+        return gains(found, replace(options, source=str(path)), matlab)
 
 
-def _gains(found: contents.Contents, options: Options, matlab: bool) -> Array:
+def gains(found: contents.Contents, options: Options, matlab: bool) -> Array:
+    """The matrix of gains among the contents of one file, before `options.scale` is applied."""
     variable = options.variable
     page = (
         _PAGE.fullmatch(variable) if isinstance(variable, str) and variable not in found else None
@@ -120,52 +133,18 @@ def _gains(found: contents.Contents, options: Options, matlab: bool) -> Array:
     elif page:
         raise InputError(f"{what} is a table and no stack; choose its lines and columns")
     table = read_table(value, options)
-    gains = _listed_links(table)
-    if gains is None:
-        gains = table.values
-        limits.check_shape("the table", gains.shape)
+    matrix = long_table.matrix(table)
+    if matrix is None:
+        matrix = table.values
+        limits.check_shape("the table", matrix.shape)
         gain_checks.check(table)
     texts = [("the name", name)] if variable is None else []
     has_factor = isinstance(value, Sheet) and value.factor != 1
-    units.check_scale(texts + _texts(table), gains.max(), options, has_factor=has_factor)
+    units.check_scale(texts + table.texts(), matrix.max(), options, has_factor=has_factor)
     if table.sheet:
         table.report()
-    gains = checks.matrix(f"gains in {what}" if name else "gains", gains)
-    return np.array(gains.T if options.transpose else gains, order="C")
-
-
-def _texts(table: Table) -> list[tuple[str, str]]:
-    """The place and the words of each caption, column name and row label."""
-    texts = table.captions()
-    if table.header and table.sheet and table.sheet.delimiter != " ":
-        texts += [(table.header.line, name) for name in table.header.cells]
-    texts += zip(table.lines, table.labels, strict=True)
-    return [(f"line {line}", words) for line, words in texts if words and not is_number(words)]
-
-
-def _listed_links(table: Table) -> Array | None:
-    """The matrix of a table that has a line for each link: its LED, its detector and its gain."""
-    names = table.header.cells if table.header else []
-    if len(names) < 3 or any(names[:-3]) or table.options.row_labels is False:
-        return None
-    places = [
-        place
-        for end in (gain_checks.DETECTOR, gain_checks.LED)
-        for place in (-3, -2)
-        if re.fullmatch(rf"{end}[ _]?(id|index)?", names[place], re.I)
-    ]
-    if sorted(places) != [-3, -2] or re.match(gain_checks.LED, names[places[0]], re.I):
-        return None
-    gains: dict[tuple[int, int], float] = {}
-    for row, gain in zip(table.rows, table.values[:, -1], strict=True):
-        detector, led = (re.fullmatch(r"\D*(\d{1,9})(\.0*)?", row.cells[i]) for i in places)
-        if not detector or not led or (link := (int(detector[1]), int(led[1]))) in gains:
-            raise InputError(f"line {row.line} must give the numbers of a new LED and detector")
-        gains[link] = gain
-    if table.options.transpose:
-        raise InputError("transpose cannot apply: each line names its LED and its detector")
-    detectors, leds = link_numbers.complete(gains, lambda *_: "no line gives its gain")
-    return np.array([[gains[detector, led] for led in leds] for detector in detectors])
+    matrix = checks.matrix(f"gains in {what}" if name else "gains", matrix)
+    return np.array(matrix.T if options.transpose else matrix, order="C")
 
 
 def _page(value: np.ndarray, subscripts: str, what: str) -> np.ndarray:

@@ -17,6 +17,7 @@ Value = np.ndarray | Sheet | None  # None stands for pickled objects
 Contents = Mapping[str, Value]
 
 _NUMPY, _ZIP, _OLD_EXCEL = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MATLAB_TABLES = ("MATLAB table", "MATLAB timetable", "MATLAB dataset")  # see `matlab_child`
 _MOST_LISTED = 30
 _BATCH = 1000  # files, which one process reads well within its time limit
 
@@ -68,23 +69,30 @@ def is_numeric(value: Value) -> bool:
     return value is not None and value.dtype.kind in "biufc" and value.size > 0
 
 
+def _is_matlab_table(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and not value.ndim and str(value) in _MATLAB_TABLES
+
+
 def real(value: np.ndarray | None, what: str) -> np.ndarray:
     """The array, if it holds real numbers."""
     if value is None:
         raise InputError(f"{what} holds pickled objects, which jtod never loads; save numbers")
+    if _is_matlab_table(value):
+        raise InputError(
+            f"{what} is a {value.item()}, which only MATLAB can read: save it with writetable, or"
+            " save the matrix that table2array gives"
+        )
     if value.dtype.kind not in "biufc" or (value.dtype.kind == "c" and value.imag.any()):
         raise InputError(f"{what} must hold real numbers, not {value.dtype}")
     return value.real.view("u1") if value.dtype.kind == "b" else value.real
 
 
-def choose(found: Contents, variable: object, key: str = "variable") -> str:
-    """The array or sheet to read: `variable`, or else the only one with numbers.
-
-    `key` is the name of that option in messages.
-    """
+def choose(found: Contents, variable: object) -> str:
+    """The array or sheet to read: `variable`, or else the only one with numbers."""
     usable = [name for name, value in found.items() if is_numeric(value)]
     larger = [name for name in usable if getattr(found[name], "size", 2) > 1]
-    candidates = larger or usable or list(found)
+    tables = [name for name, value in found.items() if _is_matlab_table(value)]
+    candidates = larger or tables or usable or list(found)
     if variable is None and len(candidates) == 1:
         return candidates[0]
     if isinstance(variable, str) and variable in found:
@@ -92,9 +100,9 @@ def choose(found: Contents, variable: object, key: str = "variable") -> str:
     if not candidates:
         raise InputError("found no matrix of numbers")
     if list(found) == [""]:
-        raise InputError(f"{key} = {variable!r} cannot apply: this is one matrix, with no name")
+        raise InputError(f"variable = {variable!r} cannot apply: this is one matrix, with no name")
     shapes = {name: "x".join(map(str, getattr(found[name], "shape", ()))) for name in candidates}
     listed = [f"{name} ({shape})" if shape else name for name, shape in shapes.items()]
     more = ", ..." if len(listed) > _MOST_LISTED else ""
     fault = "several arrays could be meant" if variable is None else f"found no {variable!r}"
-    raise InputError(f"{fault}; set {key} to one of: {', '.join(listed[:_MOST_LISTED])}{more}")
+    raise InputError(f"{fault}; set variable to one of: {', '.join(listed[:_MOST_LISTED])}{more}")

@@ -14,12 +14,12 @@ import numpy as np
 
 from jtod.files.reading import cells
 from jtod.files.reading.cells import Sheet, column, counts_up, is_number, stem
+from jtod.files.reading.link_numbers import DETECTOR, LED
 from jtod.files.reading.table import Table
 from jtod.files.reading.units import PHYSICAL_GAIN
+from jtod.inputs import doubts
 from jtod.inputs.checks import Array
 
-LED = r"(?:led|tx|source|emitter|transmitter|lamp|luminaire)"
-DETECTOR = r"(?:pd|rx|detector|photodiode|photodetector|receiver|user)"
 SUMMARY = re.compile(
     r"(grand |sub|row |column )?(total|sum|mean|average|avg)s?([ _](gain|power|of .*|\(.*))?:?",
     re.I,
@@ -34,12 +34,6 @@ _QUANTITY = re.compile(
     rf"(({LED}|{DETECTOR}|pos)[ _.]?)?([xyz]|(?-i:t)|pos(ition)?|dist(ance)?|height|angle|tilt"
     r"|azimuth|elevation|fov|time(stamp)?|delay|wavelength|freq(uency)?|sinr|snr|noise|std|norm"
     r"|lux|illuminance|reali[sz]ation|trial|run)([ _.]?(pos|[cm]?m|deg|n?s|db))?( ?[(\[].*)?",
-    re.I,
-)
-_NO_VALUE = re.compile(  # words that people write where a gain should be
-    r"blocked|dark|off|shadow(ed)?|obstructed|nlos|no (signal|light|los|link|data|value)|missing"
-    r"|not measured|error|fail(ed)?|invalid|saturated|unknown|tbd|nil|zero|true|false|n\.[ad]\.?"
-    r"|\.\.\.|…|⋮",
     re.I,
 )
 _NEXT_MATRIX = re.compile(
@@ -63,6 +57,9 @@ def check(table: Table) -> None:
     if options.columns is None and options.row_labels is not False:
         _check_label_columns(table)
         _check_vectors(table, by_row=False)
+    for noun, labels in (("rows", table.labels), ("columns", table.names)):
+        for message in doubts.about_order(noun, labels):
+            options.doubt(message)
     turned = _all_are(LED, table.labels) and _all_are(DETECTOR, table.names)
     if turned and options.transpose is None:
         options.doubt(
@@ -108,11 +105,11 @@ def _check_text_rows(table: Table) -> None:
             table.options.doubt(f"{message}, or delete it", refuse=True)
         full, below = len(rest) == width, row.line == table.lines[-1] + 1
         repeats = full and width > 1 and len(set(rest)) == 1
-        no_values = bool(rest) and all(map(_NO_VALUE.fullmatch, rest))
+        no_values = bool(rest) and all(map(cells.NO_VALUE.fullmatch, rest))
         words = re.split(r"[\s;|]+|,(?! )", text)
         has_gains = len(words) >= width > 1 and any(
             all(map(is_number, end)) and any(map(cells.is_fraction, end))
-            for end in (words[-width:], words[:width])
+            for end in (words[-width:], words[:width], words[start:][:width] or [""])
         )
         unclosed = has_gains and text.count("[") != text.count("]")
         certain = unclosed or like_labels + repeats + no_values >= 2
@@ -134,7 +131,7 @@ def _check_label_columns(table: Table) -> None:
     for index, words in enumerate(labels):
         name = table.header.cells[index] if table.header else ""
         is_led = _all_are(LED, [name, *table.names[:1]])
-        if is_led or (len(set(words)) == 1 and _NO_VALUE.fullmatch(words[0])):
+        if is_led or (len(set(words)) == 1 and cells.NO_VALUE.fullmatch(words[0])):
             table.options.doubt(
                 f"column {index + 1} has words where gains may belong: write 0 where no light"
                 " arrives, or set row_labels = true to drop it",

@@ -1,11 +1,24 @@
 """Order links by the numbers of their detector and LED, and find any that is missing."""
 
+import re
 from collections.abc import Callable, Collection, Iterable
 from itertools import product
 
 from jtod import limits
 from jtod.errors import InputError
 from jtod.files.reading.options import note
+
+LED = r"(?:led|tx|source|emitter|transmitter|lamp|luminaire)"
+DETECTOR = r"(?:pd|rx|detector|photodiode|photodetector|receiver|user)"
+
+
+def end_columns(names: list[str]) -> list[int]:
+    """The columns of the detector and of the LED, if a header names each once. Otherwise none."""
+    detectors, leds = (
+        [i for i, name in enumerate(names) if re.fullmatch(rf"{end}[ _]?(id|index)?", name, re.I)]
+        for end in (DETECTOR, LED)
+    )
+    return detectors + leds if len(detectors) == len(leds) == 1 else []
 
 
 def complete(
@@ -17,7 +30,7 @@ def complete(
 
     `also` has further detectors and LEDs that must be there, and `absence` describes a gap.
     """
-    detectors, leds = (_expected({*also[end], *(link[end] for link in links)}) for end in (0, 1))
+    detectors, leds = (expected({*also[end], *(link[end] for link in links)}) for end in (0, 1))
     limits.check_shape("the channel", (len(detectors), len(leds)))
     if count := len(detectors) * len(leds) - len(links):
         detector, led = next(link for link in product(detectors, leds) if link not in links)
@@ -29,7 +42,7 @@ def complete(
     return detectors, leds
 
 
-def _expected(numbers: set[int]) -> list[int]:
+def expected(numbers: set[int]) -> list[int]:
     """The numbers that must be present: 1, 2, 4 lacks its 3, but 10, 20, 30 lacks nothing."""
     for first in (min(1, *numbers), min(numbers)):
         if max(numbers) - first + 1 < 2 * len(numbers):

@@ -1,6 +1,5 @@
 """A channel as simulators export it: a file for each link, with its impulse response."""
 
-import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -10,20 +9,17 @@ import numpy as np
 
 from jtod.errors import InputError
 from jtod.files import disk
-from jtod.files.reading import contents, gain_checks, link_numbers, units
+from jtod.files.reading import contents, gain_checks, link_numbers, patterns, units
 from jtod.files.reading.cells import Sheet, counts_up
 from jtod.files.reading.options import Options, note
 from jtod.files.reading.table import Table, read_table
 from jtod.inputs.checks import Array
 
-_PLACEHOLDER = re.compile(r"\{(led|detector)(?::0?(\d)d?)?\}")
 _TIME = re.compile(r"(.*\.)?(t|tau|times?|delays?|index|bins?)([ _]?[npuµm]?s)?( ?[(\[].*)?", re.I)
 _FREQUENCY = re.compile(
     r"(.*\.)?(f|freq\w*|(f_)?[kMG]?Hz)( ?[(\[].*)?|.*[(\[](f|[kMG]?Hz)[)\]].*", re.I
 )
 _LONGEST_DELAY = 1e-3  # times below this are in seconds, and not in ns or samples
-
-Numbers = dict[str, int]
 
 
 class _Series(NamedTuple):
@@ -36,17 +32,15 @@ class _Series(NamedTuple):
     even: bool  # whether its steps are equal
 
 
-def is_pattern(path: Path) -> bool:
-    """Whether `path` stands for a file per link."""
-    return bool(re.search(r"\{\w+(:\w*)?\}", str(path))) and not os.path.exists(path)
+def read(pattern: Path, options: Options, sample: int | None = None) -> Array:
+    """The sum of each link's impulse response, with detectors and LEDs in order of number.
 
-
-def read(pattern: Path, options: Options) -> Array:
-    """The sum of each link's impulse response, with detectors and LEDs in order of number."""
+    `sample` is the number that stands for {sample} in the pattern.
+    """
     with disk.naming(pattern):
         if options.transpose:
             raise InputError("transpose cannot apply: the names say which is the LED")
-        paths, shape = _files(pattern)
+        paths, shape = _files(pattern, {} if sample is None else {"sample": sample})
     files = []
     captions: dict[str, str] = {}  # each text once, with its first place
     for path, (found, _) in zip(paths, contents.of_files(paths, options), strict=True):
@@ -75,55 +69,30 @@ def read(pattern: Path, options: Options) -> Array:
     return np.reshape([series[name].total for series in files], shape)
 
 
-def _files(pattern: Path) -> tuple[list[Path], tuple[int, int]]:
+def _files(pattern: Path, known: patterns.Numbers) -> tuple[list[Path], tuple[int, int]]:
     """The file of each link, row by row."""
-    ends = {name for name, _ in _PLACEHOLDER.findall(str(pattern))}
-    if not ends:
+    ends = patterns.placeholders(pattern) - known.keys()
+    if not ends or "sample" in ends:
         raise InputError("no such file; a pattern for a file per link has {led} and {detector}")
-    fixed = next(i for i, part in enumerate(pattern.parts) if _PLACEHOLDER.search(part))
-    while fixed and not Path(*pattern.parts[:fixed]).is_dir():  # it may differ in letter case
-        fixed -= 1
     only_one = {end: 1 for end in ("led", "detector") if end not in ends}
-    found: list[tuple[Path, Numbers]] = [(Path(*pattern.parts[:fixed]), only_one)]
-    seen: list[Numbers] = []  # an LED's folder counts even if it is empty
-    for depth, part in enumerate(pattern.parts[fixed:], fixed + 1):
-        found = [match for path, numbers in found for match in _matches(path, part, numbers)]
-        if depth < len(pattern.parts):
-            found = [(path, numbers) for path, numbers in found if path.is_dir()]
-        seen += [numbers for _, numbers in found]
-    if not found:
-        raise InputError("no file matches this pattern")
+    found, seen = patterns.find(pattern, known | only_one)
     files: dict[tuple[int, int], Path] = {}
     for path, numbers in found:
         if (other := files.setdefault((numbers["detector"], numbers["led"]), path)) != path:
             raise InputError(f"{other} and {path} are the same link; remove one")
 
     def absence(detector: int, led: int) -> str:
-        numbers, tail = {"detector": detector, "led": led}, str(Path(*pattern.parts[fixed:]))
-        return "found no " + _PLACEHOLDER.sub(lambda m: f"{numbers[m[1]]:0{m[2] or 1}}", tail)
+        numbers = {"detector": detector, "led": led, **known}
+        name = str(Path(*patterns.split(pattern)[1]))
+        return "found no " + patterns.PLACEHOLDER.sub(
+            lambda m: f"{numbers[m[1]]:0{m[2] or 1}}", name
+        )
 
+    # An LED's folder counts even if it is empty.
     also = [[numbers[end] for numbers in seen if end in numbers] for end in ("detector", "led")]
     detectors, leds = link_numbers.complete(files, absence, (also[0], also[1]))
     paths = [files[detector, led] for detector in detectors for led in leds]
     return paths, (len(detectors), len(leds))
-
-
-def _matches(folder: Path, part: str, known: Numbers) -> list[tuple[Path, Numbers]]:
-    """The entries of `folder` that fit `part` in any letter case, as they would on Windows."""
-    pieces = _PLACEHOLDER.split(part)
-    texts, ends, widths = pieces[::3], pieces[1::3], pieces[2::3]
-    touching = [i for i in range(1, len(ends)) if not texts[i]]
-    if any(not widths[i - 1] and not widths[i] for i in touching):
-        raise InputError("two numbers with nothing between them need a width, as in {led:02}")
-    digits = [rf"(\d{{{width}}})" if width and touching else r"(\d+)" for width in widths]
-    form = "".join(re.escape(text) + d for text, d in zip(texts, [*digits, ""], strict=True))
-    matches = []
-    for name in sorted(os.listdir(folder)):
-        if match := re.fullmatch(form, name, re.I | re.ASCII):
-            numbers, pairs = dict(known), list(zip(ends, map(int, match.groups()), strict=True))
-            if all(numbers.setdefault(end, number) == number for end, number in pairs):
-                matches.append((folder / name, numbers))
-    return matches
 
 
 def _vectors(

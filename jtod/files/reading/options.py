@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 from jtod.errors import InputError, InputWarning
 from jtod.inputs import checks
@@ -35,6 +36,20 @@ class Options:
             raise InputError(message)
         place = f"{self.source}: " if self.source else ""
         warnings.warn(place + message, InputWarning, stacklevel=2)
+
+
+def checked_options(**given: Any) -> Options:
+    """The arguments of `read_channel`, checked."""
+    for name in ("transpose", "header", "row_labels"):
+        if not isinstance(given.get(name), bool | None):
+            raise InputError(f"{name} must be true or false, not {given[name]!r:.60}")
+    if not isinstance(given.get("variable"), str | None):
+        raise InputError(f"variable must be a name, not {given['variable']!r:.60}")
+    given["decimal"] = decimal_mark(given.get("decimal"))
+    if given.get("scale") is not None:
+        given["scale"] = checks.positive("scale", given["scale"])
+    given |= {name: span(name, given.get(name)) for name in ("lines", "columns")}
+    return Options(**given)
 
 
 def decimal_mark(mark: object) -> str | None:

@@ -8,7 +8,7 @@ from itertools import groupby, zip_longest
 import numpy as np
 
 from jtod.errors import InputError
-from jtod.files.reading import cells
+from jtod.files.reading import cells, link_numbers, notes
 from jtod.files.reading.cells import Row, Sheet, column, counts_up, is_label, is_number, stem
 from jtod.files.reading.options import Options, note
 from jtod.inputs.checks import Array
@@ -28,6 +28,7 @@ class Table:
     rows: list[Row] = field(default_factory=list)
     header: Row | None = None  # has a cell for every column, including those of the labels
     other_rows: list[Row] = field(default_factory=list)  # titles, settings and footers
+    notes: list[str] = field(default_factory=list)  # each row's words to the right of the numbers
 
     @property
     def names(self) -> list[str]:
@@ -36,8 +37,10 @@ class Table:
 
     @property
     def labels(self) -> list[str]:
-        """The name of each row, or "" where there is none."""
+        """The name of each row, or "" where there is none. Names may also follow the numbers."""
         labels = [" ".join(filter(None, row.cells[: self.start])) for row in self.rows]
+        if not any(labels) and all(self.notes) and len(set(self.notes)) == len(self.rows):
+            labels = self.notes
         return labels or [""] * len(self.values)
 
     @property
@@ -53,9 +56,21 @@ class Table:
         if self.header:
             rows = [row for row in rows if row.line != self.header.line]
             if self.sheet.delimiter == " ":  # the words of a title can pass for a header
-                rows.append(self.header)
+                whole = (row for row in self.sheet.rows if row.line == self.header.line)
+                rows.append(next(whole, self.header) if any(self.notes) else self.header)
         worded = (row for row in rows if sum(map(is_number, row.cells[-2:])) < 2)
         return [(row.line, self.sheet.text(row)) for row in worded]
+
+    def texts(self) -> list[tuple[str, str]]:
+        """The place and the words of each caption, column name, row label and note."""
+        texts = self.captions()
+        if self.header and self.sheet and self.sheet.delimiter != " ":
+            texts += [(self.header.line, name) for name in self.header.cells]
+        texts += zip(self.lines, self.labels, strict=True)
+        if self.notes != self.labels:  # a unit after every row is listed once
+            texts += {text: (self.lines[i], text) for i, text in enumerate(self.notes)}.values()
+        worded = [(line, words) for line, words in texts if words and not is_number(words)]
+        return [(f"line {line}", words) for line, words in worded]
 
     def possible_samples(self) -> list[tuple[int, str]]:
         """The line and first cell of rows next to the numbers that end in a number as they do."""
@@ -88,7 +103,9 @@ class Table:
                 note(f"line {row.line} is empty and is left out; write 0s if it means no light")
         note(f"numbers: lines {first} to {last}, columns {self.start + 1} to {end}")
         longer = {row.line for row in sheet.rows if len(row.cells) > end}
-        if not self.options.columns and longer.issuperset(self.lines):
+        if any(self.notes):
+            note(f"notes: the words after column {end} are left out")
+        elif not self.options.columns and longer.issuperset(self.lines):
             note(f"column {end + 1} is empty and is left out; write 0s if it means no light")
 
 
@@ -107,11 +124,18 @@ def read_table(source: Sheet | np.ndarray, options: Options, *, series: bool = F
     cells.check_computed(chosen)
     if not any(is_number(cell) for row in chosen for cell in row.cells):
         raise InputError("found no table of numbers; write 0 where no light arrives")
+    remarks: dict[int, str] = {}
+    if not series and options.columns is None:
+        chosen, remarks = notes.split_off(chosen)
+        filled = [Row(*row) for row in (dict(filled) | dict(chosen)).items()]
     rows = _series_rows(chosen) if series else _matrix_rows(chosen)
     start = min(cells.label_count(row.cells) for row in rows)
     above = [row for row in filled if row.line < rows[0].line]
+    if above and not series:
+        start = _after_named_ends(above[-1].cells, rows, start)
     if above and options.columns is None:
-        _check_named_columns(above[-1].cells, rows, source)
+        written = replace(source, rows=filled) if remarks else source
+        _check_named_columns(above[-1].cells, rows, written)
 
     # A header or labels of text are gone already. The options must not drop data as well.
     options = _with_pandas_index(rows, start, options)
@@ -133,7 +157,8 @@ def read_table(source: Sheet | np.ndarray, options: Options, *, series: bool = F
     lines = [row.line for row in rows]
     used = {*lines, header.line if header else 0}
     others = [row for row in source.rows if row.line not in used and any(row.cells)]
-    return Table(values, lines, start, options, source, rows, header, others)
+    words = [remarks.get(line, "") for line in lines]
+    return Table(values, lines, start, options, source, rows, header, others, words)
 
 
 def _from_array(array: np.ndarray, options: Options) -> Table:
@@ -237,6 +262,18 @@ def _check_named_columns(names: list[str], rows: list[Row], sheet: Sheet) -> Non
                 f"column {index + 1} ({name[:30]!r}) is empty; write 0 if no light arrives,"
                 " or delete it"
             )
+
+
+def _after_named_ends(names: list[str], rows: list[Row], start: int) -> int:
+    """The first column of numbers, allowing for a list of links such as "1, PD1, LED1, 6e-6"."""
+    if not link_numbers.end_columns(names):
+        return start
+    worded = [i for i in range(len(names) - 1) if all(map(_is_word, column(rows, i)))]
+    return max(start, max(worded, default=-1) + 1)
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and is_label(cell)
 
 
 def _with_pandas_index(rows: list[Row], start: int, options: Options) -> Options:

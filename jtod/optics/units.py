@@ -21,9 +21,8 @@ _ROUNDINGS = ((5, 2), *((0.5, decimals) for decimals in range(3, 8)), (0.01, 15)
 
 def about_room(room: "Room") -> Iterator[str]:
     """A message for each key of a room that seems to be in another unit."""
-    yield from about_angles(room.leds, "semi_angle", is_width=True)
-    yield from about_angles(room.detectors, "field_of_view", is_width=True)
-    yield from about_angles(room.detectors, "tilt", "azimuth", "face_tilt")
+    yield from about_angles(room.leds, "semi_angle")
+    yield from about_angles(room.detectors, "field_of_view", "tilt", "azimuth", "face_tilt")
     if (height := np.asarray(room.size)[2]) > _TALLEST:
         yield f"size is in metres, so this room is {height:g} m high: convert any cm or mm"
     if (largest := np.max(np.asarray(room.detectors.area))) > _LARGEST_AREA:
@@ -34,12 +33,12 @@ def about_room(room: "Room") -> Iterator[str]:
         )
 
 
-def about_angles(record: object, *keys: str, is_width: bool = False) -> Iterator[str]:
+def about_angles(record: object, *keys: str) -> Iterator[str]:
     """A message for each key of a record whose angles seem to be in radians.
 
-    A beam's width of about one degree is rare, so with `is_width` its size is evidence enough. A
-    tilt that small is ordinary, so it must also be a round number of degrees once converted, or
-    be one of many small angles with no azimuth that is clearly in degrees.
+    A field of view of about one degree is evidence enough, and so is such a semi-angle unless it
+    is 0.5, 1 or 1.5. A tilt that small is ordinary, so it must also be a round number of degrees
+    once converted, or be one of many small angles with no azimuth that is clearly in degrees.
     """
     azimuth = getattr(record, "azimuth", None)
     has_degrees = azimuth is not None and np.abs(azimuth).max() > _FULL_TURN
@@ -49,8 +48,11 @@ def about_angles(record: object, *keys: str, is_width: bool = False) -> Iterator
             continue
         angles = np.unique(np.abs(value))
         largest = angles[-1]
-        if largest > _FULL_TURN or _are_multiples(angles, 1):
+        if largest > _FULL_TURN:
             continue
+        is_width = key == "field_of_view" or (
+            key == "semi_angle" and not _are_multiples(angles, 0.5)
+        )
         is_narrow = is_width and largest <= _RIGHT_ANGLE
         is_round = _are_multiples(angles, 0.1) or _are_multiples(angles, 0.25)
         are_many = len(angles) >= _MANY and (key == "azimuth" or largest <= _RIGHT_ANGLE)

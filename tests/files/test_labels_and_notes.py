@@ -54,7 +54,10 @@ def test_last_columns_of_words_are_left_out(text):
         ("LED1,LED2,LED3\n6e-6,2e-6,weak\n1e-6,5e-6,weak", "column 3"),
         ("6e-6,2e-6,blocked\n1e-6,5e-6,blocked", "column 3"),
         ("6e-6,2e-6,weak\n1e-6,5e-6,3e-6", "column 3"),
+        ("2024 June run\n6e-6\n2e-6", "column 2"),
         ("6e-6,weak,2e-6\n1e-6,weak,5e-6", "column 2"),
+        ("PD,a,b,notes\ndesk,NaN,2e-6,ok\ndoor,1e-6,5e-6,ok", "line 2, column 2"),
+        ("desk,6e-6,,ok\ndoor,1e-6,5e-6,ok", "ragged|empty"),
         ("desk,door,notes\n6e-6,,ok\n1e-6,,ok", "column 2"),
         ("LED1,LED2,unit\n52,57,dB\n60,53,dB", "decibels"),
         ("Gains in dB\n52 57 desk\n60 53 door", "decibels"),
@@ -67,9 +70,16 @@ def test_words_that_bear_on_the_gains_are_not_left_out(text, message):
         jtod.read_channel(text)
 
 
-def test_a_row_with_a_note_is_not_taken_for_a_title_in_silence():
+@pytest.mark.parametrize("row", ["desk,6e-6,2e-6,moved", "desk,0,0,covered"])
+def test_a_row_with_a_note_is_not_taken_for_a_title_in_silence(row):
     with pytest.warns(InputWarning, match="line 1 .* may belong to the table"):
-        jtod.read_channel("desk,6e-6,2e-6,moved\ndoor,1e-6,5e-6")
+        jtod.read_channel(f"{row}\ndoor,1e-6,5e-6")
+
+
+@pytest.mark.parametrize("rows", ["6e-6\n2e-6", "PD1 6e-6\nPD2 2e-6"])
+@pytest.mark.parametrize("title", ["Room 5 5 3 m", "Our main office\nHeight 2.5 m"])
+def test_a_title_with_a_unit_is_not_taken_for_a_row_with_a_note(title, rows):
+    assert jtod.read_channel(f"{title}\n{rows}").tolist() == [[6e-6], [2e-6]]
 
 
 def test_a_matlab_table_is_named(tmp_path):

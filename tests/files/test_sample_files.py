@@ -142,7 +142,7 @@ def sheets():
 
 
 def shuffled_long_table():
-    LONG.sample(frac=1, random_state=0)[["tx", "rx", "sample", "gain"]].to_csv("s.csv")
+    LONG.sample(frac=1, random_state=0)[["tx", "gain", "rx", "sample"]].to_csv("s.csv")
     return '"s.csv"'
 
 

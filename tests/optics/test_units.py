@@ -21,7 +21,7 @@ def room(semi_angle=60, size=(5, 5, 3), **detectors):
         {"area": 100},
         {"area": [1e-4, 1e-4, 0.07, 1e-4]},
         {"size": [500, 500, 300]},
-        {"semi_angle": 0.5},
+        {"semi_angle": 0.7},
         {"field_of_view": np.pi / 2},
         {"tilt": 0.52},
         {"tilt": [0.13, 0.921, 0.4, 0.77]},
@@ -45,7 +45,7 @@ def test_small_angles_in_degrees_are_ordinary():
     for angle in (0, 0.1, 0.5, 1, 1.5, 2.5, *np.linspace(0, 30, 24)):
         assert room(tilt=angle).detectors.tilt == angle
         assert jtod.Sampling(count=5, tilt_spread=angle).tilt_spread == angle
-    assert room(2.5, field_of_view=5, tilt=[0.13, 0.92, 0.4, 0.77], azimuth=100).gains.size == 4
+    assert room(0.5, field_of_view=5, tilt=[0.13, 0.92, 0.4, 0.77], azimuth=100).gains.size == 4
 
 
 def test_a_room_without_light_names_the_likely_cause():

@@ -112,9 +112,11 @@ def _check_text_rows(table: Table) -> None:
             for end in (words[-width:], words[:width], words[start:][:width] or [""])
         )
         unclosed = has_gains and text.count("[") != text.count("]")
+        dark = [cell == "0" or cells.NO_VALUE.fullmatch(cell) for cell in rest[:width]]
+        is_dark_with_note = bool(label) and len(rest) > width and all(dark)
         certain = unclosed or like_labels + repeats + no_values >= 2
         likely = has_gains or (repeats and label) or (full and below and (width > 1 or no_values))
-        if certain or (likely and not re.search("[:=]", text)):
+        if certain or ((likely or is_dark_with_note) and not re.search("[:=]", text)):
             table.options.doubt(
                 f"line {row.line} ({text[:40]!r}) may belong to the table, but is no row of it:"
                 f" write 0 where no light arrives, or set lines = [{table.lines[0]},"

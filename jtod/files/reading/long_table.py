@@ -9,6 +9,10 @@ from jtod.files.reading import link_numbers
 from jtod.files.reading.table import Table
 from jtod.inputs.checks import Array
 
+_SAMPLE = re.compile(
+    r"(sample|reali[sz]ation|trial|run|draw|snapshot|frame|time|[knst])([ _(\[].*)?", re.I
+)
+
 Links = dict[tuple[int, int], float]
 
 
@@ -28,17 +32,22 @@ def _by_sample(table: Table, *, has_samples: bool) -> dict[str, Links] | None:
     names = table.header.cells if table.header else []
     width = 4 if has_samples else 3
     ends = link_numbers.end_columns(names)
-    # The gain is last. The columns before the named ones are an index, as pandas writes it.
-    keys = set(range(len(names) - width, len(names) - 1))
-    if len(names) < width or any(names[:-width]) or not ends or not keys.issuperset(ends):
+    # Any columns before the named ones are an index, as pandas writes it.
+    others = [i for i in range(len(names) - width, len(names)) if i not in ends]
+    if len(names) < width or any(names[:-width]) or len(others) != width - 2:
+        return None
+    if _SAMPLE.fullmatch(names[others[-1]]):  # otherwise the gain comes after the sample
+        others.reverse()
+    *sample_column, gain_column = others
+    if gain_column < table.start:
         return None
     if table.options.row_labels is False and not has_samples:
         return None
     if table.options.transpose:
         raise InputError("transpose cannot apply: each line names its LED and its detector")
     found: dict[str, Links] = {}
-    for row, gain in zip(table.rows, table.values[:, -1], strict=True):
-        links = found.setdefault("".join(row.cells[i] for i in keys.difference(ends)), {})
+    for row, gain in zip(table.rows, table.values[:, gain_column - table.start], strict=True):
+        links = found.setdefault("".join(row.cells[i] for i in sample_column), {})
         detector, led = (re.fullmatch(r"\D*(\d{1,9})(\.0*)?", row.cells[i]) for i in ends)
         if not detector or not led or (link := (int(detector[1]), int(led[1]))) in links:
             raise InputError(f"line {row.line} must give the numbers of a new LED and detector")

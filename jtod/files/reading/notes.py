@@ -1,6 +1,7 @@
 """Find columns of words, such as names or remarks, to the right of a table's numbers."""
 
 import re
+from collections import Counter
 from itertools import zip_longest
 
 from jtod.files.reading import cells, link_numbers
@@ -9,7 +10,7 @@ from jtod.files.reading.cells import Row, is_label, is_number, stem
 _HEADING = re.compile(r"(note|comment|remark|description|status|name|label)s?", re.I)
 
 
-def split_off(rows: list[Row]) -> tuple[list[Row], dict[int, str]]:
+def split_off(rows: list[Row], delimiter: str) -> tuple[list[Row], dict[int, str]]:
     """The rows without such columns, and the words that each line of numbers had in them.
 
     A column that may be an LED with words in place of its gains stays, so that it is reported.
@@ -24,18 +25,31 @@ def split_off(rows: list[Row]) -> tuple[list[Row], dict[int, str]]:
     forms = {row.line: form for row in rows if (form := _form(row, first))}
     if not forms:
         return rows, {}
-    form = max(forms.values(), key=lambda form: form[1] - form[0])
-    start, end = form
+    counts = Counter(forms.values())
+    form = max(counts, key=lambda form: (form[1] - form[0], -form[0], counts[form]))
+    end = form[1]
     data = [row for row in rows if forms.get(row.line) == form]
-    headers = (row for row in rows if row.line < data[-1].line and _is_header(row, form))
-    header = max(headers, default=Row(0, []))
-    below = [row for row in data if row.line > header.line]
-    if not _are_notes(header.cells, below, form):
+    headers = [r for r in rows if r.line < data[-1].line and _is_header(r, form, delimiter)]
+    above = [row for row in headers if row.line < data[0].line]
+    header = max(above or headers, default=Row(0, []))
+    noted = [row for row in data if row.line > header.line]
+    # Titles such as "3 LEDs" and "Room 5 5 m" have the form of a row with a note. So without a
+    # header, either every row has a note, or its label is numbered like that of a row without.
+    bare = [row for row in rows if row.line in forms and forms[row.line][1] == len(row.cells)]
+    if bare and not header.cells:
+        stems = {stem(row.cells[0]) for row in bare} - {""}
+        noted = [row for row in noted if stem(row.cells[0]) in stems]
+    if not _are_notes(header.cells, noted, form):
         return rows, {}
-    # With row labels, a title such as "Room, 5, 5, m" has the form of a row with a note.
-    if start and not header.cells and not all(row.cells[end:] for row in data):
-        below = [row for row in below if stem(row.cells[0]) or not row.cells[end:]]
-    notes = {row.line: " ".join(filter(None, row.cells[end:])) for row in below}
+    # A damaged row loses its note too, or it would pass for a title and be left out.
+    damaged = [
+        row
+        for row in rows
+        if row.line > header.line and forms.get(row.line) != form
+        if end < len(row.cells) <= max(len(header.cells), end + 1)
+        if not is_number(row.cells[end]) and (header.cells or _has_gains(row, form))
+    ]
+    notes = {row.line: " ".join(filter(None, row.cells[end:])) for row in noted + damaged}
     cut = {header.line, *notes}
     return [Row(row.line, row.cells[:end]) if row.line in cut else row for row in rows], notes
 
@@ -48,10 +62,18 @@ def _form(row: Row, first: int = 0) -> tuple[int, int] | None:
     return (start, end) if end > start else None
 
 
-def _is_header(row: Row, form: tuple[int, int]) -> bool:
-    """Whether it names every column of numbers, and one more."""
-    names = row.cells[form[0] :]
-    return len(row.cells) > form[1] and all(names) and all(map(is_label, names))
+def _has_gains(row: Row, form: tuple[int, int]) -> bool:
+    start, end = form
+    return cells.label_count(row.cells) <= start and any(map(cells.is_fraction, row.cells[:end]))
+
+
+def _is_header(row: Row, form: tuple[int, int], delimiter: str) -> bool:
+    """Whether it names every column of numbers, and more. Between spaces, so does any title."""
+    start, end = form
+    names = row.cells[start:]
+    if len(row.cells) <= end or (delimiter == " " and not _HEADING.fullmatch(names[-1])):
+        return False
+    return all(names) and all(map(is_label, names))
 
 
 def _are_notes(names: list[str], rows: list[Row], form: tuple[int, int]) -> bool:

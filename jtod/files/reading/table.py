@@ -56,8 +56,7 @@ class Table:
         if self.header:
             rows = [row for row in rows if row.line != self.header.line]
             if self.sheet.delimiter == " ":  # the words of a title can pass for a header
-                whole = (row for row in self.sheet.rows if row.line == self.header.line)
-                rows.append(next(whole, self.header) if any(self.notes) else self.header)
+                rows.append(self.header)
         worded = (row for row in rows if sum(map(is_number, row.cells[-2:])) < 2)
         return [(row.line, self.sheet.text(row)) for row in worded]
 
@@ -126,7 +125,7 @@ def read_table(source: Sheet | np.ndarray, options: Options, *, series: bool = F
         raise InputError("found no table of numbers; write 0 where no light arrives")
     remarks: dict[int, str] = {}
     if not series and options.columns is None:
-        chosen, remarks = notes.split_off(chosen)
+        chosen, remarks = notes.split_off(chosen, source.delimiter)
         filled = [Row(*row) for row in (dict(filled) | dict(chosen)).items()]
     rows = _series_rows(chosen) if series else _matrix_rows(chosen)
     start = min(cells.label_count(row.cells) for row in rows)

@@ -114,7 +114,8 @@ def _reordering(axes: tuple[int, ...]) -> str:
     """The layout that `axes` corrects, and how to do so."""
     names = ", ".join(("samples", "detectors", "LEDs")[axes.index(axis)] for axis in range(3))
     in_file = f"set {_FILE_KEYS[axes]} in a problem file, or " if axes in _FILE_KEYS else ""
-    return f"the axes are ({names}), {in_file}write np.transpose(samples, {axes})"
+    call = "moveaxis(samples, -1, 0)" if axes == (2, 0, 1) else f"transpose(samples, {axes})"
+    return f"the axes are ({names}), {in_file}write np.{call}"
 
 
 def _difference(matrix: Array, gains: Array) -> float:

@@ -205,7 +205,7 @@ def test_the_axis_turns_with_a_placed_device():
     ("samples", "message"),
     [
         (STACK.swapaxes(1, 2), "set samples_transpose = true"),
-        (np.moveaxis(STACK[:4], 0, -1), r'set samples_axis = "last" in .*\(2, 0, 1\)'),
+        (np.moveaxis(STACK[:4], 0, -1), 'set samples_axis = "last" in .*moveaxis'),
         (STACK[:, :, [0, 2, 3, 1]], "LEDs are in another order"),
         (STACK[:, [1, 0, 2, 3]], "detectors are in another order"),
         (STACK * 1e6, r"about 1.1e\+06 times the gains"),

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jtod.errors import InputError
-from jtod.inputs import checks
+from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
-from jtod.model import common_rate, fresh, goals, lighting, links, mse, report
+from jtod.model import common_rate, fresh, goals, lighting, links, mse, report, sample_checks
 from jtod.model.mse import Link
 from jtod.model.samples import tail_mean
 from jtod.model.sampling import Sampling, checked_samples
@@ -304,6 +304,7 @@ class Design:
         tail = s.tail if tail is None else checks.number("tail", tail, high=1, above=True)
         keys = {"samples": samples, "tail": tail}
         if isinstance(samples, np.ndarray) and samples.shape == np.asarray(s.gains).shape:
+            doubts.warn(sample_checks.doubts(samples[None], np.asarray(s.gains)))
             # It replaces the gains, so that the equalizer and the error rates are for it too.
             as_gains = {"gains": samples, "samples": None, **links.pinned_users(s)}
             keys = as_gains if samples.any() else {"samples": samples[None]}

@@ -66,7 +66,7 @@ def require_paper_downlink(scenario: Scenario, what: str) -> None:
 
 def check_sampled_design(scenario: Scenario) -> None:
     """Refuse samples that a design can be scored on, but not made for."""
-    if scenario.tail != 1 and scenario.layout.common is not None:
+    if scenario.samples is not None and scenario.tail != 1 and scenario.layout.common is not None:
         raise InputError(
             f"a design for a tail is not offered with access = {scenario.access!r}: use tail = 1,"
             " and score the design with design.on(samples, tail=...)"

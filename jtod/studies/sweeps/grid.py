@@ -20,6 +20,7 @@ from jtod.model.scenario import Scenario
 from jtod.optics.room import Room
 from jtod.studies.nested_keys import changed, checked_key
 from jtod.studies.sweeps.placements import (
+    check_axes,
     checked_orientations,
     placed,
     separated,
@@ -105,6 +106,8 @@ class Grid:
         self._check_conflicts()
         self._check_samples()
         self._check_schemes()
+        if self.orientations:
+            check_axes(scenario, self.orientations)
 
     def __len__(self) -> int:
         return math.prod(self._shape)

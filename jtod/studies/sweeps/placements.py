@@ -10,11 +10,17 @@ import numpy as np
 
 from jtod import rooms
 from jtod.errors import InputError
-from jtod.inputs import checks
+from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.values import fields, table_of
 from jtod.model.keys import CHECKS
-from jtod.model.sampling import ORIENTATION_KEYS, Sampling, device_owners, random_angles
+from jtod.model.sampling import (
+    ORIENTATION_KEYS,
+    Sampling,
+    about_tilts,
+    device_owners,
+    random_angles,
+)
 from jtod.model.scenario import Scenario
 from jtod.optics import motion
 from jtod.optics.blockers import clear
@@ -89,6 +95,14 @@ def checked_orientations(keys: Any) -> Sampling:
     return Sampling(count=1, azimuth_spread="uniform").replace(**keys)
 
 
+def check_axes(scenario: Scenario, orientations: Sampling) -> None:
+    """Warn if the orientations tilt a user whose axis is a guess."""
+    if scenario.room is not None:
+        users = users_of(scenario, {}, {})
+        devices = motion.Devices(users.room, users.key, tuple(users.owners.tolist()))
+        doubts.warn(about_tilts(orientations, devices))
+
+
 def placed(users: Users, seed: int, count: int | None, orientations: Sampling | None) -> Room:
     """The room with `count` users at random places. One inside a blocker is drawn again."""
     if count not in (None, len(users.by_user())):
@@ -158,7 +172,7 @@ def _repeated(users: Users, count: Any) -> Users:
     devices = getattr(users.room, users.key)
     copies = {}
     for name, value in (fields(devices) | {"positions": _offsets(users)}).items():
-        is_one_for_all = np.ndim(value) < (2 if name in ("positions", "directions") else 1)
+        is_one_for_all = np.ndim(value) < (2 if name in ("positions", "directions", "axis") else 1)
         if is_one_for_all:
             continue
         first, *others = np.split(value, len(sizes))

@@ -110,7 +110,10 @@ def named_functions(constraints: object) -> None:
         raise InputError("constraints must be a dict of names and functions: {name: lambda x: ...}")
     for name, function in (constraints or {}).items():
         if not isinstance(name, str) or not (function is None or callable(function)):
-            raise InputError(f"constraint {name!r} must have a text name and be a function of x")
+            raise InputError(
+                f"constraint {name!r} must have a text name and be a function of x, such as those"
+                " of jtod.constraints; plain values go in scenario.replace(constraints=...)"
+            )
 
 
 def _floats(name: str, value: Any) -> Array:

@@ -16,7 +16,7 @@ import scipy.linalg
 from jtod.inputs.checks import Array
 from jtod.linalg import independent_rows
 from jtod.model import goals, lighting, links
-from jtod.model.data_streams import from_one, served_users
+from jtod.model.data_streams import DEAD_MSE, from_one, served_users
 from jtod.model.samples import tail_mean
 from jtod.model.scenario import Scenario
 from jtod.model.single_stream import RANK_TOLERANCE, full_swing, snr_alone, snr_bound
@@ -24,7 +24,6 @@ from jtod.model.single_stream import RANK_TOLERANCE, full_swing, snr_alone, snr_
 if TYPE_CHECKING:
     from jtod.model.design import Design
 
-_DEAD_MSE = 0.95  # of r, as in `Design.dead_streams`
 _NULL_TOLERANCE = 1e-5  # of the largest gain times the mean offset; the solvers are more exact
 
 
@@ -105,7 +104,7 @@ def _channel_of(scenario: Scenario, user: int) -> Array:
 
 def _is_dead(scenario: Scenario, snr: Array) -> bool:
     """Whether a stream with this SNR on each sample is dead. Its MSE is r / (1 + SNR)."""
-    return bool(tail_mean(1 / (1 + snr[:, None]), scenario.tail)[0] >= _DEAD_MSE)
+    return bool(tail_mean(1 / (1 + snr[:, None]), scenario.tail)[0] >= DEAD_MSE)
 
 
 def _nulled_rows(design: Design) -> list[Array]:

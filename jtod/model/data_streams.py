@@ -11,6 +11,7 @@ import numpy as np
 if TYPE_CHECKING:
     from jtod.model.design import Design
 
+DEAD_MSE = 0.95  # of r, the MSE of guessing zero
 _NO_SHARE = 1e-3  # of the common rate; a smaller share is the solver's rounding
 
 

@@ -14,6 +14,7 @@ from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
 from jtod.model import common_rate, fresh, goals, lighting, links, mse, report, sample_checks
+from jtod.model.data_streams import DEAD_MSE
 from jtod.model.mse import Link
 from jtod.model.samples import tail_mean
 from jtod.model.sampling import Sampling, checked_samples
@@ -21,7 +22,6 @@ from jtod.model.scenario import Scenario
 from jtod.model.sinr import sinr
 from jtod.model.worst_case import robust_equalizer, worst_case
 
-_DEAD_MSE = 0.95  # of r, the MSE of guessing zero
 _DEAD_GAIN = 0.5  # of (G H P)_kk, which is 1 under zero forcing
 _WIENER_FILTER: Any = None  # the default equalizer
 
@@ -244,7 +244,7 @@ class Design:
     @property
     def dead_streams(self) -> list[int]:
         """The indices, from 0, of the streams whose MSE is within 5 % of that of guessing zero."""
-        poor = self.worst_stream_mse >= _DEAD_MSE * self.scenario.symbol_variance
+        poor = self.worst_stream_mse >= DEAD_MSE * self.scenario.symbol_variance
         if self.scenario.samples is not None:
             return np.flatnonzero(poor).tolist()
         # Zero forcing can have a larger MSE still, on a stream that is noisy but not dead.
@@ -255,9 +255,10 @@ class Design:
 
     @property
     def warnings(self) -> list[str]:
-        """Messages on an early stop, dead streams, negative light or too few samples.
+        """Messages on what makes the design or its figures doubtful.
 
-        They number the streams, users and emitters from 1.
+        They cover an early stop, abandoned users, a better decoding order, errors that cancellation
+        passes on, negative light and too few samples. Streams, users and emitters count from 1.
         """
         return report.warnings(self)
 

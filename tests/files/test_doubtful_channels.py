@@ -309,3 +309,8 @@ def test_the_command_says_what_it_took_as_what(tmp_path, capsys):
         "column 4 is empty and is left out; write 0s if it means no light",
         "factor: scale = 2",
     ]
+
+
+def test_a_title_that_ends_in_notes_does_not_make_a_count_a_gain():
+    with pytest.raises(InputError, match="line 2"):
+        read_channel("Lab notes\n3 LEDs\n6e-6\n2e-6\n1e-6\n")

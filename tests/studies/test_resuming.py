@@ -205,3 +205,12 @@ def test_a_metric_that_makes_a_part_that_cannot_be_compared_is_computed_again(ru
     run(methods="zf", metrics=metrics)
     with pytest.warns(jtod.DesignWarning, match="metrics cannot be compared"):
         assert run(methods="zf", metrics=metrics).m[0] == 6
+
+
+def test_a_tail_without_samples_does_not_keep_a_sweep_from_resuming(tmp_path):
+    nominal = jtod.load("tilts").replace(tail=0.1).replace(samples=None)
+    options = {"methods": "zf", "out": tmp_path / "t.csv", "workers": 1}
+    first = jtod.sweep(nominal.replace(tail=1), **options)
+    journal = (tmp_path / "t.csv.journal").read_text()
+    assert jtod.sweep(nominal, **options).rate[0] == first.rate[0]
+    assert (tmp_path / "t.csv.journal").read_text() == journal

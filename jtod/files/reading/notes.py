@@ -39,6 +39,9 @@ def split_off(rows: list[Row], delimiter: str) -> tuple[list[Row], dict[int, str
     if bare and not header.cells:
         stems = {stem(row.cells[0]) for row in bare} - {""}
         noted = [row for row in noted if stem(row.cells[0]) in stems]
+    # Between spaces, a title such as "Lab notes" has the form of a header too.
+    if delimiter == " " and bare and not all(_has_gains(row, form) for row in noted):
+        return rows, {}
     if not _are_notes(header.cells, noted, form):
         return rows, {}
     # A damaged row loses its note too, or it would pass for a title and be left out.

@@ -48,6 +48,9 @@ class Checkpoint:
         installed = versions() | {"python": ".".join(platform.python_version_tuple()[:2])}
         self._journal = Journal(out, {name: one.hash for name, one in digests.items()}, installed)
         self._same_versions = self._journal.versions == installed
+        of_metrics = Fingerprinter()
+        of_metrics(settings.get("metrics"))
+        self._names_in_metrics = of_metrics.names
         self._unchecked = self._compare_first_line()
 
         # The values that are fingerprinted once for all points: metrics, factories and tables by
@@ -64,9 +67,6 @@ class Checkpoint:
                 self._objects |= {(scheme, name): f for name, f in one.functions.items()}
         self._leaves = [leaf for one in formulas for leaf in one.leaves()]
         self._at_start = self._fingerprint_objects()
-        of_metrics = Fingerprinter()
-        of_metrics(settings.get("metrics"))
-        self._metrics_read_fresh = "fresh" in of_metrics.names
 
     def code(self, scheme: int) -> Fingerprints:
         """The fingerprints of the code of a scheme's formulas, where `Formulas` needs them."""
@@ -118,7 +118,7 @@ class Checkpoint:
     def _of_settings(self, number: int) -> Fingerprints:
         found = {name: one for name, one in self._at_start.items() if isinstance(name, str)}
         is_baseline = self._grid.schemes[self._grid.scheme_number(number)].is_baseline
-        if is_baseline and self._metrics_read_fresh and "metrics" in found:
+        if is_baseline and "fresh" in self._names_in_metrics and "metrics" in found:
             found["metrics" + OF_A_BASELINE] = found.pop("metrics")
         return found
 
@@ -141,12 +141,23 @@ class Checkpoint:
         for name in saved.keys() & self._settings.keys():
             now = digest(self._settings[name], self._journal.format)
             has_code = any(value is FORMULA or callable(value) for value in now.objects)
-            if now.hash != saved[name] and not (is_old and has_code):
+            is_same = saved[name] in (now.hash, *self._equivalent_hashes(name))
+            if not is_same and not (is_old and has_code):
                 changed.append(name)
             elif is_old and (now.objects or now.wrappers):
                 unchecked.append(name)
         self._refuse(changed)
         return unchecked
+
+    def _equivalent_hashes(self, name: str) -> list[str]:
+        """Stored journals lack the `tail` of a scenario without samples, where it has no effect."""
+        s = self._grid.scenario
+        if name != "scenario" or s.samples is not None or s.tail == 1:
+            return []
+        adds_samples = any("samples" in key for key, _ in self._grid.changes())
+        if adds_samples or "on" in self._names_in_metrics:
+            return []
+        return [digest(s.replace(tail=1), self._journal.format).hash]
 
     def _compare_row(self, number: int, saved: Fingerprints) -> list[str]:
         """Refuse a row whose fingerprints differ. Returns the settings that cannot be compared."""

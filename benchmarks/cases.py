@@ -8,7 +8,7 @@ import numpy as np
 
 import jtod
 from jtod import Scenario, rooms
-from jtod.model.goals import GOALS
+from jtod.model.metrics.goals import GOALS
 
 PAPER_SIZES = (2, 3, 4, 6, 8, 10, 15, 20, 25)
 ROOMS = ((4, 3), (9, 4), (16, 8))

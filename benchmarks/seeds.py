@@ -8,7 +8,7 @@ import jtod
 from benchmarks import cases
 from benchmarks.model import NEAR
 from benchmarks.timing import figure, one_thread, print_header, print_row
-from jtod.model.goals import GOALS
+from jtod.model.metrics.goals import GOALS
 
 MANY_STARTS = 200
 

@@ -12,7 +12,7 @@ from jtod import rooms
 from jtod.certificates import scope
 from jtod.certificates.branch_and_bound import BranchAndBound
 from jtod.formulations.relaxation.node import NodeProblem
-from jtod.model.mse import noise_variance
+from jtod.model.metrics.mse import noise_variance
 from jtod.studies.sweeps import quiet_solve
 
 GOALS = (

@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from jtod.files.problem import load
     from jtod.files.reading.channel import read_channel
     from jtod.files.reading.spectra import read_spectra
-    from jtod.model.decodings import Decoding
+    from jtod.model.decoding.layout import Decoding
     from jtod.model.design import Design
-    from jtod.model.sampling import Sampling
+    from jtod.model.samples.sampling import Sampling
     from jtod.model.scenario import Scenario
     from jtod.optics.color import Color
     from jtod.optics.room import Room
@@ -92,11 +92,11 @@ _DEFINING_MODULES = {
     "Certificate": "certificates.proof",
     "Comparison": "studies.comparison",
     "Color": "optics.color",
-    "Decoding": "model.decodings",
+    "Decoding": "model.decoding.layout",
     "Design": "model.design",
     "DualDownlink": "studies.duality",
     "Room": "optics.room",
-    "Sampling": "model.sampling",
+    "Sampling": "model.samples.sampling",
     "Scenario": "model.scenario",
     "SimulatedErrorRates": "studies.simulation",
     "WorstCase": "studies.uncertainty",

@@ -25,7 +25,7 @@ from jtod.inputs import checks
 from jtod.linalg import independent_rows
 
 if TYPE_CHECKING:
-    from jtod.convex.variables import Variables
+    from jtod.formulas.variables import Variables
 
 Constraint = Callable[["Variables"], Any]
 _Arguments = ParamSpec("_Arguments")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from jtod import __version__, limits
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
-from jtod.model import links
+from jtod.model.decoding import links
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point, Task
@@ -26,7 +26,7 @@ if TYPE_CHECKING:  # CVXPY is slow to import, and the fast path does without it
     import cvxpy as cp
     from numpy.typing import ArrayLike
 
-    from jtod.convex.variables import Variables
+    from jtod.formulas.variables import Variables
 
 # The arguments of `solve` that become fields of a `Run`, each with the function that checks it.
 _RUN_SETTINGS: dict[str, Callable[[str, Any], Any]] = {
@@ -184,7 +184,7 @@ def solve(
     }
     design = _with_run_record(design, run, settings)
     if run.own_variables:
-        from jtod.convex.own_variables import set_own_values  # CVXPY is slow to import
+        from jtod.formulas.own_variables import set_own_values  # CVXPY is slow to import
 
         set_own_values(run.own_variables, design.variables)
     for message in design.warnings:

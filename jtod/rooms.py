@@ -15,9 +15,9 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
+from jtod.model.decoding.links import USER_DEFAULTS
 from jtod.model.design import Design
-from jtod.model.links import USER_DEFAULTS
-from jtod.model.mse import noise_variance
+from jtod.model.metrics.mse import noise_variance
 from jtod.optics.blockers import Furniture, People
 from jtod.optics.devices import Detectors, Leds
 from jtod.optics.room import Reflectance, Room, gain_map, room_size

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 import jtod
 from jtod import Design, InputError
 from jtod.convex.region import Region
-from jtod.convex.scoring import residuals_and_slacks
+from jtod.formulas.scoring import residuals_and_slacks
 from jtod.model import lighting
 from jtod.model.task import Task
 from jtod.optics import cie

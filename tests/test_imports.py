@@ -13,6 +13,7 @@ LAYERS = [
         "methods fast",
         "formulations fingerprints",
         "convex",
+        "formulas",
         "rooms run",
         "model",
         "constraints optics",
@@ -69,4 +70,4 @@ def test_only_two_modules_reach_into_cvxpy():
     for path in ROOT.rglob("*.py"):
         text = path.read_text("utf-8")
         if any(use in text for use in ("from cvxpy", "cp.settings", "cp.reductions", "save_value")):
-            assert module(path) in ("convex.internals", "convex.conic_form")
+            assert module(path) in ("formulas.internals", "convex.conic_form")

@@ -26,7 +26,7 @@ from jtod.certificates.root_box import root_box
 from jtod.formulations.relaxation.box import MARGIN, SIGNAL, UNWANTED, Box
 from jtod.formulations.relaxation.node import NodeProblem
 from jtod.inputs.checks import Array
-from jtod.model.sinr import sinr_of_response
+from jtod.model.metrics.sinr import sinr_of_response
 
 _T_AND_Y = slice(SIGNAL, UNWANTED + 1)  # the rows of a box that are branched on
 

@@ -9,10 +9,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from jtod.convex import scoring
-from jtod.convex.own_variables import set_own_values
 from jtod.convex.region import Region
 from jtod.errors import DesignWarning, JtodError, SolverError
+from jtod.formulas import scoring
+from jtod.formulas.own_variables import set_own_values
 from jtod.model.design import Design
 from jtod.model.task import Constraints, Point, Task, unused_name
 from jtod.optimize import solve, versions

@@ -11,8 +11,8 @@ from jtod.certificates.dual_bound import DualBound
 from jtod.certificates.incumbent import Incumbent
 from jtod.formulations.relaxation.node import NodeProblem
 from jtod.inputs import checks
-from jtod.model import goals, sinr
 from jtod.model.design import Design, goal_parameters
+from jtod.model.metrics import goals, sinr
 from jtod.model.task import Constraints, Task
 from jtod.progress import progress_bar
 from jtod.run import Run

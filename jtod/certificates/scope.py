@@ -4,11 +4,11 @@ from functools import partial
 from typing import Any
 
 from jtod.constraints import power_ceiling
-from jtod.convex.constraints_in_force import in_force, with_power_ceiling
-from jtod.convex.expressions import listed
-from jtod.convex.fingerprint import NamedVariables
 from jtod.errors import InputError
 from jtod.fingerprints.hashing import Fingerprinter
+from jtod.formulas.constraints_in_force import in_force, with_power_ceiling
+from jtod.formulas.expressions import listed
+from jtod.formulas.fingerprint import NamedVariables
 from jtod.formulations.relaxation.coverage import check_convex, check_covered
 from jtod.formulations.relaxation.lifted import VariablesView
 from jtod.inputs import checks

@@ -19,8 +19,8 @@ from jtod.files import designs, disk
 from jtod.files.problem import shipped
 from jtod.inputs import checks
 from jtod.inputs.values import plain
-from jtod.model.fresh import fresh_objective
-from jtod.model.report import over_samples
+from jtod.model.report.summary import over_samples
+from jtod.model.samples.fresh import fresh_objective
 
 __all__ = ["channel", "compare", "problems", "samples", "ser", "solve", "sweep"]
 

@@ -15,8 +15,8 @@ from jtod.errors import InputError, JtodError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief
-from jtod.model import links
-from jtod.model.report import over_samples
+from jtod.model.decoding import links
+from jtod.model.report.summary import over_samples
 
 _ROW_HEIGHT = 2.3  # inches
 _MOST_PANELS = 24  # eight rows are already taller than a page

@@ -11,7 +11,7 @@ from jtod.cli import certification, key_values, plotting
 from jtod.cli.library_calls import printed_warnings, search_options, warn
 from jtod.errors import InfeasibleError, InputError
 from jtod.inputs import checks
-from jtod.model.report import STOPPED_SHORT
+from jtod.model.report.summary import STOPPED_SHORT
 
 _WIDTH_RANGE = (1, 50)  # inches; a number outside this is probably in another unit
 

@@ -1,1 +1,1 @@
-"""The machinery under the formulations: variables, steps, scaling, checks and the solver."""
+"""The convex step: its variables, its approximation of the formulas, and the solver call."""

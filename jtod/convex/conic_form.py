@@ -14,9 +14,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from jtod.convex import internals
-from jtod.convex.graph import dense
 from jtod.errors import SolverError
+from jtod.formulas import internals
+from jtod.formulas.graph import dense
 from jtod.inputs.checks import Array
 
 _ROUNDING = 1e-12  # of the largest entry: how far our data may be from CVXPY's

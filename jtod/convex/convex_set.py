@@ -11,9 +11,9 @@ import numpy as np
 
 from jtod.convex import solver as solvers
 from jtod.convex.convexify import Convexifier
+from jtod.convex.coordinates import Coordinates
 from jtod.convex.distance import squared_distance
-from jtod.convex.own_variables import Coordinates
-from jtod.convex.terms import Terms
+from jtod.formulas.terms import Terms
 from jtod.model.design import Design
 from jtod.model.task import Point
 

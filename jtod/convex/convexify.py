@@ -17,12 +17,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex import internals
-from jtod.convex.derivatives import Derivative
-from jtod.convex.formulas import AFFINE, CONCAVE, CONVEX, Formula, has_curvature
-from jtod.convex.graph import dense
-from jtod.convex.scaling import rescaled
-from jtod.convex.sizes import Sizes
+from jtod.formulas import internals
+from jtod.formulas.derivatives import Derivative
+from jtod.formulas.formula import AFFINE, CONCAVE, CONVEX, Formula, has_curvature
+from jtod.formulas.graph import dense
+from jtod.formulas.scaling import rescaled
+from jtod.formulas.sizes import Sizes
 from jtod.inputs.checks import Array
 
 

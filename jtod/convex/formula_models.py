@@ -12,12 +12,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex import scoring
 from jtod.convex.builder import ProblemBuilder
 from jtod.convex.convexify import Convexifier
-from jtod.convex.formulas import CONCAVE, CONVEX, Formula
-from jtod.convex.own_variables import Coordinates, StandIn
-from jtod.convex.terms import Terms
+from jtod.convex.coordinates import Coordinates, StandIn
+from jtod.formulas import scoring
+from jtod.formulas.formula import CONCAVE, CONVEX, Formula
+from jtod.formulas.terms import Terms
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.linear import joined

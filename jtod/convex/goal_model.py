@@ -15,9 +15,9 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.model import goals
 from jtod.model.design import Design, counted_mse
-from jtod.model.sample_metrics import EIGENVALUES, sampled_metric
+from jtod.model.metrics import goals
+from jtod.model.samples.sample_metrics import EIGENVALUES, sampled_metric
 from jtod.model.task import Task
 
 # In units of the cost. A score that is this far from being the worst plays no part in a step, and

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import cvxpy as cp
 
-from jtod.convex import scoring
 from jtod.convex import solver as solvers
 from jtod.convex.convex_set import ConvexSet
-from jtod.convex.terms import Terms
 from jtod.errors import InfeasibleError, UnboundedError
+from jtod.formulas import scoring
+from jtod.formulas.terms import Terms
 from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.task import Point, Task

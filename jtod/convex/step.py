@@ -9,19 +9,20 @@ from typing import Any, Self
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex import internals, scoring
 from jtod.convex.builder import ProblemBuilder, Rule
 from jtod.convex.distance import squared_distance
-from jtod.convex.expressions import refusing_deep_formulas
 from jtod.convex.formula_models import FormulaModels
 from jtod.convex.goal_model import goal_metric, goal_tangent
-from jtod.convex.terms import Terms
 from jtod.errors import InputError
+from jtod.formulas import internals, scoring
+from jtod.formulas.expressions import refusing_deep_formulas
+from jtod.formulas.terms import Terms
 from jtod.inputs.checks import Array
-from jtod.model import goals, links, worst_case
-from jtod.model.common_rate import FRACTIONS
+from jtod.model.decoding import links
+from jtod.model.decoding.common_rate import FRACTIONS
 from jtod.model.design import Design, counted_mse
-from jtod.model.sample_metrics import sampled_metric
+from jtod.model.metrics import goals, worst_case
+from jtod.model.samples.sample_metrics import sampled_metric
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Function, Point, Task
 

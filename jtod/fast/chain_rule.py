@@ -24,10 +24,10 @@ from jtod.fast.formula_layer import FormulaLayer, Penalised
 from jtod.fast.metric_layer import Metric
 from jtod.fast.sample_layer import Mean
 from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima, SmoothMax
+from jtod.formulas.tape import Adjoints, Evaluation
 from jtod.inputs.checks import Array
-from jtod.model import goals
-from jtod.model.sample_metrics import members
-from jtod.model.tape import Adjoints, Evaluation
+from jtod.model.metrics import goals
+from jtod.model.samples.sample_metrics import members
 from jtod.model.task import Task
 
 

@@ -8,7 +8,7 @@ With the residual R = G H P - I and the symbol variance r, the gradients are exa
 
     ∂m_j/∂P = 2r (G H)_jᵀ R_j        ∂m_j/∂b = σ²ς² Σ_i G_ji² H_i
 
-The Hessian is the Gauss-Newton approximation of `model.curvature`. The offset gets no curvature.
+The Hessian is the Gauss-Newton approximation of `curvature`. The offset gets no curvature.
 With samples of the channel, the terms of all the samples add up to one matrix for each column of P.
 The names of the axes are defined in `jtod.fast`.
 """
@@ -25,14 +25,14 @@ from jtod.fast.formula_layer import FormulaLayer
 from jtod.fast.sample_layer import centered, combined
 from jtod.fast.smooth_max import FIRST_ROW, WEIGHT
 from jtod.fast.space import SearchSpace
+from jtod.formulas.tape import Adjoints
 from jtod.inputs.checks import Array
 from jtod.linalg import RELATIVE_RIDGE
-from jtod.model import curvature, goals, mse
-from jtod.model.tape import Adjoints
+from jtod.model.metrics import curvature, goals, mse
 from jtod.model.task import Task
 
 if TYPE_CHECKING:
-    from jtod.convex.smooth_formulas import SmoothFormulas
+    from jtod.formulas.smooth_formulas import SmoothFormulas
 
 
 class MseTerms(NamedTuple):

@@ -21,7 +21,7 @@ from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.fast.interior import Iterates, advance
 from jtod.fast.newton import NewtonSolver
 from jtod.inputs.checks import Array
-from jtod.model import mse
+from jtod.model.metrics import mse
 
 # The duality gaps at which a descent ends.
 COARSE_GAP = 1e-4  # enough to rank the starts: less than the differences that `multistart` heeds

@@ -1,6 +1,6 @@
 """Layer 4 of `chain_rule`: the user's own costs, and curved constraints by an exact penalty.
 
-With the outputs and scales of `convex.smooth_formulas`, and ⟨v⟩ = asinh(v / scale), the cost is::
+With the outputs and scales of `formulas.smooth_formulas`, and ⟨v⟩ = asinh(v / scale), the cost is::
 
     ⟨goal + penalty⟩ or ⟨objective⟩,   plus   weight · Σ_i max(⟨left_i⟩ - ⟨right_i⟩, 0)
 
@@ -24,11 +24,11 @@ from jtod.fast.smooth_max import (
     hinge_curvature,
     smooth_hinge,
 )
+from jtod.formulas.tape import Adjoints, Evaluation
 from jtod.inputs.checks import Array
-from jtod.model.tape import Adjoints, Evaluation
 
 if TYPE_CHECKING:
-    from jtod.convex.smooth_formulas import SmoothFormulas
+    from jtod.formulas.smooth_formulas import SmoothFormulas
 
 # A multiplier is the relative gain for a relative loosening, and is seldom above a few. A task that
 # needs more than this weight ends infeasible here, and goes to the driver.

@@ -6,8 +6,8 @@ import numpy as np
 
 from jtod.fast.smooth_max import WEIGHT
 from jtod.inputs.checks import Array
-from jtod.model import goals
-from jtod.model.decodings import Layout
+from jtod.model.decoding.layout import Layout
+from jtod.model.metrics import goals
 
 
 class Metric(NamedTuple):

@@ -27,7 +27,7 @@ from jtod.fast.smooth_max import (
 )
 from jtod.inputs.checks import Array
 from jtod.linalg import gram_factor
-from jtod.model.samples import tail_mean
+from jtod.model.samples.averages import tail_mean
 
 _MAX_NEWTON_STEPS = 50  # for t: about five are usual, and bisection guards the others
 _SUM_TOLERANCE = 1e-4  # of Σ λ before the last step, which squares it; the value's error is less

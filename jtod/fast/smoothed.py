@@ -1,6 +1,6 @@
 """The log cost of a downlink under channel uncertainty, with the worst-case MSE smoothed.
 
-`model.worst_case` gives one user's least worst-case MSE by Lagrangian duality, as a minimum over
+`worst_case` gives one user's least worst-case MSE by Lagrangian duality, as a minimum over
 the user's equalizer gain g and a multiplier ν. That minimum is not differentiable in P where ν
 equals the largest w_i, and optimal designs tend to lie there. So a smoothing term in δ is added::
 
@@ -28,8 +28,8 @@ from jtod.fast.chain_rule import Forward, Inputs
 from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.fast.smooth_max import WEIGHT
 from jtod.inputs.checks import Array
-from jtod.model import mse
-from jtod.model.worst_case import radii
+from jtod.model.metrics import mse
+from jtod.model.metrics.worst_case import radii
 
 # Newton's method for ν, whose unknown is the margin ν - max w.
 _MAX_NEWTON_STEPS = 20  # the equation is nearly linear, so about six are usually enough

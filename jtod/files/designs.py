@@ -15,7 +15,7 @@ from jtod.files import archives, disk
 from jtod.inputs import checks
 from jtod.inputs.values import fields, plain
 from jtod.model.design import Design
-from jtod.model.sampling import Sampling, keep_saved
+from jtod.model.samples.sampling import Sampling, keep_saved
 from jtod.model.scenario import Scenario
 from jtod.optics.color import Color
 from jtod.optics.room import Room

@@ -13,7 +13,7 @@ from jtod.files.reading.channel import is_pasted, read_channel
 from jtod.files.reading.samples import read_samples
 from jtod.files.reading.spectra import read_spectra
 from jtod.inputs import checks
-from jtod.model.links import USER_DEFAULTS
+from jtod.model.decoding.links import USER_DEFAULTS
 from jtod.model.scenario import Scenario
 
 _CHANNEL_OPTIONS = (

@@ -82,7 +82,7 @@ class Fingerprinter:
     def _describe(self, value: Any) -> Description:
         description = _describe_data(value) or describe_code(value)
         if description is None and "cvxpy" in sys.modules:  # it is slow to import
-            from jtod.convex.fingerprint import describe
+            from jtod.formulas.fingerprint import describe
 
             description = describe(value, self._number)
         return description or _describe_object(value)

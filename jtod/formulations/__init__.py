@@ -1,6 +1,6 @@
 """CVXPY problem factories. A `Step` is to solve by hand or to give to `jtod.solve`."""
 
-from jtod.convex.variables import Variables
+from jtod.formulas.variables import Variables
 from jtod.formulations.dimming import dimming_step
 from jtod.formulations.mse_models import Step
 from jtod.formulations.projection import gradient_step, projection_step

@@ -21,8 +21,8 @@ from jtod.formulations.expansion import (
     second_order_model,
 )
 from jtod.inputs.checks import Array
-from jtod.model import mse
 from jtod.model.design import Design
+from jtod.model.metrics import mse
 
 
 def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:

@@ -18,8 +18,8 @@ from jtod.formulations.expansion import (
     damped_inverse_root,
     second_order_model,
 )
-from jtod.model import mse
 from jtod.model.design import Design, counted_mse
+from jtod.model.metrics import mse
 
 # The curvature in a user's own gain is the MSE less its interference. Keeping a tenth of the
 # interference stops it from vanishing for a user whose noise is negligible.

@@ -23,8 +23,8 @@ from jtod import limits
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
 from jtod.inputs.checks import Array
-from jtod.model import mse
 from jtod.model.design import Design
+from jtod.model.metrics import mse
 
 # A full curvature couples all entries of a row of G H ΔP. Past this many streams, steps with its
 # diagonal alone reach the optimum sooner.

@@ -16,8 +16,8 @@ from jtod.errors import InputError
 from jtod.formulations.factory import factory
 from jtod.formulations.mse_models import Step
 from jtod.inputs.checks import Array
-from jtod.model import goals, mse
 from jtod.model.design import Design, counted_mse
+from jtod.model.metrics import goals, mse
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints
 

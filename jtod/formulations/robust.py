@@ -18,8 +18,8 @@ from jtod import limits
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
 from jtod.model.design import Design, counted_mse
+from jtod.model.metrics.worst_case import radii
 from jtod.model.scenario import Scenario
-from jtod.model.worst_case import radii
 
 
 def proposition_2(step: BaseStep, T: Rule) -> cp.Expression:

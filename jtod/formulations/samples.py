@@ -22,9 +22,9 @@ from jtod import limits
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
 from jtod.inputs.checks import Array
-from jtod.model import curvature
 from jtod.model.design import Design
-from jtod.model.sample_metrics import EIGENVALUES, SampledMetric, members, sampled_metric
+from jtod.model.metrics import curvature
+from jtod.model.samples.sample_metrics import EIGENVALUES, SampledMetric, members, sampled_metric
 
 _KEPT_SAMPLES = 40  # for each entry; at an optimum, no more are at a kink than there are variables
 _FAR = 1e3  # a loss this many units from the others plays no part, and would only harm the solver

@@ -10,7 +10,7 @@ A constraint that is not convex in P and b, such as a floor on a rate, enters th
 (ℓ₁) penalty. Its weight rises until the constraint is met. Convex constraints always hold.
 
 A *row* is one scalar constraint. Its *size*, and that of a variable, is the typical magnitude by
-which it is divided for the solver (`convex.sizes`). The size of the cost is the step's *unit*.
+which it is divided for the solver (`formulas.sizes`). The size of the cost is the step's *unit*.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtod.convex import scoring
 from jtod.convex import solver as solvers
 from jtod.convex.region import Region
-from jtod.convex.scoring import Evaluation
 from jtod.convex.step import BaseStep
 from jtod.errors import UnboundedError
+from jtod.formulas import scoring
+from jtod.formulas.scoring import Evaluation
 from jtod.methods.line_search import line_search
 from jtod.methods.step_cache import Factory, StepCache
 from jtod.model.design import Design, wiener_filter

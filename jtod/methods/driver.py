@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jtod.convex import scoring
-from jtod.convex.constraints_in_force import may_be_unbounded
 from jtod.convex.region import Region
-from jtod.convex.scoring import Evaluation
 from jtod.convex.step import BaseStep
 from jtod.errors import DesignWarning, InfeasibleError, SolverError, UnboundedError
+from jtod.formulas import scoring
+from jtod.formulas.constraints_in_force import may_be_unbounded
+from jtod.formulas.scoring import Evaluation
 from jtod.formulations.projection import gradient_step
 from jtod.formulations.robust import check_sdp_size
 from jtod.formulations.steps import accelerated_step

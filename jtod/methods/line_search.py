@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtod.convex.scoring import Evaluation
+from jtod.formulas.scoring import Evaluation
 
 _ARMIJO = 1e-4  # the share of the predicted decrease that a shortened step must achieve
 _BACKTRACK = 3  # each further trial divides the step size by this

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jtod.convex.scoring import Evaluation
-from jtod.convex.terms import Terms
+from jtod.formulas.scoring import Evaluation
+from jtod.formulas.terms import Terms
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.run import BestSoFar

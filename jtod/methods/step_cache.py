@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jtod.convex.step import BaseStep, scaled_around
-from jtod.convex.terms import Terms
 from jtod.errors import InputError
+from jtod.formulas.terms import Terms
 from jtod.model.design import Design
 from jtod.model.task import Task
 

@@ -13,14 +13,18 @@ from jtod.errors import InputError
 from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
-from jtod.model import common_rate, fresh, goals, lighting, links, mse, report, sample_checks
-from jtod.model.data_streams import DEAD_MSE
-from jtod.model.mse import Link
-from jtod.model.samples import tail_mean
-from jtod.model.sampling import Sampling, checked_samples
+from jtod.model import lighting
+from jtod.model.decoding import common_rate, links
+from jtod.model.decoding.data_streams import DEAD_MSE
+from jtod.model.metrics import goals, mse
+from jtod.model.metrics.mse import Link
+from jtod.model.metrics.sinr import sinr
+from jtod.model.metrics.worst_case import robust_equalizer, worst_case
+from jtod.model.report import summary
+from jtod.model.samples import fresh, sample_checks
+from jtod.model.samples.averages import tail_mean
+from jtod.model.samples.sampling import Sampling, checked_samples
 from jtod.model.scenario import Scenario
-from jtod.model.sinr import sinr
-from jtod.model.worst_case import robust_equalizer, worst_case
 
 _DEAD_GAIN = 0.5  # of (G H P)_kk, which is 1 under zero forcing
 _WIENER_FILTER: Any = None  # the default equalizer
@@ -260,7 +264,7 @@ class Design:
         They cover an early stop, abandoned users, a better decoding order, errors that cancellation
         passes on, negative light and too few samples. Streams, users and emitters count from 1.
         """
-        return report.warnings(self)
+        return summary.warnings(self)
 
     @cached_property
     def fresh(self) -> "Design | None":
@@ -358,7 +362,7 @@ class Design:
         return values[0] if len(values) == 1 else tail_mean(values, self.scenario.tail, sign)
 
     def __str__(self) -> str:
-        rows = report.summary(self)
+        rows = summary.rows_of(self)
         width = max(len(name) for name, _ in rows)
         return "\n".join(f"{name:{width}}  {brief(value)}" for name, value in rows)
 
@@ -367,7 +371,7 @@ class Design:
 
     def _repr_html_(self) -> str:
         return html_table(
-            "Design", [*report.summary(self), *(("warning", w) for w in self.warnings)]
+            "Design", [*summary.rows_of(self), *(("warning", w) for w in self.warnings)]
         )
 
 

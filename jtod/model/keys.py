@@ -10,9 +10,9 @@ from jtod.errors import InputError
 from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Check, plain, table_of
-from jtod.model.access import SCHEMES
-from jtod.model.goals import GOALS
-from jtod.model.sampling import checked_samples
+from jtod.model.decoding.access import SCHEMES
+from jtod.model.metrics.goals import GOALS
+from jtod.model.samples.sampling import checked_samples
 from jtod.optics.color import Color
 from jtod.optics.room import Room
 

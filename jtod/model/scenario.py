@@ -16,12 +16,13 @@ from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.inputs.display import html_table
 from jtod.inputs.values import Values, fields, plain, with_key_checks
-from jtod.model import links, sample_checks
-from jtod.model.decodings import Decoding, Layout
-from jtod.model.goals import GOALS
+from jtod.model.decoding import links
+from jtod.model.decoding.layout import Decoding, Layout
 from jtod.model.keys import CHECKS, POWER_DEFAULTS, RESET_BY
-from jtod.model.samples import SampledLink
-from jtod.model.sampling import Sampling, about_samples, check_recipe, draw
+from jtod.model.metrics.goals import GOALS
+from jtod.model.samples import sample_checks
+from jtod.model.samples.averages import SampledLink
+from jtod.model.samples.sampling import Sampling, about_samples, check_recipe, draw
 from jtod.optics import units
 from jtod.optics.color import Color, check_fixed_offset
 from jtod.optics.room import Room, check_work_plane

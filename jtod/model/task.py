@@ -9,11 +9,12 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 from jtod.model import design as designs
-from jtod.model import goals, lighting, mse
-from jtod.model.decodings import COMMON
+from jtod.model import lighting
+from jtod.model.decoding.layout import COMMON
 from jtod.model.design import Design
+from jtod.model.metrics import goals, mse
+from jtod.model.metrics.sinr import snr_ceiling
 from jtod.model.scenario import Scenario
-from jtod.model.sinr import snr_ceiling
 
 Function = Callable[[Any], Any]  # of the variables `x`
 Constraints = Mapping[str, Function | None]

@@ -11,9 +11,9 @@ from matplotlib.textpath import TextPath
 from matplotlib.ticker import MaxNLocator
 
 from jtod.inputs.checks import Array
-from jtod.model.decodings import COMMON, NOISE
+from jtod.model.decoding.layout import COMMON, NOISE
 from jtod.model.design import Design
-from jtod.model.report import over_samples
+from jtod.model.report.summary import over_samples
 from jtod.plots import labels
 from jtod.plots.color import display_colors
 from jtod.plots.common import as_typed, axes, axis_scale

@@ -53,7 +53,7 @@ def design(
     except FastPathUnsuitable:
         return design(task, "alternating", run, given, start_count)
     except OutsideDomain:  # first find a point at which every formula is finite
-        from jtod.convex.domains import domain_task  # CVXPY is slow to import
+        from jtod.formulas.domains import domain_task  # CVXPY is slow to import
 
         inside = search(domain_task(task), "auto", run, [], start_count)
         best = search(task, method, run, [Point(inside.precoder, inside.offset, {})], start_count)
@@ -128,7 +128,7 @@ def _baseline(task: Task, method: str, run: Run) -> Design:
     baseline = BASELINES[method](task.scenario)
     if task.changes_constraints:
         from jtod.convex.region import Region  # CVXPY is slow to import
-        from jtod.convex.scoring import described
+        from jtod.formulas.scoring import described
 
         region = Region(task, run.solver, run.solves)
         baseline = described(region.terms, baseline)

@@ -16,10 +16,10 @@ import cvxpy as cp
 import numpy as np
 
 from jtod import constraints as shipped
-from jtod.convex.constraints_in_force import in_force
-from jtod.convex.fingerprint import NamedVariables
 from jtod.errors import InfeasibleError, SolverError
 from jtod.fast.exceptions import FastPathUnsuitable
+from jtod.formulas.constraints_in_force import in_force
+from jtod.formulas.fingerprint import NamedVariables
 from jtod.inputs.checks import Array
 from jtod.model import lighting
 from jtod.model.design import Design

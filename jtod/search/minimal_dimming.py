@@ -21,8 +21,8 @@ from scipy.optimize import brentq
 
 from jtod.errors import InfeasibleError, SolverError, UnboundedError
 from jtod.fast.exceptions import FastPathUnsuitable
-from jtod.model import mse
 from jtod.model.design import Design
+from jtod.model.metrics import mse
 from jtod.model.task import Point, Task, unused_name
 from jtod.run import Run
 from jtod.search import fixed_dimming, routes
@@ -200,6 +200,6 @@ def _task_at_one_level(task: Task, method: Method) -> Task:
     has_more_constraints = task.scenario.led_peak is not None or task.changes_constraints
     if not has_more_constraints or fixed_dimming.is_baseline(method):
         return one_level
-    from jtod.convex.constraints_in_force import with_power_ceiling  # CVXPY is slow to import
+    from jtod.formulas.constraints_in_force import with_power_ceiling  # CVXPY is slow to import
 
     return with_power_ceiling(one_level)

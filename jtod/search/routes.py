@@ -23,7 +23,7 @@ from jtod.search.multistart import Effort
 from jtod.search.starts import has_unequal_streams, has_wide_receivers, is_overloaded
 
 if TYPE_CHECKING:
-    from jtod.convex.smooth_formulas import SmoothFormulas
+    from jtod.formulas.smooth_formulas import SmoothFormulas
 
 Factory = Callable[..., Any]  # builds a convex step
 Method = str | list[Factory]  # a name in `METHODS`, `NUMPY_ONLY`, or the user's own factories
@@ -183,7 +183,7 @@ def _linear_constraints(task: Task, numpy_only: bool) -> Linear | None:
     if not has_formulas and (numpy_only or not task.changes_constraints):
         return None
     # CVXPY takes a second to import, and the lighting keys alone have no need of it.
-    from jtod.convex.linear_constraints import linear_constraints
+    from jtod.formulas.linear_constraints import linear_constraints
 
     return linear_constraints(task)
 
@@ -198,7 +198,7 @@ def _fast_cost(task: Task, linear: Linear | None, solver: str) -> LogCost | None
         if linear is None:
             stock: Linear = {name: [part] for name, part in lighting.stock_constraints(s).items()}
             return kind(task, SearchSpace(s, stock, True, has_fractions))
-        from jtod.convex.constraints_in_force import in_force, may_be_unbounded
+        from jtod.formulas.constraints_in_force import in_force, may_be_unbounded
 
         formulas = None
         if has_own_cost or len(linear) < len(in_force(task)):
@@ -215,8 +215,8 @@ def _fast_cost(task: Task, linear: Linear | None, solver: str) -> LogCost | None
 
 def _smooth_formulas(task: Task, linear: Collection[str], solver: str) -> "SmoothFormulas":
     """The costs and the constraints that are not `linear`, or else `FastPathUnsuitable`."""
-    from jtod.convex.smooth_formulas import SmoothFormulas  # CVXPY is slow to import
-    from jtod.convex.tracing import NotSmooth
+    from jtod.formulas.smooth_formulas import SmoothFormulas  # CVXPY is slow to import
+    from jtod.formulas.tracing import NotSmooth
 
     s = task.scenario
     # A user who names another solver for a formula expects it to be used.

@@ -12,9 +12,10 @@ import numpy as np
 from jtod.inputs.checks import Array
 from jtod.linalg import RELATIVE_RIDGE, diagonal_view, independent_rows, is_well_conditioned
 from jtod.methods.baselines import stream_combiners, usable_channel
-from jtod.model import lighting, mse
+from jtod.model import lighting
 from jtod.model.design import Design, goal_parameters
-from jtod.model.goals import GOALS
+from jtod.model.metrics import mse
+from jtod.model.metrics.goals import GOALS
 from jtod.model.scenario import Scenario
 
 # An uplink user's amplitude, as a fraction of the largest.

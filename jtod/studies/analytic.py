@@ -21,8 +21,8 @@ from scipy.special import ndtr
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
+from jtod.model.decoding.receiver import Receiver
 from jtod.model.design import Design
-from jtod.model.receiver import Receiver
 from jtod.model.scenario import Scenario
 from jtod.studies.receiver import counted_streams, receivers_on
 

@@ -18,10 +18,10 @@ from threadpoolctl import threadpool_limits
 from jtod import formulations
 from jtod.convex import solver as convex_solver
 from jtod.convex.region import Region
-from jtod.convex.scoring import described
 from jtod.errors import InputError
 from jtod.files import disk
 from jtod.files.tables import write_csv
+from jtod.formulas.scoring import described
 from jtod.methods.baselines import BASELINES
 from jtod.methods.step_cache import build
 from jtod.model import lighting

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
-from jtod.model.data_streams import from_one, streams_in_use
+from jtod.model.decoding.data_streams import from_one, streams_in_use
+from jtod.model.decoding.receiver import Receiver
 from jtod.model.design import Design
-from jtod.model.receiver import Receiver
 from jtod.model.scenario import Scenario
 
 _NO_SWING = 1e-3  # of the largest stream's

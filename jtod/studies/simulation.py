@@ -8,9 +8,9 @@ from scipy.special import betaincinv
 
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.model.data_streams import without_tail
+from jtod.model.decoding.data_streams import without_tail
+from jtod.model.decoding.receiver import Receiver
 from jtod.model.design import Design, common_fractions
-from jtod.model.receiver import Receiver
 from jtod.model.scenario import Scenario
 from jtod.progress import progress_bar
 from jtod.studies.receiver import counted_streams, receivers_on

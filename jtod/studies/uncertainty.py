@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.model import links
-from jtod.model import worst_case as worst_mse
+from jtod.model.decoding import links
+from jtod.model.decoding.receiver import Receiver
 from jtod.model.design import Design
-from jtod.model.receiver import Receiver
+from jtod.model.metrics import worst_case as worst_mse
 from jtod.model.scenario import Scenario
 from jtod.studies.analytic import AnalyticErrorRates, all_vectors, analytic_ser, error_probability
 from jtod.studies.receiver import as_design, refuse_samples

@@ -10,8 +10,8 @@ from jtod.formulations.relaxation.box import Box
 from jtod.formulations.relaxation.envelopes import envelope
 from jtod.formulations.relaxation.rank_bound import overloaded_groups
 from jtod.formulations.relaxation.scores import cost_of, cost_of_goal
-from jtod.model import goals
 from jtod.model.design import goal_parameters
+from jtod.model.metrics import goals
 
 DOWNLINK = jtod.load("downlink").replace(snr_gap=1.423)
 R = DOWNLINK.symbol_variance

@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from jtod.convex import internals, solver
+from jtod.convex import solver
+from jtod.formulas import internals
 
 MORE = {
     "cones": lambda x, S: [cp.norm(x) <= 3, cp.exp(x[0]) <= 9, cp.SOC(x[2] + 5, x[:2])],

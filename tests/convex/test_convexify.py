@@ -6,8 +6,8 @@ import truth
 import jtod
 from benchmarks import formulas
 from jtod.convex.convexify import Convexifier
-from jtod.convex.formulas import AFFINE, CONCAVE, CONVEX, has_curvature
-from jtod.convex.terms import Terms
+from jtod.formulas.formula import AFFINE, CONCAVE, CONVEX, has_curvature
+from jtod.formulas.terms import Terms
 from jtod.model.task import Task
 
 # Each maps vectors of three to one, and is smooth wherever its arguments are.

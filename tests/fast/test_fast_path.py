@@ -5,11 +5,11 @@ import truth
 
 import jtod
 from jtod import constraints as c
-from jtod.convex.linear_constraints import linear_constraints
-from jtod.convex.scoring import residuals_and_slacks
-from jtod.convex.terms import Terms
 from jtod.fast import columns
-from jtod.model.goals import GOALS
+from jtod.formulas.linear_constraints import linear_constraints
+from jtod.formulas.scoring import residuals_and_slacks
+from jtod.formulas.terms import Terms
+from jtod.model.metrics.goals import GOALS
 from jtod.model.task import Task
 
 LIGHTING = [{}, {"led_peak": 8.5}, {"offset": [4, 5, 6]}, {"led_floor": 1, "led_peak": 11}]

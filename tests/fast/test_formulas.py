@@ -7,12 +7,12 @@ import truth
 
 import jtod
 from jtod import constraints as c
-from jtod.convex.linear_constraints import linear_constraints
-from jtod.convex.smooth_formulas import SmoothFormulas
-from jtod.convex.tracing import Recorder
-from jtod.convex.variables import SolverVariables
 from jtod.fast.cost import LogCost
 from jtod.fast.space import SearchSpace
+from jtod.formulas.linear_constraints import linear_constraints
+from jtod.formulas.smooth_formulas import SmoothFormulas
+from jtod.formulas.tracing import Recorder
+from jtod.formulas.variables import SolverVariables
 from jtod.model.task import Point, Task
 
 A = np.random.default_rng(0).uniform(0.5, 1, (5, 4))

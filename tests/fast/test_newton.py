@@ -6,11 +6,11 @@ import scipy.linalg
 import truth
 
 from jtod import constraints
-from jtod.convex.linear_constraints import linear_constraints
 from jtod.fast import newton, secant
 from jtod.fast.cost import LogCost
 from jtod.fast.interior import initial_iterates
 from jtod.fast.space import SearchSpace
+from jtod.formulas.linear_constraints import linear_constraints
 from jtod.model.task import Point, Task
 
 

@@ -11,7 +11,7 @@ import truth
 import jtod
 from jtod import InputError, InputWarning
 from jtod.files.designs import SUFFIXES, document
-from jtod.model import sampling
+from jtod.model.samples import sampling
 
 STORED = Path(__file__).parents[1] / "stored"
 

@@ -17,8 +17,8 @@ import scipy.stats
 from scipy.interpolate import CubicSpline
 
 import jtod
-from jtod.convex.variables import Variables
 from jtod.fingerprints.hashing import Fingerprinter
+from jtod.formulas.variables import Variables
 from jtod.studies.sweeps.formulas import Formulas
 
 S = jtod.Scenario(gains=[[1, 0.5], [0.2, 0.4]], thermal_variance=0.05, total_power=10)

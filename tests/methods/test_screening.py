@@ -6,8 +6,8 @@ import pytest
 
 import jtod
 from benchmarks import formulas
-from jtod.convex import scoring
-from jtod.convex.terms import Terms
+from jtod.formulas import scoring
+from jtod.formulas.terms import Terms
 from jtod.methods import driver
 from jtod.methods.screening import Screening
 from jtod.model.task import Point, Task

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jtod import Design
-from jtod.model import lighting, mse
+from jtod.model import lighting
+from jtod.model.metrics import mse
 from jtod.search import starts
 
 

@@ -6,7 +6,7 @@ import truth
 import jtod
 from jtod import InfeasibleError, InputError
 from jtod import constraints as c
-from jtod.model import goals
+from jtod.model.metrics import goals
 
 USERS = np.array([[81.0, 20, 28, 11], [25, 67, 15, 32], [11, 12, 48, 57]])
 CROWDED = [[60, 45, 28, 20], [52, 55, 25, 24], [20, 26, 36, 30]]

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import jtod
 from jtod import InputError, InputWarning, rooms
-from jtod.model import sampling
+from jtod.model.samples import sampling
 from jtod.optics import motion
 
 SIZE = [5, 5, 3]

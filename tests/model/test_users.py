@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import linprog
 
 import jtod
-from jtod.model import access
-from jtod.model.decodings import Decoding
+from jtod.model.decoding import access
+from jtod.model.decoding.layout import Decoding
 
 SCHEMES = {
     "faces": {"detectors_per_user": 2},

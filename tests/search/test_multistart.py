@@ -7,7 +7,7 @@ import truth
 
 import jtod
 from jtod.fast.path import FastPath
-from jtod.model.goals import GOALS
+from jtod.model.metrics.goals import GOALS
 from jtod.search import routes, starts
 
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 import jtod
 from jtod.cli import main
-from jtod.model import fresh
+from jtod.model.samples import fresh
 
 DOWNLINK = jtod.Scenario(
     gains=[[1, 0.4, 0.1], [0.2, 0.5, 1]],

@@ -5,11 +5,12 @@ from dataclasses import replace
 import cvxpy as cp
 
 from jtod import limits
-from jtod.convex.internals import in_cones
-from jtod.convex.terms import Terms
 from jtod.errors import InputError
+from jtod.formulas.internals import in_cones
+from jtod.formulas.terms import Terms
 from jtod.formulations.relaxation.envelopes import PLANE_COUNT
-from jtod.model import goals, links
+from jtod.model.decoding import links
+from jtod.model.metrics import goals
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 

@@ -10,13 +10,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from jtod.convex.constraints_in_force import in_force
 from jtod.convex.convexify import Convexifier
-from jtod.convex.graph import Graph
-from jtod.convex.internals import atoms, nonneg_wrap, rebuilt, without_parameters
-from jtod.convex.own_variables import Coordinates
-from jtod.convex.terms import Terms
-from jtod.model import goals, sinr
+from jtod.convex.coordinates import Coordinates
+from jtod.formulas.constraints_in_force import in_force
+from jtod.formulas.graph import Graph
+from jtod.formulas.internals import atoms, nonneg_wrap, rebuilt, without_parameters
+from jtod.formulas.terms import Terms
+from jtod.model.metrics import goals, sinr
 from jtod.model.scenario import Scenario
 from jtod.model.task import Function, Point, Task
 

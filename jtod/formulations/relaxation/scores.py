@@ -1,4 +1,4 @@
-"""The scores of `model/goals.py`, restated as costs that decrease with the SINR.
+"""The scores of `model/metrics/goals.py`, restated as costs that decrease with the SINR.
 
 The goals are functions of the MSE m = r / (1 + SINR). A SINR far below 1 cannot be recovered from
 m in floating point, so values are computed from the SINR here. Derivatives lose no digits that
@@ -13,7 +13,7 @@ import numpy as np
 
 from jtod.formulations.relaxation.box import MARGIN
 from jtod.inputs.checks import Array
-from jtod.model import goals
+from jtod.model.metrics import goals
 
 # One of `goals.mse`, `goals.sinr` and `goals.rate`.
 Metric = Callable[[goals.GoalParameters, Array], goals.Derivatives]

@@ -56,7 +56,7 @@ class Formulas:
         if not self.functions:
             yield
             return
-        from jtod.convex.internals import set_value  # CVXPY is slow to import
+        from jtod.formulas.internals import set_value  # CVXPY is slow to import
 
         with _LEAVES_IN_USE if self._start_values else nullcontext():
             # A worker imports an installed package afresh, without what was assigned since.
@@ -78,7 +78,7 @@ class Formulas:
         """
         if not self.functions:
             return {}
-        from jtod.convex.fingerprint import NamedVariables
+        from jtod.formulas.fingerprint import NamedVariables
 
         fingerprint, found = Fingerprinter(), dict.fromkeys(self.functions)
         for option, functions in self.functions.items():
@@ -98,7 +98,7 @@ class Formulas:
         return found
 
     def _leaves_of_a_call(self, scenario: Scenario) -> list[Any]:
-        from jtod.convex.fingerprint import NamedVariables, own_leaves
+        from jtod.formulas.fingerprint import NamedVariables, own_leaves
 
         x, formulas = NamedVariables(scenario), []
         for functions in self.functions.values():

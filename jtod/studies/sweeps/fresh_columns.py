@@ -7,8 +7,8 @@ from typing import Any
 
 from jtod import limits
 from jtod.model.design import Design
-from jtod.model.fresh import fresh_count, fresh_objective, scored
-from jtod.model.sampling import Sampling
+from jtod.model.samples.fresh import fresh_count, fresh_objective, scored
+from jtod.model.samples.sampling import Sampling
 from jtod.model.scenario import Scenario
 from jtod.studies.nested_keys import checked_key
 

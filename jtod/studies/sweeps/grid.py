@@ -15,7 +15,7 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.values import plain
-from jtod.model.sampling import Sampling
+from jtod.model.samples.sampling import Sampling
 from jtod.model.scenario import Scenario
 from jtod.optics.room import Room
 from jtod.studies.nested_keys import changed, checked_key

@@ -14,7 +14,7 @@ from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.values import fields, table_of
 from jtod.model.keys import CHECKS
-from jtod.model.sampling import (
+from jtod.model.samples.sampling import (
     ORIENTATION_KEYS,
     Sampling,
     about_tilts,

@@ -7,7 +7,7 @@ from typing import Any
 
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
-from jtod.model import access
+from jtod.model.decoding import access
 from jtod.model.scenario import Scenario
 from jtod.optimize import request, solve
 from jtod.studies.nested_keys import checked_key

@@ -75,14 +75,14 @@ def _packed(job: Callable[[], Any]) -> tuple[bytes, int]:
     data = pickling.dumps(job)
     if "cvxpy" not in sys.modules:  # then there are no leaves, and it is slow to import
         return data, 0
-    from jtod.convex.internals import next_leaf_id
+    from jtod.formulas.internals import next_leaf_id
 
     return data, next_leaf_id()
 
 
 def _run(data: bytes, first_free: int) -> Any:
     if first_free:  # CVXPY tells leaves apart by an id, which each process counts up from 1
-        from jtod.convex.internals import reserve_leaf_ids
+        from jtod.formulas.internals import reserve_leaf_ids
 
         reserve_leaf_ids(first_free)
     return pickling.call(data)

@@ -1,0 +1,152 @@
+"""A design's true cost and violations, from the formulas as written and with no solver."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jtod.formulas.formula import Formula
+from jtod.formulas.sizes import Sizes
+from jtod.formulas.terms import Terms
+from jtod.inputs.checks import Array
+from jtod.inputs.display import brief
+from jtod.model.design import Design
+from jtod.model.linear import joined
+from jtod.model.task import Point
+
+# A step aims this far inside a limit that it only models, so that the true value meets it too.
+MARGIN = 5e-7
+_EQUALITY_TOLERANCE = 1e-7  # of its size, for an equality that a step only models
+
+
+class Evaluation(NamedTuple):
+    """A design with its true values.
+
+    Attributes:
+        cost: What is minimised, with the penalty.
+        modelled: The value of each constraint that a step only models.
+        feasible: Whether those constraints are met.
+    """
+
+    design: Design
+    cost: float
+    modelled: list[Array]
+    feasible: bool
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the design lies in the domain of every formula."""
+        return bool(np.isfinite(self.cost)) and all(np.isfinite(v).all() for v in self.modelled)
+
+
+def modelled_limits(terms: Terms) -> list[Formula]:
+    """The constraints of which a step holds only a local model."""
+    return [formula for formula in terms.limits if not formula.is_exact]
+
+
+def total_cost(terms: Terms, design: Design) -> float:
+    """The goal or the objective, as it is minimised, with the penalty."""
+    leaves = terms.leaves(design)
+    goal = terms.task.cost(design) if terms.objective is None else 0
+    return goal + float(sum(formula.value(leaves) for formula in terms.costs))
+
+
+def signal_part(terms: Terms, design: Design) -> float:
+    """How far the cost changes if the precoder is halved. It is infinite if no cost reads it."""
+    if terms.objective is not None and not any(cost.reads_signal for cost in terms.costs):
+        return np.inf
+    halved = Point.of(design)._replace(precoder=design.precoder / 2).design(design.scenario)
+    return abs(total_cost(terms, halved) - total_cost(terms, design))
+
+
+def evaluate(terms: Terms, design: Design) -> Evaluation:
+    """The design's cost, and how it fares on the constraints that a step only models."""
+    leaves = terms.leaves(design)
+    formulas = modelled_limits(terms)
+    values = [formula.value(leaves) for formula in formulas]
+
+    def is_met(formula: Formula, value: Array) -> bool:
+        if formula.relation != "=":
+            return bool((formula.unitless(value) <= 0).all())
+        violation = terms.sizes(design).formulas[formula].violation(formula, value)
+        return bool((violation <= _EQUALITY_TOLERANCE).all())
+
+    return Evaluation(design, total_cost(terms, design), values, all(map(is_met, formulas, values)))
+
+
+def violation(terms: Terms, sizes: Sizes, at: Evaluation) -> float:
+    """The total violation of the modelled constraints, with their margin, in these `sizes`."""
+    total = 0.0
+    for formula, value in zip(modelled_limits(terms), at.modelled, strict=True):
+        scaled = sizes.formulas[formula].scaled(formula, value)
+        excess = np.abs(scaled) if formula.relation == "=" else np.maximum(scaled + MARGIN, 0)
+        total += float(excess.sum())
+    return total
+
+
+def exact_violation(terms: Terms, point: Point) -> float:
+    """The largest scaled violation of an exact constraint or a domain; 0 if it is only rounding."""
+    leaves = terms.leaves(point)
+    edges = (edge for group in terms.domains.values() for edge in group)
+    if not all(edge.is_met(leaves) for edge in edges):
+        return np.inf
+    if not all(np.isfinite(cost.value(leaves)) for cost in terms.costs if cost.is_exact):
+        return np.inf
+    worst = 0.0
+    design = None
+    for formula in (formula for formula in terms.limits if formula.is_exact):
+        value = formula.value(leaves)
+        if formula.relation == "=" or not (formula.unitless(value) <= 0).all():
+            if (sizes := terms.fixed_sizes(formula)) is None:
+                design = design or point.design(terms.task.scenario)
+                sizes = terms.sizes(design).formulas[formula]
+            rows = sizes.violation(formula, value)
+            worst = max(worst, float(np.where(rows > sizes.tolerance, rows, 0).max(initial=0)))
+    return worst
+
+
+def residuals_and_slacks(terms: Terms, design: Design) -> tuple[dict[str, float], dict[str, Array]]:
+    """Each constraint's violation relative to its size, and its slack in the user's units."""
+    leaves, sizes = terms.leaves(design), terms.sizes(design)
+    residuals, slacks = dict.fromkeys(terms.constraints, 0.0), {}
+    for name, formulas in terms.constraints.items():
+        parts = []
+        for formula in formulas:
+            value, own = formula.value(leaves), sizes.formulas[formula]
+            worst = float(own.violation(formula, value).max(initial=0))
+            residuals[name] = max(residuals[name], worst)
+            parts.append(
+                -own.rows * own.scaled(formula, value) if formula.relation == "⪯" else -value
+            )
+        slacks[name] = joined(parts)
+    return residuals, slacks
+
+
+def described(terms: Terms, design: Design) -> Design:
+    """`design` with the true value of each formula."""
+    residuals, slacks = residuals_and_slacks(terms, design)
+    return dataclasses.replace(
+        design, **own_costs(terms, design), residuals=residuals, slacks=slacks
+    )
+
+
+def own_costs(terms: Terms, design: Design) -> dict[str, Any]:
+    """The fields `penalty` and `own_objective` of a design."""
+    leaves = terms.leaves(design)
+    own = {}
+    if terms.objective is not None:
+        value = float(terms.objective.value(leaves))
+        own = {"maximize": -value} if terms.maximizes else {"minimize": value}
+    penalty = 0.0 if terms.penalty is None else float(terms.penalty.value(leaves))
+    return {"penalty": penalty, "own_objective": own}
+
+
+def shortfall(terms: Terms, design: Design) -> str:
+    """What to tell a user whose constraints were not met, with `design` the nearest found."""
+    residuals, slacks = residuals_and_slacks(terms, design)
+    name = max(residuals, key=residuals.__getitem__)
+    return (
+        f"no design was found that meets {name!r} along with the other constraints; the nearest"
+        f" misses it by {abs(slacks[name].min()):.4g}, with the rates {brief(design.user_rate)},"
+        f" the SINRs {brief(design.sinr)} and the MSEs {brief(design.worst_stream_mse)}"
+    )

@@ -1,0 +1,1 @@
+"""Who decodes what: the schemes of access, their layout as arrays, and the receivers."""

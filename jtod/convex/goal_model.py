@@ -8,8 +8,10 @@ convex model in P and b.
 With samples of the channel, u_j is instead the model of the goal's own metric (`SampledMetric`).
 """
 
+from __future__ import annotations
+
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
@@ -19,6 +21,9 @@ from jtod.model.design import Design, counted_mse
 from jtod.model.metrics import goals
 from jtod.model.samples.sample_metrics import EIGENVALUES, sampled_metric
 from jtod.model.task import Task
+
+if TYPE_CHECKING:
+    from jtod.convex.step import BaseStep
 
 # In units of the cost. A score that is this far from being the worst plays no part in a step, and
 # larger numbers would only harm the solver.
@@ -30,7 +35,7 @@ def goal_metric(task: Task) -> str:
     return EIGENVALUES if task.goal.uses_eigenvalues else task.goal_metric
 
 
-def goal_tangent(step: Any, relative_mse: cp.Expression) -> cp.Expression:
+def goal_tangent(step: BaseStep, relative_mse: cp.Expression) -> cp.Expression:
     """The goal of a `Step`, in its unit, and negated if it is to be maximised."""
     goal, layout = step.task.goal, step.scenario.layout
     # Which streams make up each score: the rate goals are over users, and the others over streams.

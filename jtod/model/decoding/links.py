@@ -1,6 +1,8 @@
 """From a scenario's keys to its layout. Only this module tells the links apart by name."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from jtod.inputs.values import plain
 from jtod.model.decoding import access
 from jtod.model.decoding.layout import Layout, one_receiver
 
+if TYPE_CHECKING:
+    from jtod.model.scenario import Scenario
+
 # The keys of a downlink's users, with their defaults.
 USER_DEFAULTS = {
     "detectors_per_user": None,
@@ -19,8 +24,6 @@ USER_DEFAULTS = {
     "decoding_order": None,
     "noise_streams": 0,
 }
-
-Scenario = Any  # `jtod.Scenario`, which imports this module
 
 
 def layout(scenario: Scenario) -> Layout:
@@ -86,7 +89,9 @@ def pinned_users(scenario: Scenario) -> dict[str, Any]:
 
 def _downlink(s: Scenario) -> Layout:
     receivers = _receivers(s)
-    has_colors_joined = len(receivers) < len(s.channel) and len(s.channel) > len(s.gains)
+    has_colors_joined = len(receivers) < len(s.channel) and len(s.channel) > len(
+        np.asarray(s.gains)
+    )
     default = len(s.color_shares) if has_colors_joined else 1
     rows = np.array([len(receiver) for receiver in receivers])
     most = np.minimum(rows, s.emitter_count)
@@ -115,10 +120,10 @@ def _receivers(s: Scenario) -> list[list[int]]:
         counts = s.room.detectors.faces
     if counts is None:
         return [[row] for row in range(len(s.channel))]
-    detectors = len(s.gains)
-    if np.ndim(counts) == 0 and detectors % counts == 0:
+    detectors = len(np.asarray(s.gains))
+    if isinstance(counts, int) and detectors % counts == 0:
         counts = [counts] * (detectors // counts)
-    if np.ndim(counts) == 0 or sum(counts) != detectors:
+    if isinstance(counts, int) or sum(counts) != detectors:
         raise InputError(
             f"detectors_per_user = {plain(counts)} does not add up to the {detectors} detectors"
         )

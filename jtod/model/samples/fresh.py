@@ -1,6 +1,8 @@
 """A design's figures on fresh samples of the channel, and the test that they are clearly worse."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,13 +10,14 @@ from jtod.inputs.checks import Array
 from jtod.model.samples.sampling import Sampling, draw
 from jtod.model.scenario import Scenario
 
+if TYPE_CHECKING:
+    from jtod.model.design import Design
+
 # With fewer fresh samples a tail of a tenth is too uncertain; more would slow down every solve.
 _FRESH_COUNT = 500
 _FRESH_ENTRIES = 500_000  # of one array over them; a large link takes fewer, to save time
 _STANDARD_ERRORS = 3  # chance alone then rarely gives a warning, even with many users
 _LEAST_LOSS = 0.05  # relative; with many samples, a loss that does not matter is significant too
-
-Design = Any  # `jtod.Design`, which imports this module
 
 
 def fresh_count(sampling: Sampling, side: int) -> int:
@@ -63,7 +66,7 @@ def warnings(design: Design) -> list[str]:
     name = f"rate of {noun} {i}" if i else "sum rate"
     return [
         f"the {name} is {own[i]:.4g} on the design's own samples, but {fresh[i]:.4g} on fresh"
-        f" ones; report the fresh figures, or raise samples.count from {s.samples.count}"
+        f" ones; report the fresh figures, or raise samples.count from {len(s.sample_gains)}"
     ]
 
 

@@ -1,10 +1,12 @@
 """Where the samples of a channel come from: an array, or a recipe by which jtod draws them."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +21,9 @@ from jtod.optics import motion, units
 from jtod.optics.devices import rotation
 from jtod.optics.motion import Devices
 
-Scenario = Any  # `jtod.Scenario`, which imports this module
+if TYPE_CHECKING:
+    from jtod.model.scenario import Scenario
+
 
 ORIENTATION_KEYS = ("tilt", "tilt_spread", "tilt_distribution", "azimuth_spread")
 _ROOM_KEYS = (*ORIENTATION_KEYS, "position_spread")
@@ -117,25 +121,26 @@ def checked_samples(name: str, value: Any) -> Sampling | Array:
 def check_recipe(sampling: Sampling, scenario: Scenario) -> None:
     """Refuse a recipe that does not suit the scenario's room."""
     room_keys = _given_room_keys(sampling)
-    if room_keys and scenario.room is None:
+    if not room_keys:
+        return
+    if scenario.room is None:
         raise InputError(
             f"samples.{room_keys[0]} needs a scenario with a room; for gains alone, give gain_error"
         )
-    if room_keys:
-        longest = scenario.room.size[:2].max()
-        if sampling.position_spread > longest:
-            raise InputError(
-                f"position_spread must be at most the room's {longest:g}; lengths are in metres"
-            )
-        _mean_tilt(sampling, _devices(scenario))  # only to check it and the devices' axes
+    longest = np.asarray(scenario.room.size)[:2].max()
+    if sampling.position_spread > longest:
+        raise InputError(
+            f"position_spread must be at most the room's {longest:g}; lengths are in metres"
+        )
+    _mean_tilt(sampling, _devices(scenario))  # only to check it and the devices' axes
 
 
 def about_samples(scenario: Scenario) -> Iterator[str]:
     """Messages if a stack contradicts the gains, or a recipe tilts a device with a guessed axis."""
     samples = scenario.samples
     if isinstance(samples, np.ndarray):
-        yield from sample_checks.doubts(samples, scenario.gains)
-    elif samples is not None and _given_room_keys(samples):
+        yield from sample_checks.doubts(samples, np.asarray(scenario.gains))
+    elif isinstance(samples, Sampling) and _given_room_keys(samples):
         yield from about_tilts(samples, _devices(scenario))
 
 
@@ -150,10 +155,10 @@ def draw(sampling: Sampling, scenario: Scenario, fresh: bool = False) -> Array:
     source, saved = vars(sampling).get("_saved", (None, None))
     if not fresh and source is not None and source == _source(sampling, scenario):
         return saved
-    gains = scenario.gains
+    gains = np.asarray(scenario.gains)
     if _given_room_keys(sampling):
         gains = _room_samples(sampling, _devices(scenario), fresh)
-    shape = (sampling.count, *scenario.gains.shape)
+    shape = (sampling.count, *gains.shape[-2:])
     errors = sampling.gain_error * _generators(sampling, fresh)[0].standard_normal(shape)
     return gains * np.maximum(1 + errors, 0)
 
@@ -163,7 +168,7 @@ def keep_saved(sampling: Sampling, scenario: Scenario, samples: Array) -> None:
 
     They stay with this recipe, so they hold for copies of the scenario that have the same channel.
     """
-    sample_checks.check_shape(samples, scenario.gains.shape)
+    sample_checks.check_shape(samples, np.asarray(scenario.gains).shape)
     if len(samples) != sampling.count:
         raise InputError(f"it has {len(samples)} samples, but their count is {sampling.count}")
     vars(sampling)["_saved"] = _source(sampling, scenario), samples
@@ -251,9 +256,10 @@ def _generators(sampling: Sampling, fresh: bool) -> list[np.random.Generator]:
 def _devices(scenario: Scenario) -> Devices:
     """The devices that the users of this link hold."""
     room = scenario.room
+    assert room is not None
     if scenario.layout.has_separate_senders:
-        return Devices(room, "leds", tuple(range(len(room.leds.positions))))
-    position_count = len(room.detectors.positions)
+        return Devices(room, "leds", tuple(range(len(np.asarray(room.leds.positions)))))
+    position_count = len(np.asarray(room.detectors.positions))
     if not scenario.layout.has_separate_receivers:
         return Devices(room, "detectors", (0,) * position_count)
     faces = room.detectors.faces or 1
@@ -263,7 +269,7 @@ def _devices(scenario: Scenario) -> Devices:
 
 def _source(sampling: Sampling, scenario: Scenario) -> tuple[Any, ...]:
     """All that the samples depend on, apart from the recipe."""
-    return scenario.gains.tolist(), _devices(scenario) if _given_room_keys(sampling) else None
+    return plain(scenario.gains), _devices(scenario) if _given_room_keys(sampling) else None
 
 
 def _given_room_keys(sampling: Sampling) -> list[str]:

@@ -308,7 +308,7 @@ def _snr(design: Design, gains: Array) -> Array:
     unset |= USER_DEFAULTS
     s = design.scenario.replace(gains=rows, link="p2p", uncertainty=0, minimize="sum_mse", **unset)
     signal = s.symbol_variance * np.square(s.channel @ design.precoder).sum(1)
-    return (signal / noise_variance(s, design.offset)).reshape(-1, len(rows)).sum(0)[1:]
+    return (signal / noise_variance(s.nominal, design.offset)).reshape(-1, len(rows)).sum(0)[1:]
 
 
 def _room(what: str, design: Design) -> Room:

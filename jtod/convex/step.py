@@ -20,8 +20,8 @@ from jtod.formulas.terms import Terms
 from jtod.inputs.checks import Array
 from jtod.model.decoding import links
 from jtod.model.decoding.common_rate import FRACTIONS
-from jtod.model.design import Design, counted_mse
-from jtod.model.metrics import goals, worst_case
+from jtod.model.design import Design, counted_mse, mse_gradient
+from jtod.model.metrics import goals
 from jtod.model.samples.sample_metrics import sampled_metric
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, Function, Point, Task
@@ -414,11 +414,8 @@ class BaseStep(ProblemBuilder):
             if self.scenario.samples is not None:
                 metrics = (sampled_metric(design, name) for name in goals.METRICS)
                 return np.vstack([metric.relative_gradient() for metric in metrics])
-            matrices = design.precoder, design.offset, design.equalizer
-            gradients = worst_case.decoding_gradients(self.scenario, *matrices)
             worst = layout.of_stream[np.arange(K), design.decoding_mse[layout.of_stream].argmax(1)]
-            rows = np.hstack([gradient[worst].reshape(K, -1) for gradient in gradients])
-            return rows / counted_mse(design)[:, None]
+            return mse_gradient(design).rows()[worst] / counted_mse(design)[:, None]
 
         def constant(design: Design) -> Array:
             return 1 - jacobian(design) @ np.concatenate([design.precoder.ravel(), design.offset])

@@ -4,11 +4,8 @@ The equalizer is eliminated: each decoding's MSE m_j is taken at the Wiener filt
 is the logarithm of the goal, negated if the goal is to be maximised. Its differences are relative
 changes of the goal, so the same tolerances serve in any units and at any SNR.
 
-With the residual R = G H P - I and the symbol variance r, the gradients are exact::
-
-    ∂m_j/∂P = 2r (G H)_jᵀ R_j        ∂m_j/∂b = σ²ς² Σ_i G_ji² H_i
-
-The Hessian is the Gauss-Newton approximation of `curvature`. The offset gets no curvature.
+The gradient is exact, and the Hessian is the Gauss-Newton approximation of `curvature`. The offset
+gets no curvature.
 With samples of the channel, the terms of all the samples add up to one matrix for each column of P.
 The names of the axes are defined in `jtod.fast`.
 """
@@ -40,18 +37,14 @@ class MseTerms(NamedTuple):
 
     Attributes:
         inputs: The MSEs m, and what else the cost is a function of.
-        response: G H, (points, decodings, emitters).
-        residual: G H P - I, (points, decodings, columns).
-        offset_gradient: ∂m/∂b, (points, decodings, emitters).
+        gradient: Its first axis is the points.
         cross_curvature: c_kj for the streams that are not wanted, (points, decodings, columns), or
             a shape that broadcasts to it.
         extra: Further arrays, each with the starts first, for a subclass of `LogCost`.
     """
 
     inputs: Inputs
-    response: Array
-    residual: Array
-    offset_gradient: Array
+    gradient: mse.Gradient
     cross_curvature: Array | float
     extra: tuple[Array, ...] = ()
 
@@ -133,23 +126,21 @@ class LogCost:
         """
         s = self.scenario
         P, b = self.space.matrices(x, y)
-        link, at = (s, (P, b)) if s.samples is None else (s.sampled, (P[:, None], b[:, None]))
-        G, R, cross_curvature, m = mse.wiener(link, *at)
+        link, offsets = s.sampled, b[:, None]
+        filters = mse.wiener(link, P[:, None], offsets)
         if self._uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
-            covariance = -s.symbol_variance * (R if s.samples is None else R.mean(1, keepdims=True))
-            axes = goals.principal_axes(covariance)[1]
-            G, R = axes @ G, axes @ R
-            m = mse.row_mse(link, R, at[1], G)  # a small eigenvalue has more digits in this form
-        offset_gradient = (s.thermal_variance * s.shot_factor * G * G) @ link.channel
-        response: Array = G @ link.channel
-        if s.samples is not None:  # each sample becomes a point
-            response, R, offset_gradient, m = (
-                array.reshape(-1, *array.shape[2:]) for array in (response, R, offset_gradient, m)
-            )
+            covariance = -s.symbol_variance * filters.residual.mean(1, keepdims=True)
+            filters = mse.along_axes(link, filters, offsets, goals.principal_axes(covariance)[1])
+        G, R, cross_curvature, m = filters
+        # Each sample becomes a point.
+        m = m.reshape(-1, m.shape[-1])
+        gradient = mse.Gradient._make(
+            part.reshape(*m.shape, -1) for part in mse.gradient(link, G, R)
+        )
         if isinstance(cross_curvature, np.ndarray):  # rounding may have made it negative
             cross_curvature = np.maximum(cross_curvature, 0).reshape(len(m), -1, s.stream_count)
         inputs = Inputs(m + self._least_mse, self.space.fractions(x), self.space.to_columns(P), b)
-        return MseTerms(inputs, response, R, offset_gradient, cross_curvature)
+        return MseTerms(inputs, gradient, cross_curvature)
 
     def smoothed(self, terms: MseTerms, gap: Array, shift: Array | float = 0.0) -> Forward:
         """The cost with its maxima smoothed for the duality gaps `gap`, (starts,)."""
@@ -186,7 +177,7 @@ class LogCost:
         weights = np.abs(derivatives.by_mse[:, WEIGHT])
         coefficients = coefficients * ((2 * self.space.precoder_unit**2) * weights)[..., None]
         columns = self.columns.hessians(
-            terms.response.reshape(starts, -1, N),
+            terms.gradient.response.reshape(starts, -1, N),
             coefficients.reshape(starts, -1, s.stream_count).mT,
         )
         other_curvature = np.zeros((starts, len(self.space.basis)))
@@ -218,7 +209,9 @@ class LogCost:
     ) -> tuple[Array, Array]:
         """The rows of each sample's own maxima, and `lines` with those rows combined into few."""
         starts, _, size = lines.shape
-        rows = self._lines(terms, derivatives, slice(self._shared_lines, None), len(terms.response))
+        rows = self._lines(
+            terms, derivatives, slice(self._shared_lines, None), len(terms.inputs.mse)
+        )
         if not self.space.y_size:
             rows = rows[..., : self.space.is_free.size]
         rows = rows.reshape(starts, self._sample_count, *rows.shape[1:])
@@ -255,23 +248,14 @@ class LogCost:
         space = self.space
         seeds = derivatives.by_mse[:, lines]
         points, line_count, _ = seeds.shape
-        response, offset_gradient = terms.response, terms.offset_gradient
-        residual = (2 * self.scenario.symbol_variance * space.precoder_unit) * terms.residual
+        gradient = terms.gradient
         if count < points:
             seeds = seeds.mT.reshape(count, -1, line_count).mT
-            response, offset_gradient, residual = (
-                array.reshape(count, -1, array.shape[-1])
-                for array in (response, offset_gradient, residual)
+            gradient = mse.Gradient._make(
+                part.reshape(count, -1, part.shape[-1]) for part in gradient
             )
-        if self.scenario.layout.has_separate_senders:  # only the diagonal of P is free
-            by_precoder = seeds @ (response * residual)
-        else:
-            weighted = seeds[:, :, None] * residual.mT[:, None]
-            by_precoder = weighted.reshape(count, -1, seeds.shape[2]) @ response
-        parts = [
-            by_precoder.reshape(count, line_count, -1),
-            space.offset_unit * seeds @ offset_gradient,
-        ]
+        by_precoder, by_offset = gradient.of_sums(seeds, self.scenario.layout.has_separate_senders)
+        parts = [space.precoder_unit * by_precoder, space.offset_unit * by_offset]
         if derivatives.by_fraction is not None:
             known = derivatives.by_fraction[:, lines]  # the later lines do not read the fractions
             by_fraction = np.zeros((points, line_count, known.shape[2]))

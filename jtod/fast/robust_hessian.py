@@ -20,7 +20,7 @@ import scipy.linalg
 from jtod.fast.cost import MseTerms, QuadraticModel
 from jtod.fast.newton import NewtonSolver, NewtonStep
 from jtod.fast.smooth_max import GRADIENT
-from jtod.fast.smoothed import Dual, SmoothedLogCost
+from jtod.fast.smoothed import DualPoint, SmoothedLogCost
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 
@@ -111,18 +111,17 @@ def log_cost_hessian(cost: SmoothedLogCost, terms: MseTerms) -> Array:
     """The Hessian of the smoothed log cost in q, from the `terms` of a stack of one point."""
     s = cost.scenario
     r, K, N = s.symbol_variance, s.stream_count, s.emitter_count
-    dual = Dual._make(array[0] for array in terms.extra)
-    a, residual = terms.response[0], terms.residual[0]
+    dual = DualPoint._make(array[0] for array in terms.extra)
+    gradient = terms.gradient
+    a, residual = gradient.response[0], gradient.by_output[0] / (2 * r)
     changes = _DIFFERENCE * np.diag(terms.inputs.mse[0])
     all_weights = cost.weights(terms.inputs.mse + np.vstack([np.zeros(K), changes]))
     weights = all_weights[0]
     goal_hessian = (all_weights[1:] - weights) / changes.diagonal()[:, None]
 
     smoothing_gradient = _spectral_gradient(dual, dual.smoothing_by_eigenvalue, r)
-    by_precoder = (
-        2 * r * residual[:, :, None] * a[:, None] + dual.g[..., None] ** 2 * smoothing_gradient
-    )
-    jacobian = np.hstack([by_precoder.reshape(K, -1), terms.offset_gradient[0]])
+    by_precoder = gradient.by_precoder()[0].mT + dual.g[..., None] ** 2 * smoothing_gradient
+    jacobian = np.hstack([by_precoder.reshape(K, -1), gradient.by_offset[0]])
     hessian = jacobian.T @ (goal_hessian + goal_hessian.T) @ jacobian / 2
 
     hessian[: K * N, : K * N] += np.kron(np.eye(K), 2 * r * (a.T * weights) @ a)
@@ -133,12 +132,12 @@ def log_cost_hessian(cost: SmoothedLogCost, terms: MseTerms) -> Array:
     return hessian - np.tensordot(L_zq, responses, ([0, 1], [0, 1]))
 
 
-def _spectral_gradient(dual: Dual, by_eigenvalue: Array, r: float) -> Array:
+def _spectral_gradient(dual: DualPoint, by_eigenvalue: Array, r: float) -> Array:
     """From derivatives in the eigenvalues λ to those in P: (users, columns, emitters)."""
     return 2 * r * (by_eigenvalue[:, None] * dual.VtP.T) @ dual.V.T
 
 
-def _smoothing_hessian(dual: Dual, weights: Array, cost: SmoothedLogCost) -> Array:
+def _smoothing_hessian(dual: DualPoint, weights: Array, cost: SmoothedLogCost) -> Array:
     """The Hessian in P of Σ_k weights_k S_k, at fixed ν.
 
     For a function Σ f(λ_i) of the eigenvalues of W = r P Pᵀ, the second derivative along ΔP is::
@@ -162,7 +161,7 @@ def _smoothing_hessian(dual: Dual, weights: Array, cost: SmoothedLogCost) -> Arr
 
 
 def _derivatives_in_dual(
-    cost: SmoothedLogCost, dual: Dual, a: Array, residual: Array, smoothing_gradient: Array
+    cost: SmoothedLogCost, dual: DualPoint, a: Array, residual: Array, smoothing_gradient: Array
 ) -> tuple[Array, Array]:
     """L_zq, (users, z, q), and L_zz, (users, z, z)."""
     s = cost.scenario

@@ -7,10 +7,8 @@ equals the largest w_i, and optimal designs tend to lie there. So a smoothing te
     min over g and ν > max w of
         MSE(ĥ, g) + g² ν + Σ_i (g α_i - β_i)² / (ν - w_i) + g² δ² Σ_i w_i² / (ν - w_i)
 
-The last term keeps ν above max w, and raises the value by a fraction of about 2δ at most. For user
-k with the nominal channel ĥ and the error radius ρ, and with r P Pᵀ = V diag(λ) Vᵀ::
-
-    w = ρ² λ        α = ρ Vᵀ (r P Pᵀ ĥ + σ²ς² b / 2)        β = ρ r Vᵀ p_k
+The last term keeps ν above max w, and raises the value by a fraction of about 2δ at most.
+`worst_case.Dual` defines w, α and β.
 
 By Danskin's theorem, the gradient is that of this expression at the minimising g and ν.
 
@@ -29,7 +27,7 @@ from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.fast.smooth_max import WEIGHT
 from jtod.inputs.checks import Array
 from jtod.model.metrics import mse
-from jtod.model.metrics.worst_case import radii
+from jtod.model.metrics.worst_case import Dual
 
 # Newton's method for ν, whose unknown is the margin ν - max w.
 _MAX_NEWTON_STEPS = 20  # the equation is nearly linear, so about six are usually enough
@@ -39,7 +37,7 @@ _MIN_MARGIN = 1e-30  # keeps ν - w positive for a user with no uncertainty, who
 _MAX_MARGIN = 1e6  # far above the received power of one, where g is as good as zero
 
 
-class Dual(NamedTuple):
+class DualPoint(NamedTuple):
     """The dual at its minimiser, which is the `extra` of the terms.
 
     Attributes:
@@ -77,48 +75,30 @@ class SmoothedLogCost(LogCost):
 
     def terms(self, x: Array, y: Array) -> MseTerms:
         """The terms on the worst channel, for `x`, (starts, x_size), and `y`, (starts, y_size)."""
-        s = self.scenario
-        delta = self.smoothing
-        r = s.symbol_variance
-        shot = s.thermal_variance * s.shot_factor
-        identity = np.eye(s.stream_count)
+        s, delta, r = self.scenario, self.smoothing, self.scenario.symbol_variance
         P, b = self.space.matrices(x, y)
-
-        # Each user's channel is scaled so that the user receives a power of one.
-        power = r * ((s.channel @ P) ** 2).sum(-1) + mse.noise_variance(s, b)
-        scale = np.where(power > 0, power, np.inf)[..., None] ** -0.5
-        H = scale * s.channel
-        rho = scale * radii(s)[:, None]
-
-        # The coefficients of the dual, and its minimiser.
-        eigenvalues, V = np.linalg.eigh(r * P @ P.mT)  # V is (starts, emitters, emitters)
-        HP = H @ P  # (starts, streams, streams)
-        VtP = V.mT @ P  # (starts, emitters, streams)
-        w = rho**2 * np.maximum(eigenvalues, 0)[:, None]
-        alpha = rho * (r * HP @ VtP.mT + shot / 2 * scale * (b[:, None] @ V))
-        beta = rho * r * VtP.mT
-        signal = r * HP.diagonal(0, 1, 2)[..., None]
-        g, distance = _minimize_dual(signal, alpha, beta, w, delta)
+        dual = Dual(s, P, b)
+        rho, w = dual.rho, dual.w
+        g, distance = _minimize_dual(dual, delta)
         nu = (distance + w)[..., -1:]
 
         # The worst channel is ĥ + ρ V u / g. The dual's value is the MSE on that channel, plus
         # ν (g² - ‖u‖²), plus the smoothing term.
-        u = (g * alpha - beta) / distance
+        u = (g * dual.alpha - dual.beta) / distance
         v = delta * w / distance
-        response = g * H + rho * (u @ V.mT)
-        residual = response @ P - identity
-        offset_gradient = shot * g * scale * response
-        thermal_noise = s.thermal_variance * (g * scale) ** 2
-        worst_mse = r * _dot(residual, residual) + thermal_noise + offset_gradient @ b[..., None]
-        worst_mse += nu * (g * g - _dot(u, u)) + g * g * delta * _dot(v, w)
+        link, G = dual.link_at(u / np.where(g != 0, g, 1)), g * dual.scale * s.layout.wanted
+        R = mse.residual(link, P, G)
+        excess = nu * (g * g - _dot(u, u)) + g * g * delta * _dot(v, w)
+        m = mse.row_mse(link, R, b, G) + excess[..., 0] + mse.negligible(s)
 
         # The worst channel moves to increase the interference, which adds to its curvature.
-        cross_curvature = r + r * r * (rho**2 / distance) @ VtP**2
-        m = worst_mse[..., 0] + mse.negligible(s)
+        cross_curvature = r + r * r * (rho**2 / distance) @ dual.VtP**2
         by_eigenvalue = rho**2 * v * (2 * delta + v)
-        extra = Dual(b, V, VtP, scale, rho, w, g, nu, distance, u, by_eigenvalue)
+        extra = DualPoint(
+            b, dual.V, dual.VtP, dual.scale, rho, w, g, nu, distance, u, by_eigenvalue
+        )
         inputs = Inputs(m, self.space.fractions(x), P.mT, b)
-        return MseTerms(inputs, response, residual, offset_gradient, cross_curvature, extra)
+        return MseTerms(inputs, mse.gradient(link, G, R), cross_curvature, extra)
 
     def model(self, terms: MseTerms, forward: Forward, estimate: Array | None) -> QuadraticModel:
         """The model on the worst channel, with the smoothing term's gradient and a ridge.
@@ -126,15 +106,17 @@ class SmoothedLogCost(LogCost):
         The ridge is for g² ν, because ν is at least max w, which is quadratic in P.
         """
         model, weights = self._model_and_weights(terms, forward, estimate)
-        dual = Dual._make(terms.extra)
+        dual = DualPoint._make(terms.extra)
         unit = self.space.precoder_unit
         factors = 2 * self.scenario.symbol_variance * weights * dual.g[..., 0] ** 2
         by_eigenvalue = factors[:, None] @ dual.smoothing_by_eigenvalue
         gradient = unit * (dual.V @ (by_eigenvalue.mT * dual.VtP)).mT
-        self.space.split(model.lines)[0][...] += gradient[:, None]
+        lines = (
+            model.lines + self.space.join(gradient, np.zeros(model.other_curvature.shape))[:, None]
+        )
         ridge = unit**2 * np.vecdot(factors, dual.rho[..., 0] ** 2)[:, None, None]
-        model.columns.diagonal[...] += ridge
-        return model
+        columns = model.columns._replace(diagonal=model.columns.diagonal + ridge)
+        return model._replace(lines=lines, columns=columns)
 
     def weights(self, m: Array) -> Array:
         """The derivatives of the log cost in the MSEs `m`, (starts, streams)."""
@@ -144,9 +126,7 @@ class SmoothedLogCost(LogCost):
         return self.chain_rule.backward(forward, inputs, None).by_mse[:, WEIGHT]
 
 
-def _minimize_dual(
-    signal: Array, alpha: Array, beta: Array, w: Array, delta: float
-) -> tuple[Array, Array]:
+def _minimize_dual(dual: Dual, delta: float) -> tuple[Array, Array]:
     """The minimising g, and the distances ν - w, for each start and user.
 
     At a received power of one, MSE(ĥ, g) = g² - 2 g signal + r. So the dual is quadratic in g, and
@@ -157,6 +137,7 @@ def _minimize_dual(
     which says that the worst channel error lies on its sphere. As in a trust-region subproblem, the
     left side is nearly linear in ν, and a safeguarded Newton's method solves it.
     """
+    signal, alpha, beta, w = dual.signal, dual.alpha, dual.beta, dual.w
     max_w = w[..., -1:]
     below_max = max_w - w
     min_margin = delta * max_w + _MIN_MARGIN  # any less would make ‖v‖ > 1

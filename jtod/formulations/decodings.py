@@ -59,7 +59,7 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
         return damped_inverse_root(step, variances / (1 + (step.damping - 1) * unresolved))
 
     def curvature(design: Design) -> Curvature:
-        variances, axes = mse.stage_covariances(s, design.precoder, design.offset)
+        variances, axes = mse.stage_covariances(s.nominal, design.precoder, design.offset)
         if is_full:
             return Curvature((inverse_root(variances)[:, :, None] * axes)[layout.stage])
         diagonal = np.einsum("te,tek->tk", variances, axes**2)

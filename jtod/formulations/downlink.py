@@ -53,7 +53,7 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
     is_own = np.eye(s.stream_count, dtype=bool)
 
     def curvature(design: Design) -> Curvature:
-        leak = mse.residual(s, design.precoder, design.equalizer) * ~is_own
+        leak = mse.residual(s.nominal, design.precoder, design.equalizer) * ~is_own
         interference = r * (leak**2).sum(1)
         own_curvature = counted_mse(design) - _INTERFERENCE_REMOVED * interference
         own_root = damped_inverse_root(step, own_curvature, capped=False)

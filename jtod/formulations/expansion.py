@@ -81,7 +81,9 @@ def second_order_model(
         scale = T(design)
         inverse_root, shear = curvature(design)
         G = scale @ design.equalizer
-        gradient = 2 * r * scale @ mse.residual(s, design.precoder, design.equalizer)  # in D
+        gradient = (
+            2 * r * scale @ mse.residual(s.nominal, design.precoder, design.equalizer)
+        )  # in D
         # Both sides of the equation for Z are multiplied by this, which takes T's size out again.
         factor = 1 / np.linalg.norm(scale, axis=1, keepdims=True)
         values = {}

@@ -82,16 +82,18 @@ def gradient_step(step: Step) -> Step:
     @lru_cache(maxsize=1)
     def gradients(design: Design) -> list[Array]:
         """The goal's gradients in P and in b, in units of `step.unit`."""
-        variances = counted_mse(design)
-        axes: Array = np.eye(layout.decoded_count)
+        link, b = scenario.nominal, design.offset
+        filters, variances = mse.wiener(link, design.precoder, b), counted_mse(design)
         if task.goal.uses_eigenvalues:
             variances, axes = goals.principal_axes(design.error_covariance)
+            filters = mse.along_axes(link, filters, b, axes)
         parameters = step.task.goal_parameters
         scores, score_slopes, _ = task.goal.score(parameters, variances)
         value, log_slopes = task.goal.log_slopes(parameters.weights, members @ scores)
-        weight = axes.T * (value * log_slopes @ members * score_slopes) @ axes
-        _, *found = mse.gradients(scenario, design.precoder, design.offset, weight)
-        return [gradient / step.unit for gradient in found]
+        weights = value * log_slopes @ members * score_slopes / step.unit
+        gradient = mse.gradient(link, filters.equalizer, filters.residual)
+        by_precoder, by_offset = gradient.of_sums(weights[None])
+        return [by_precoder.reshape(scenario.stream_count, -1).T, by_offset[0]]
 
     def constant(design: Design) -> float:
         by_precoder, by_offset = gradients(design)

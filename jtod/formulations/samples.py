@@ -110,7 +110,7 @@ class SampleModel:
         hessians = np.empty((s.stream_count, len(metric.unit), s.emitter_count, s.emitter_count))
         for entry, factor in enumerate(factors.swapaxes(0, 1)):
             counted = np.nonzero(factor)
-            response = metric.response[counted]
+            response = metric.mse_gradient.response[counted]
             weights = factor[counted] * c[counted].T
             hessians[:, entry] = (response.T * weights[:, None]) @ response
         values, vectors = np.linalg.eigh(hessians)

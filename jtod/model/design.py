@@ -253,7 +253,7 @@ class Design:
             return np.flatnonzero(poor).tolist()
         # Zero forcing can have a larger MSE still, on a stream that is noisy but not dead.
         layout = self.scenario.layout
-        response = mse.response(self.scenario, self.precoder, self.equalizer)
+        response = mse.response(self.scenario.nominal, self.precoder, self.equalizer)
         gain = layout.worst(np.vecdot(response, layout.wanted), -1)
         return np.flatnonzero(poor & (gain < _DEAD_GAIN)).tolist()
 
@@ -338,7 +338,7 @@ class Design:
         """The link, P, b and G. With samples, the link and G have a first axis for them."""
         s, P, b = self.scenario, self.precoder, self.offset
         if s.samples is None:
-            return s, P, b, self.equalizer
+            return s.nominal, P, b, self.equalizer
         return s.sampled, P, b, mse.wiener(s.sampled, P, b).equalizer
 
     @cached_property
@@ -380,7 +380,7 @@ def wiener_filter(scenario: Scenario, P: Array, b: Array) -> Array:
     return (
         robust_equalizer(scenario, P, b)
         if scenario.robust
-        else mse.wiener(scenario, P, b).equalizer
+        else mse.wiener(scenario.nominal, P, b).equalizer
     )
 
 
@@ -410,6 +410,13 @@ def common_fractions(design: Design) -> Array:
 def counted_mse(design: Design) -> Array:
     """The MSE that counts for each stream: its worst case, under uncertainty. Never zero."""
     return np.maximum(design.worst_stream_mse, mse.negligible(design.scenario))
+
+
+def mse_gradient(design: Design) -> mse.Gradient:
+    """The gradient of each decoding's MSE at the design's equalizer, on its worst channel."""
+    s, P, G = design.scenario, design.precoder, design.equalizer
+    link = worst_case(s, P, design.offset, G)[1] if s.robust else s.nominal
+    return mse.gradient(link, G, mse.residual(link, P, G))
 
 
 def goal_value(design: Design, counted: goals.GoalParameters) -> float:

@@ -20,8 +20,8 @@ from jtod.model.decoding import links
 from jtod.model.decoding.layout import Decoding, Layout
 from jtod.model.keys import CHECKS, POWER_DEFAULTS, RESET_BY
 from jtod.model.metrics.goals import GOALS
+from jtod.model.metrics.mse import Link
 from jtod.model.samples import sample_checks
-from jtod.model.samples.averages import SampledLink
 from jtod.model.samples.sampling import Sampling, about_samples, check_recipe, draw
 from jtod.optics import units
 from jtod.optics.color import Color, check_fixed_offset
@@ -240,12 +240,18 @@ class Scenario(Values):
         return drawn
 
     @cached_property
-    def sampled(self) -> SampledLink:
+    def nominal(self) -> Link:
+        """The link with the nominal channel. This is internal, like `layout`."""
+        noise = self.thermal_variance, self.shot_factor
+        return Link(self.channel, self.channel, self.layout, self.symbol_variance, *noise)
+
+    @cached_property
+    def sampled(self) -> Link:
         """The link with a channel for each sample. This is internal, like `layout`."""
-        H = np.kron(self._crosstalk_matrix[None], self.sample_gains) * self.responsivity
-        return SampledLink(
-            H, self.layout, self.symbol_variance, self.thermal_variance, self.shot_factor
-        )
+        H = self.channel[None]
+        if self.samples is not None:
+            H = np.kron(self._crosstalk_matrix[None], self.sample_gains) * self.responsivity
+        return self.nominal._replace(channel=H, light=H)
 
     @cached_property
     def emitter_count(self) -> int:

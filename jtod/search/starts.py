@@ -118,7 +118,7 @@ def promising_sets(scenario: Scenario, support: np.ndarray) -> np.ndarray:
     while not beam.all():
         grown = np.unique((beam[:, None] | single_users)[~beam], axis=0)
         P, b = lighting.scale_to_power(s, for_user_sets(s, support, grown) * support)
-        stream_mse = layout.worst(mse.wiener(s, P, b).mse) + mse.negligible(s)
+        stream_mse = layout.worst(mse.wiener(s.nominal, P, b).mse) + mse.negligible(s)
         scores = goal.score(parameters, stream_mse).value @ members.T
         new_costs = goal.sign * goal.value(parameters.weights, scores)
         if new_costs.min() >= costs.min(initial=np.inf):
@@ -351,7 +351,7 @@ def _swaps(ranking: np.ndarray, count: int) -> Iterator[np.ndarray]:
 
 def _ridge(scenario: Scenario, stream_count: int, emitter_count: int) -> float:
     """The noise of all the streams over the signal power of all the emitters."""
-    noise = mse.noise_variance(scenario, lighting.even_offset(scenario)).mean()
+    noise = mse.noise_variance(scenario.nominal, lighting.even_offset(scenario)).mean()
     amplitude = scenario.mean_offset / scenario.symbol_peak
     return float(noise * stream_count / (scenario.symbol_variance * amplitude**2 * emitter_count))
 

@@ -83,8 +83,10 @@ def worst_case(design: Design, uncertainty: ArrayLike | None = None) -> WorstCas
         (0.2, 0.32)
     """
     scenario = _with_uncertainty(design, uncertainty, "worst_case")
-    stream_mse, H = worst_mse.worst_case(scenario, design.precoder, design.offset, design.equalizer)
-    return WorstCase(float(stream_mse.sum()), stream_mse, H)
+    stream_mse, link = worst_mse.worst_case(
+        scenario, design.precoder, design.offset, design.equalizer
+    )
+    return WorstCase(float(stream_mse.sum()), stream_mse, link.channel)
 
 
 def worst_ser(

@@ -32,7 +32,11 @@ def test_gradients_agree_with_finite_differences(link, weighted, rng):
     s = truth.random_scenario(2, link, (3, 4))
     P, b = feasible_point(s, rng)
     w = rng.uniform(0.5, 2, s.stream_count) if weighted else np.ones(s.stream_count)
-    _, by_precoder, by_offset = mse.gradients(s, P, b, np.diag(w) if weighted else None)
+    gradient = mse.gradient(s.nominal, *mse.wiener(s.nominal, P, b)[:2])
+    by_precoder, by_offset = np.split(w @ gradient.rows(), [P.size])
+    by_precoder = by_precoder.reshape(P.shape)
+    summed = np.hstack(gradient.of_sums(w[None]))[0]
+    np.testing.assert_allclose(summed, np.append(by_precoder.T, by_offset), atol=1e-12)
     for _ in range(5):
         dP, db = 1e-6 * starts.random(s, 1, rng)[0], 1e-4 * rng.standard_normal(len(b))
         for move, slope in (((dP, 0), (by_precoder * dP).sum()), ((0, db), by_offset @ db)):
@@ -45,7 +49,7 @@ def test_wiener_filter_is_the_textbook_one_for_any_shape(seed, link, detectors, 
     s = truth.random_scenario(seed, link, (detectors, leds))
     P, b = feasible_point(s, np.random.default_rng(seed))
     np.testing.assert_allclose(
-        mse.wiener(s, P, b).equalizer, truth.best_equalizer(s, P, b), atol=1e-8
+        mse.wiener(s.nominal, P, b).equalizer, truth.best_equalizer(s, P, b), atol=1e-8
     )
 
 
@@ -59,3 +63,13 @@ def test_mse_keeps_its_digits_at_high_snr(variance):
 def test_singular_channel_without_noise_loses_exactly_one_stream():
     s = truth.random_scenario(0, gains=[[1, 1], [1, 1]], thermal_variance=0)
     assert Design(s, np.eye(2), [3, 3]).mse == pytest.approx(5)
+
+
+def test_the_light_that_causes_shot_noise_can_differ_from_the_channel():
+    s = truth.random_scenario(0, gains=[[2]], thermal_variance=0.1, shot_factor=3, pam_order=2)
+    link, P, b = s.nominal._replace(channel=np.array([[0.5]])), np.array([[4.0]]), np.array([5.0])
+    G, R, _, m = mse.wiener(link, P, b)
+    noise = 0.1 * (1 + 3 * 2 * 5)
+    assert m[0] == pytest.approx(noise / (noise + 2**2))
+    by_noise = 2**2 / (noise + 2**2) ** 2
+    assert mse.gradient(link, G, R).by_offset.item() == pytest.approx(by_noise * 0.1 * 3 * 2)

@@ -1,27 +1,45 @@
-"""The MSE of each decoding, its Wiener filter and the gradients, for every link.
+"""The MSE of each decoding, its Wiener filter and its gradient, for every link.
 
 The equalizer G has a row for each decoding, with zeros on the detectors of other receivers. On the
 paper's links there is one decoding for each stream, which hears all streams.
 
-Every function also takes a stack of designs, along leading axes of `P`, `b` and `G`. The samples
-of a `SampledLink` are the last of those axes, which has the length 1 in a stack of `P` and `b`.
+Every function also takes a stack of designs, along leading axes of `P`, `b` and `G`, and a stack of
+channels. Designs that all meet the same stack of channels have the length 1 on its axis.
 """
 
+from __future__ import annotations
+
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.model.samples.averages import SampledLink
-from jtod.model.scenario import Scenario
+from jtod.model.decoding.layout import Layout
 
-Link = Scenario | SampledLink
+if TYPE_CHECKING:
+    from jtod.model.scenario import Scenario
 
 # Past this condition number the normal equations lose too many digits.
 _WELL_CONDITIONED = 1e10
 _RANK_CUTOFF = 1e-14  # of the largest singular value
 _DARK = 1e-300  # a noise that gives a detector with neither light nor noise the gain 0, not 0 / 0
+
+
+class Link(NamedTuple):
+    """What the MSE depends on, beside the design. The last three fields are r, σ² and ς².
+
+    Attributes:
+        channel: H, which carries the signal, ([channels,] detectors, emitters).
+        light: The gains by which the offsets cause shot noise. On a flat channel they are H.
+    """
+
+    channel: Array
+    light: Array
+    layout: Layout
+    symbol_variance: float
+    thermal_variance: float
+    shot_factor: float
 
 
 class Wiener(NamedTuple):
@@ -41,7 +59,46 @@ class Wiener(NamedTuple):
     mse: Array
 
 
-def negligible(scenario: Link) -> float:
+class Gradient(NamedTuple):
+    """The gradient of each decoding's MSE m_d, in factors.
+
+    With the residual R, ∂m_d/∂P_ik = (G H)_di · 2r R_dk. G is held, which for the Wiener filter
+    is also the gradient with G following, since that filter minimises m_d.
+
+    Attributes:
+        response: G H, (..., decodings, emitters).
+        by_output: 2r R, the gradient in G H P, (..., decodings, streams).
+        by_offset: ∂m_d/∂b, (..., decodings, emitters).
+    """
+
+    response: Array
+    by_output: Array
+    by_offset: Array
+
+    def by_precoder(self) -> Array:
+        """∂m_d/∂P, (..., decodings, emitters, streams)."""
+        return self.response[..., None] * self.by_output[..., None, :]
+
+    def rows(self) -> Array:
+        """A row for each decoding, with the entries of P in C order and then those of b."""
+        by_precoder = self.by_precoder().reshape(*self.response.shape[:-1], -1)
+        return np.concatenate([by_precoder, self.by_offset], -1)
+
+    def of_sums(self, weights: Array, diagonal: bool = False) -> tuple[Array, Array]:
+        """The gradients of Σ_d w_d m_d, for each row w of `weights`, (..., sums, decodings).
+
+        Returns:
+            Those in Pᵀ or its `diagonal`, flattened to (..., sums, entries), and those in b.
+        """
+        if diagonal:
+            return weights @ (self.response * self.by_output), weights @ self.by_offset
+        *stack, count, decodings = weights.shape
+        weighted = weights[..., None, :] * self.by_output.mT[..., None, :, :]
+        by_precoder = weighted.reshape(*stack, -1, decodings) @ self.response
+        return by_precoder.reshape(*stack, count, -1), weights @ self.by_offset
+
+
+def negligible(scenario: Scenario | Link) -> float:
     """An MSE that rounding cannot tell from zero. It keeps logarithms and ratios finite."""
     return 1e-22 * scenario.symbol_variance
 
@@ -51,67 +108,62 @@ def perfect(scenario: Scenario) -> float:
     return 1e4 * negligible(scenario)
 
 
-def noise_variance(scenario: Link, b: Array) -> Array:
+def noise_variance(link: Link, b: Array) -> Array:
     """Each detector's noise n = σ²(1 + ς² H b), averaged over the symbols."""
-    return scenario.thermal_variance * _noise_shape(scenario, b)
+    return link.thermal_variance * _noise_shape(link, b)
 
 
-def response(scenario: Link, P: Array, G: Array) -> Array:
+def response(link: Link, P: Array, G: Array) -> Array:
     """G H P, with zeros for the streams that a decoding has cancelled."""
-    return G @ (scenario.channel @ P) * scenario.layout.heard
+    return G @ (link.channel @ P) * link.layout.heard
 
 
-def residual(scenario: Link, P: Array, G: Array) -> Array:
+def residual(link: Link, P: Array, G: Array) -> Array:
     """The `response` less the wanted one. On the paper's links it is G H P - I."""
-    return response(scenario, P, G) - scenario.layout.wanted
+    return response(link, P, G) - link.layout.wanted
 
 
-def row_mse(scenario: Link, R: Array, b: Array, G: Array) -> Array:
+def row_mse(link: Link, R: Array, b: Array, G: Array) -> Array:
     """The MSE r ‖R_d‖² + Σ_i G_di² n_i of each row of a residual R."""
-    return _row_mse(scenario, R, _noise_shape(scenario, b), G)
+    return _row_mse(link, R, _noise_shape(link, b), G)
 
 
-def decoding_mse(scenario: Link, P: Array, b: Array, G: Array) -> Array:
+def decoding_mse(link: Link, P: Array, b: Array, G: Array) -> Array:
     """Each decoding's MSE, for any equalizer."""
-    return row_mse(scenario, residual(scenario, P, G), b, G)
+    return row_mse(link, residual(link, P, G), b, G)
 
 
-def error_covariance(scenario: Link, P: Array, b: Array, G: Array) -> Array:
+def error_covariance(link: Link, P: Array, b: Array, G: Array) -> Array:
     """The covariance of the decodings' errors ŝ - s, whose diagonal is `decoding_mse`."""
-    R = residual(scenario, P, G)
-    n = noise_variance(scenario, b)
-    return scenario.symbol_variance * R @ R.mT + (G * n[..., None, :]) @ G.mT
+    R = residual(link, P, G)
+    n = noise_variance(link, b)
+    return link.symbol_variance * R @ R.mT + (G * n[..., None, :]) @ G.mT
 
 
-def gradients(
-    scenario: Scenario, P: Array, b: Array, weight: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """The MSE per decoding at the Wiener filter, and the gradients of tr(W E) in `P` and `b`.
-
-    E is the error covariance and W is `weight`; by default W = I, which gives the sum MSE.
-    """
-    G, R, _, mse = wiener(scenario, P, b)
-    H = scenario.channel
-    WG = G if weight is None else weight @ G
-    by_precoder = 2 * scenario.symbol_variance * ((WG @ H).mT @ R)
-    by_offset = scenario.thermal_variance * scenario.shot_factor * (G * WG).sum(-2) @ H
-    return mse, by_precoder, by_offset
+def gradient(link: Link, G: Array, R: Array) -> Gradient:
+    """The gradient of each decoding's MSE, at an equalizer and its residual."""
+    shot = link.thermal_variance * link.shot_factor
+    by_offset = (shot * G * G) @ link.light
+    return Gradient(G @ link.channel, 2 * link.symbol_variance * R, by_offset)
 
 
-def wiener(scenario: Link, P: Array, b: Array) -> Wiener:
+def along_axes(link: Link, filters: Wiener, b: Array, axes: Array) -> Wiener:
+    """The filters for the combinations of the streams' errors that the rows of `axes` give."""
+    G, R = axes @ filters.equalizer, axes @ filters.residual
+    # A small eigenvalue of the error covariance has more digits in this form.
+    return Wiener(G, R, filters.stage_mse, row_mse(link, R, b, G))
+
+
+def wiener(link: Link, P: Array, b: Array) -> Wiener:
     """The filter g = r a_jᵀ (r A Aᵀ + diag n)⁻¹ of each decoding.
 
     A is H P on the receiver's rows and the streams that it hears, and a_j is the wanted column.
     """
-    layout, r = scenario.layout, scenario.symbol_variance
-    A = _received(scenario, P)
-    shape = _noise_shape(scenario, b)
-    ridge = scenario.thermal_variance / r
-    if not layout.has_separate_receivers:
-        G, R = _matrix_filter(A, shape, ridge)
-        stage_mse = -r * R.diagonal(0, -2, -1)[..., None, :]
-        return Wiener(G, R, stage_mse, _row_mse(scenario, R, shape, G))
-    if layout.most_rows == 1:
+    layout, r = link.layout, link.symbol_variance
+    A = _received(link.channel, P)
+    shape = _noise_shape(link, b)
+    ridge = link.thermal_variance / r
+    if layout.has_separate_receivers and layout.most_rows == 1:
         if not layout.is_paper_downlink:
             rows = layout.stage_rows[:, 0].take(layout.stage)
             A, shape = A.take(rows, -2) * layout.heard, shape.take(rows, -1)
@@ -122,41 +174,40 @@ def wiener(scenario: Link, P: Array, b: Array) -> Wiener:
     own_filters, R = (part[..., layout.stage, layout.stream, :] for part in (filters, residuals))
     G = own_filters.take(layout.places, -1) * layout.detectors
     stage_mse = -r * residuals.diagonal(0, -2, -1).take(layout.stage, -2)
-    return Wiener(G, R, stage_mse, _row_mse(scenario, R, shape, G))
+    return Wiener(G, R, stage_mse, _row_mse(link, R, shape, G))
 
 
-def stage_covariances(scenario: Scenario, P: Array, b: Array) -> tuple[Array, Array]:
+def stage_covariances(link: Link, P: Array, b: Array) -> tuple[Array, Array]:
     """The error covariance with which each stage could estimate all the streams, diagonalised.
 
     Returns its eigenvalues (stages x K), and its eigenvectors as rows (stages x K x K).
     """
-    layout, r = scenario.layout, scenario.symbol_variance
-    whitened = scenario.channel @ P / np.sqrt(_noise_shape(scenario, b))[:, None]
+    layout, r = link.layout, link.symbol_variance
+    whitened = link.channel @ P / np.sqrt(_noise_shape(link, b))[:, None]
     _, singular, axes = np.linalg.svd(whitened[layout.stage_rows] * layout.stage_mask)
     power = np.zeros(axes.shape[:2])
     power[:, : singular.shape[1]] = np.where(singular > _RANK_CUTOFF * singular[:, :1], singular, 0)
     power **= 2
-    ridge = scenario.thermal_variance / r
+    ridge = link.thermal_variance / r
     return r * np.divide(ridge, power + ridge, out=np.ones_like(power), where=power > 0), axes
 
 
-def _row_mse(scenario: Link, R: Array, shape: Array, G: Array) -> Array:
+def _row_mse(link: Link, R: Array, shape: Array, G: Array) -> Array:
     """`row_mse`, for the `_noise_shape` of the offset."""
     noise = np.vecdot(G * G, shape[..., None, :])
-    return scenario.symbol_variance * np.vecdot(R, R) + scenario.thermal_variance * noise
+    return link.symbol_variance * np.vecdot(R, R) + link.thermal_variance * noise
 
 
-def _noise_shape(scenario: Link, b: Array) -> Array:
+def _noise_shape(link: Link, b: Array) -> Array:
     """The noise variance over σ², which stays meaningful without noise."""
-    H = scenario.channel
-    light = b.dot(H.T) if H.ndim == 2 else _received(scenario, b[..., None])[..., 0]
-    return 1 + scenario.shot_factor * light
+    H = link.light
+    light = b.dot(H.T) if H.ndim == 2 else _received(H, b[..., None])[..., 0]
+    return 1 + link.shot_factor * light
 
 
-def _received(scenario: Link, P: Array) -> Array:
-    """H P. With samples, one tall product is much quicker than a small one for each."""
-    H = scenario.channel
-    if H.ndim == 2:
+def _received(H: Array, P: Array) -> Array:
+    """H P. For many channels and one P, a tall product is much quicker than a small one each."""
+    if H.ndim == 2 or P.shape[-3:-2] > (1,):
         return H @ P
     return (H.reshape(-1, H.shape[2]) @ P).reshape(*P.shape[:-3], *H.shape[:2], -1)
 

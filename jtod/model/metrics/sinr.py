@@ -12,14 +12,14 @@ from jtod.model.samples.averages import tail_mean
 from jtod.model.scenario import Scenario
 
 
-def sinr(scenario: mse.Link, P: Array, b: Array, G: Array) -> Array:
+def sinr(link: mse.Link, P: Array, b: Array, G: Array) -> Array:
     """Each decoding's SINR, for any equalizer."""
-    A = mse.response(scenario, P, G)
-    wanted = scenario.layout.wanted
-    noise = ((G * G) @ mse.noise_variance(scenario, b)[..., None])[..., 0]
+    A = mse.response(link, P, G)
+    wanted = link.layout.wanted
+    noise = ((G * G) @ mse.noise_variance(link, b)[..., None])[..., 0]
     # Without noise it is infinite, which JSON cannot hold and rounding cannot show.
-    least_noise = mse.negligible(scenario) * np.vecdot(A, wanted) ** 2 + 1e-300
-    return sinr_of_response(scenario.symbol_variance, A, wanted, noise + least_noise)
+    least_noise = mse.negligible(link) * np.vecdot(A, wanted) ** 2 + 1e-300
+    return sinr_of_response(link.symbol_variance, A, wanted, noise + least_noise)
 
 
 def sinr_of_response(r: float, A: Array, wanted: Array, noise: Array) -> Array:
@@ -40,7 +40,7 @@ def typical_sinr(scenario: Scenario) -> Array:
     The user's strongest emitter sends at its mean offset, and the streams share that power.
     """
     signal = (scenario.mean_offset * scenario.channel.max(1)) ** 2 / scenario.stream_count
-    return signal / mse.noise_variance(scenario, lighting.even_offset(scenario))
+    return signal / mse.noise_variance(scenario.nominal, lighting.even_offset(scenario))
 
 
 def snr_ceiling(scenario: Scenario) -> Array:

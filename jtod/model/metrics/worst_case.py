@@ -26,69 +26,83 @@ def radii(scenario: Scenario) -> Array:
     return np.asarray(scenario.uncertainty) * np.linalg.norm(scenario.channel, axis=1)
 
 
-def worst_case(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array, Array]:
-    """Each user's worst MSE, and the channel that attains them all."""
-    dual = _Dual(scenario, P, b)
-    g = G.diagonal()
-    distance = dual.search(lambda _: g)
-    u = (g[:, None] * dual.alpha - dual.beta) / (np.where(g != 0, g, 1)[:, None] * distance)
+def worst_case(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array, mse.Link]:
+    """Each user's worst MSE, and the link with the channel that attains them all."""
+    dual = Dual(scenario, P, b)
+    g = G.diagonal()[:, None] / dual.scale
+    u = (g * dual.alpha - dual.beta) / (np.where(g != 0, g, 1) * dual.search(lambda _: g))
     u /= np.maximum(np.linalg.norm(u, axis=1, keepdims=True), 1)
     # The maximum is on the sphere. Any length still missing goes along the top eigenvector.
     u[:, -1] = np.copysign(np.sqrt(np.maximum(1 - (u[:, :-1] ** 2).sum(1), 0)), u[:, -1])
-    H = scenario.channel + radii(scenario)[:, None] * (u @ dual.V.T)
-    leak = g[:, None] * (H @ P) - np.eye(len(g))
-    noise = scenario.thermal_variance * (1 + scenario.shot_factor * H @ b)
-    return scenario.symbol_variance * (leak**2).sum(1) + g**2 * noise, H
-
-
-def decoding_gradients(scenario: Scenario, P: Array, b: Array, G: Array) -> tuple[Array, Array]:
-    """The gradients in `P` and `b` of each decoding's MSE, on its worst channel, at `G`."""
-    H = worst_case(scenario, P, b, G)[1] if scenario.robust else scenario.channel
-    leak = G @ H @ P * scenario.layout.heard - scenario.layout.wanted
-    by_precoder = 2 * scenario.symbol_variance * (G @ H)[:, :, None] * leak[:, None, :]
-    return by_precoder, scenario.thermal_variance * scenario.shot_factor * G**2 @ H
+    link = dual.link_at(u)
+    return mse.decoding_mse(link, P, b, G), link
 
 
 def robust_equalizer(scenario: Scenario, P: Array, b: Array) -> Array:
     """The diagonal equalizer with the least worst-case MSE for every user."""
-    dual = _Dual(scenario, P, b)
-    g = dual.best_gain(dual.search(dual.best_gain))
-    return np.diag(
-        np.where(radii(scenario) > 0, g, mse.wiener(scenario, P, b).equalizer.diagonal())
-    )
+    dual = Dual(scenario, P, b)
+    g = (dual.scale * dual.best_gain(dual.search(dual.best_gain)))[:, 0]
+    nominal = mse.wiener(scenario.nominal, P, b).equalizer.diagonal()
+    return np.diag(np.where(radii(scenario) > 0, g, nominal))
 
 
-class _Dual:
-    """The coefficients of the dual, with a row per user. `distance` is ν - w."""
+class Dual:
+    """The coefficients of the dual, for one design or a stack. `distance` is ν - w.
+
+    Each user's channel is first scaled to a received power of one, and its g by the inverse. With
+    r P Pᵀ = V diag(λ) Vᵀ, the coefficients of user k are::
+
+        w = ρ² λ        α = ρ Vᵀ (r P Pᵀ ĥ + σ²ς² b / 2)        β = ρ r Vᵀ p_k
+
+    They are (..., users, eigenvectors). A number for each user has a last axis of length one.
+
+    Attributes:
+        V, VtP: The eigenvectors, and Vᵀ P.
+        scale: The factor on each user's channel.
+        rho: ρ, after that scaling.
+        signal, received: MSE(ĥ, g) = received · g² - 2 signal · g + r.
+    """
 
     def __init__(self, scenario: Scenario, P: Array, b: Array) -> None:
-        r, rho, A = scenario.symbol_variance, radii(scenario)[:, None], scenario.channel @ P
-        eigenvalues, self.V = np.linalg.eigh(r * P @ P.T)
-        shot = scenario.thermal_variance * scenario.shot_factor
-        self.top = rho[:, 0] ** 2 * eigenvalues[-1]
-        self.gaps = rho**2 * (eigenvalues[-1] - eigenvalues)
-        self.alpha = rho * ((r * A @ P.T + shot * b / 2) @ self.V)
-        self.beta = rho * (r * P.T @ self.V)
-        self.signal = r * A.diagonal()
-        self.received = r * (A * A).sum(1) + mse.noise_variance(scenario, b)
+        self._scenario = scenario
+        link, r = scenario.nominal, scenario.symbol_variance
+        A = link.channel @ P
+        power = (r * np.vecdot(A, A) + mse.noise_variance(link, b))[..., None]
+        self.received = 1.0 * (power > 0)
+        self.scale = scale = np.where(power > 0, power, 1) ** -0.5
+        self.rho = rho = scale * radii(scenario)[:, None]
+        self.signal = r * scale * A.diagonal(0, -2, -1)[..., None]
+        eigenvalues, self.V = np.linalg.eigh(r * P @ P.mT)
+        self.VtP = self.V.mT @ P
+        self.w = rho**2 * np.maximum(eigenvalues, 0)[..., None, :]
+        shot = link.thermal_variance * link.shot_factor
+        self.alpha = rho * scale * (r * A @ self.VtP.mT + shot / 2 * (b[..., None, :] @ self.V))
+        self.beta = rho * r * self.VtP.mT
+
+    def link_at(self, u: Array) -> mse.Link:
+        """The link whose channel is ĥ + ρ V u for each user."""
+        H = self._scenario.channel + radii(self._scenario)[:, None] * (u @ self.V.mT)
+        return self._scenario.nominal._replace(channel=H, light=H)
 
     def best_gain(self, distance: Array) -> Array:
         """The g that minimises the dual at this `distance`."""
-        nu = self.top + distance[..., -1]
+        nu = self.w[..., -1:] + distance[..., -1:]
         ratio = self.alpha / distance
-        numerator = self.signal + np.vecdot(ratio, self.beta)
-        return numerator / (self.received + nu + np.vecdot(ratio, self.alpha))
+        numerator = self.signal + np.vecdot(ratio, self.beta)[..., None]
+        return numerator / (self.received + nu + np.vecdot(ratio, self.alpha)[..., None])
 
     def search(self, gain: Callable[[Array], Array]) -> Array:
-        """The `distance` at which the dual's slope in ν turns positive."""
-        unit = self.received + self.top
+        """The `distance` at which the dual's slope in ν turns positive, for one design."""
+        gaps = self.w[:, -1:] - self.w
+        unit = self.received + self.w[:, -1:]
         low, width = np.log(np.where(unit > 0, unit, 1)) - _SPAN, 2 * _SPAN
         for _ in range(_PASSES):
             width /= _SECTIONS
-            trials = low + width * np.arange(1, _SECTIONS)[:, None]
-            distance = np.exp(trials)[..., None] + self.gaps
+            trials = low + width * np.arange(1, _SECTIONS)[:, None, None]
+            distance = np.exp(trials) + gaps
             g = gain(distance)
-            u = (g[..., None] * self.alpha - self.beta) / distance
+            u = (g * self.alpha - self.beta) / distance
             # Take the last trial with a negative slope: near the pole, its sign is only rounding.
-            low = np.maximum(low, np.where(np.vecdot(u, u) > g * g, trials, -np.inf).max(0))
-        return np.exp(low + width)[:, None] + self.gaps
+            is_falling = np.vecdot(u, u)[..., None] > g * g
+            low = np.maximum(low, np.where(is_falling, trials, -np.inf).max(0))
+        return np.exp(low + width) + gaps

@@ -7,22 +7,9 @@ With `tail` = α, a metric is the mean of its worst α S samples, a fractional o
 That is the conditional value at risk (CVaR). With α = 1 it is the plain mean.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.model.decoding.layout import Layout
-
-
-class SampledLink(NamedTuple):
-    """What `mse` and `sinr` read of a scenario, with a channel (samples, detectors, emitters)."""
-
-    channel: Array
-    layout: Layout
-    symbol_variance: float
-    thermal_variance: float
-    shot_factor: float
 
 
 def tail_weights(losses: Array, tail: float) -> Array:

@@ -31,7 +31,7 @@ class SampledMetric:
         sign: The loss is this times the metric.
         mse: Each decoding's MSE, (S, D).
         score: Its score, with the derivatives in that MSE.
-        response: G H, (S, D, emitters).
+        mse_gradient: The gradient of `mse`.
         cross_curvature: As `mse.Wiener.stage_mse`.
         losses: (S, entries).
         weights: The share of each sample in the mean or the tail, (S, entries).
@@ -41,16 +41,15 @@ class SampledMetric:
     """
 
     def __init__(self, design: Design, name: str) -> None:
-        self._scenario = s = design.scenario
+        s = design.scenario
         layout, link = s.layout, s.sampled
-        G, R, self.cross_curvature, m = mse.wiener(link, design.precoder, design.offset)
+        filters = mse.wiener(link, design.precoder, design.offset)
         if name == EIGENVALUES:
             axes = goals.principal_axes(design.error_covariance)[1]
-            G, R = axes @ G, axes @ R
-            m = mse.row_mse(link, R, design.offset, G)
-        self._G, self._R = G, R
+            filters = mse.along_axes(link, filters, design.offset, axes)
+        G, R, self.cross_curvature, m = filters
         self.mse = m + mse.negligible(s)
-        self.response = G @ link.channel
+        self.mse_gradient = mse.gradient(link, G, R)
         function = goals.METRICS.get(name, goals.mse)
         self.sign = 1 if function is goals.mse else -1
         self.score = function(goal_parameters(s), self.mse)
@@ -67,11 +66,7 @@ class SampledMetric:
     @cached_property
     def gradients(self) -> Array:
         """Those of each decoding's loss, (S, D, entries of P in C order and then of b)."""
-        s = self._scenario
-        by_precoder = 2 * s.symbol_variance * self.response[..., None] * self._R[:, :, None]
-        by_offset = s.thermal_variance * s.shot_factor * self._G**2 @ s.sampled.channel
-        by_mse = np.concatenate([by_precoder.reshape(*self.mse.shape, -1), by_offset], -1)
-        return np.abs(self.score.slope)[..., None] * by_mse
+        return np.abs(self.score.slope)[..., None] * self.mse_gradient.rows()
 
     def relative_gradient(self, counts: Array | None = None) -> Array:
         """The gradient of each entry's loss over its `unit`, by default from all the samples."""

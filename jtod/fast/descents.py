@@ -5,8 +5,7 @@ beat the best so far::
 
     log cost - _PRUNING_SAFETY · max(gap, remaining decrease) ≥ best log cost
 
-It also leaves when it has become a duplicate of the best point, whose result it then shares. Gaps
-are in the log cost, so they are relative to the goal.
+Gaps are in the log cost, so they are relative to the goal.
 """
 
 import math
@@ -31,10 +30,6 @@ _MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to 
 # Ending a descent early.
 _PRUNING_SAFETY = 10  # the estimate of the decrease left is rough, so it is taken ten times
 _ITERATIONS_BEFORE_PRUNING = 2  # until then, a point's cost says little about where it will end
-# A start is a duplicate of the best point once it follows the central path to it: below this gap,
-# no more than twice its gap worse, and with no entry of P further off than this of the largest.
-_DUPLICATE_GAP = 0.03
-_DUPLICATE_DISTANCE = 0.05
 # A descent longer than this is in a nearly flat valley, where more iterations gain little. It then
 # ends at the gap below, which grows in proportion to its iterations.
 _SLOW_ITERATIONS = 40
@@ -126,7 +121,7 @@ class Descents(ABC):
         ends: dict[int, StackEntry] = {}
         start_count = len(iterates.x)
         start_numbers = list(range(start_count))  # of the points that are still in the stack
-        iteration, is_decided = first_iteration, False
+        iteration = first_iteration
         while True:
             log_cost = iterates.log_cost
             if not math.isfinite(log_cost.sum()):
@@ -136,10 +131,6 @@ class Descents(ABC):
 
             elapsed = iteration - first_iteration
             continues = self._continues(iterates, final_gap, elapsed, prune)
-            if prune:
-                for i, best in self._duplicates(iterates, continues):
-                    continues[i] = False
-                    ends[start_numbers[i]] = best
             is_late = self.cost.formulas and elapsed > _STUCK_ITERATIONS
             if is_late and (iterates.gap[continues] > COARSE_GAP).any():
                 raise FastPathUnsuitable
@@ -151,15 +142,14 @@ class Descents(ABC):
 
             if len(kept) < len(start_numbers):
                 for i in set(range(len(start_numbers))).difference(kept):
-                    ends.setdefault(start_numbers[i], StackEntry(iterates, i))
+                    ends[start_numbers[i]] = StackEntry(iterates, i)
                 if not kept:
                     return [ends[number] for number in range(start_count)], True
                 iterates = iterates.select(kept)
                 start_numbers = [start_numbers[i] for i in kept]
-                is_decided = prune and self._has_majority(ends, start_count)
-            if is_decided or iteration >= self._max_iterations:
+            if iteration >= self._max_iterations:
                 ends |= {number: StackEntry(iterates, i) for i, number in enumerate(start_numbers)}
-                return [ends[number] for number in range(start_count)], is_decided
+                return [ends[number] for number in range(start_count)], False
 
             try:
                 iterates = advance(self.cost, self._newton, iterates)
@@ -179,28 +169,6 @@ class Descents(ABC):
         if elapsed > _SLOW_ITERATIONS:
             continues &= iterates.gap > _SLOW_GAP * elapsed / _SLOW_ITERATIONS
         return continues
-
-    def _duplicates(self, iterates: Iterates, among: np.ndarray) -> list[tuple[int, StackEntry]]:
-        """The points `among` these that are about to reach the best point, each with that point."""
-        best = self._best
-        if best is None or best.gap > COARSE_GAP:
-            return []
-        excess, gap = iterates.log_cost - self._best_log_cost, iterates.gap
-        (near,) = (among & (gap < _DUPLICATE_GAP) & (excess > 0) & (excess < 2 * gap)).nonzero()
-        if not len(near):
-            return []
-        distances = self.space.distances(iterates.x[near], best.x)
-        return [(i, best) for i in near[distances < _DUPLICATE_DISTANCE].tolist()]
-
-    def _has_majority(self, ends: dict[int, StackEntry], start_count: int) -> bool:
-        """Whether half of a stack's starts have ended at the best point, which needs no polishing.
-
-        The others are then unlikely to find a better one, and slow starts would hold up the search.
-        """
-        if 2 * len(ends) < start_count or self._best is None or self._best.gap > FINE_GAP:
-            return False
-        highest = self._best_log_cost + 2 * COARSE_GAP
-        return 2 * sum(end.log_cost < highest for end in ends.values()) >= start_count
 
     def _record(self, entry: StackEntry, iteration: int) -> None:
         if entry.log_cost <= self._best_log_cost:

@@ -31,11 +31,6 @@ _GIVEN_CENTERING = 0.01  # little, since a feasible start that was given may be 
 
 _FINE_GAP_WITH_KINKS = 1e-6  # with maxima in every sample, further digits take many iterations
 
-# Polishing. A gain well above the coarse gap shows that the barrier fell before the point reached
-# the end of a valley. The descent then restarts with a barrier above the coarse gap.
-_RESTART_GAIN = 5 * COARSE_GAP
-_RESTART_CENTERING = 10 * COARSE_GAP
-_MAX_POLISHING_DESCENTS = 10  # bounds the time spent in one long valley
 _ZERO_ENTRY = 1e-7  # a scaled entry of P below this is a zero that the final barrier kept positive
 
 # Checks. Violations are in units of a typical offset, and tolerances on the cost are relative.
@@ -85,25 +80,16 @@ class FastPath(Descents):
     def polish(self) -> str:
         """Continue the best point to the fine gap, and return the design's status.
 
-        The status is "converged" unless a descent met the iteration limit, which applies to each
-        of them. So it also covers a nearly flat valley, where the gap is coarser, and a point at
-        which the line search can make no progress.
+        The status is "converged" unless the descent met the iteration limit. So it also covers a
+        nearly flat valley, where the gap is coarser, and a point at which the line search can make
+        no progress.
         """
-        iterates = self._polishing_start()
-        first_iteration = self._best_iteration
-        log_cost_before = self._best_log_cost
         fine_gap = _FINE_GAP_WITH_KINKS if self.cost.chain_rule.rows_per_sample else FINE_GAP
-        for _ in range(_MAX_POLISHING_DESCENTS):
-            (end,), converged = self._iterate(iterates, fine_gap, first_iteration, prune=False)
-            if not converged or end.log_cost > log_cost_before - _RESTART_GAIN:
-                break
-            log_cost_before = end.log_cost
-            restart = self.space.point(end.x, end.y)
-            iterates = initial_iterates(self.cost, [restart], _RESTART_CENTERING)
+        start = self._polishing_start()
+        (end,), converged = self._iterate(start, fine_gap, self._best_iteration, prune=False)
         if converged and self.cost.formulas and not self._is_minimum(end):
             raise FastPathUnsuitable
         self._best = end  # its duals are the accurate ones, so the prices come from it
-        self._best_iteration = first_iteration
         self._offer_with_exact_zeros(end)
         return "converged" if converged else "iteration_limit"
 

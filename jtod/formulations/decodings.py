@@ -11,25 +11,20 @@ MSE is the largest over its decodings, which keeps its model convex.
 import cvxpy as cp
 import numpy as np
 
+from jtod import limits
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
-from jtod.formulations.expansion import (
-    MOST_STREAMS_FULL,
-    Curvature,
-    check_size,
-    damped_inverse_root,
-    second_order_model,
-)
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
-from jtod.model.metrics import mse
+
+_BYTES_PER_ENTRY = 400  # of the constraint matrix, through CVXPY and the solver
 
 
 def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
     """Each stream's largest MSE_d, with every g_d held."""
     check_size(step)
     s, layout = step.scenario, step.scenario.layout
-    scale = _by_decoding(step, T)
+    scale = by_decoding_scale(step, T)
     D, K = layout.wanted.shape
 
     def G(design: Design) -> Array:
@@ -41,36 +36,19 @@ def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
 
     residual = step.define(cp.multiply(layout.heard, GH @ step.precoder) - wanted)
     noise = step.define(G_squared @ step.x.noise_variance)
-    return _by_stream(step, s.symbol_variance * cp.sum_squares(residual, axis=1) + noise)
+    return largest_by_stream(step, s.symbol_variance * cp.sum_squares(residual, axis=1) + noise)
 
 
-def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
-    """Each stream's largest MSE_d, with every g_d following to first order.
-
-    The curvature is then the error covariance with which the decoding's stage could estimate all
-    the streams. It is small along what the receiver can separate, and r elsewhere.
-    """
-    s, layout = step.scenario, step.scenario.layout
-    is_full = s.stream_count <= MOST_STREAMS_FULL
-
-    def inverse_root(variances: Array) -> Array:
-        """Damping scales the small variances, and leaves those near r, which are exact."""
-        unresolved = variances / s.symbol_variance
-        return damped_inverse_root(step, variances / (1 + (step.damping - 1) * unresolved))
-
-    def curvature(design: Design) -> Curvature:
-        variances, axes = mse.stage_covariances(s.nominal, design.precoder, design.offset)
-        if is_full:
-            return Curvature((inverse_root(variances)[:, :, None] * axes)[layout.stage])
-        diagonal = np.einsum("te,tek->tk", variances, axes**2)
-        return Curvature(inverse_root(diagonal)[layout.stage])
-
-    scale = _by_decoding(step, T)
-    model = second_order_model(step, scale, curvature, "each full" if is_full else "diagonal")
-    return _by_stream(step, model)
+def check_size(step: BaseStep) -> None:
+    """Refuse a step whose K x K matrix G H P would not fit in memory."""
+    limits.check_memory(
+        "the convex step",
+        _BYTES_PER_ENTRY * len(step.scenario.layout.decodings) * step.x.p.size,
+        "use fewer streams, or method 'auto' or 'gradient-projection' with a smooth goal",
+    )
 
 
-def _by_decoding(step: BaseStep, T: Rule) -> Rule:
+def by_decoding_scale(step: BaseStep, T: Rule) -> Rule:
     """The scale of each stream, applied to each of its decodings."""
     layout = step.scenario.layout
     if not layout.has_repeated_decodings:
@@ -78,7 +56,8 @@ def _by_decoding(step: BaseStep, T: Rule) -> Rule:
     return lambda design: np.diag(T(design).diagonal()[layout.stream])
 
 
-def _by_stream(step: BaseStep, by_decoding: cp.Expression) -> cp.Expression:
+def largest_by_stream(step: BaseStep, by_decoding: cp.Expression) -> cp.Expression:
+    """A bound on each stream's largest value over its decodings."""
     layout = step.scenario.layout
     if not layout.has_repeated_decodings:
         return by_decoding

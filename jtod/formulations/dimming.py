@@ -9,7 +9,7 @@ Alternating on it converges very slowly at high SNR, so `jtod.solve` searches ov
 import cvxpy as cp
 
 from jtod.errors import InputError
-from jtod.formulations.mse_models import Step, mse_models
+from jtod.formulations.mse_models import Step, equalizer_held
 from jtod.model.design import counted_mse
 from jtod.model.scenario import Scenario
 from jtod.model.task import Constraints, unused_name
@@ -42,7 +42,7 @@ def dimming_step(scenario: Scenario, constraints: Constraints | None = None) -> 
     if (target := scenario.mse_target) is None:
         raise InputError("the dimming step needs minimize = 'dimming' and an mse_target")
     K = scenario.layout.decoded_count
-    relative = step.relative_mse(mse_models(scenario).equalizer_held)
+    relative = step.relative_mse(equalizer_held(scenario))
     shares = step.parameter("shares", K, lambda design: counted_mse(design) / target, nonneg=True)
 
     step.constraints[unused_name("mse_target", step.constraints)] = [shares @ relative <= 1]

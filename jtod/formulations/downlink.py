@@ -12,18 +12,7 @@ import numpy as np
 
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
-from jtod.formulations.expansion import (
-    Curvature,
-    check_size,
-    damped_inverse_root,
-    second_order_model,
-)
-from jtod.model.design import Design, counted_mse
-from jtod.model.metrics import mse
-
-# The curvature in a user's own gain is the MSE less its interference. Keeping a tenth of the
-# interference stops it from vanishing for a user whose noise is negligible.
-_INTERFERENCE_REMOVED = 0.9
+from jtod.formulations.decodings import check_size
 
 
 def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
@@ -40,23 +29,3 @@ def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
     interference = r * cp.sum_squares(step.define(cp.multiply(g, H @ P) - identity), axis=1)
     noise = step.define(cp.multiply(g_squared, step.x.noise_variance))
     return interference + noise
-
-
-def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
-    """(37) with g_k free to follow, which gives (39) to second order.
-
-    g_k follows the user's own gain h_kᵀp_k, so the curvature there falls from r to MSE_k.
-    Interference that grows in proportion to that gain adds no curvature. Other interference adds r.
-    """
-    s = step.scenario
-    r = s.symbol_variance
-    is_own = np.eye(s.stream_count, dtype=bool)
-
-    def curvature(design: Design) -> Curvature:
-        leak = mse.residual(s.nominal, design.precoder, design.equalizer) * ~is_own
-        interference = r * (leak**2).sum(1)
-        own_curvature = counted_mse(design) - _INTERFERENCE_REMOVED * interference
-        own_root = damped_inverse_root(step, own_curvature, capped=False)
-        return Curvature(np.where(is_own, own_root, r**-0.5), shear=leak)
-
-    return second_order_model(step, T, curvature, "sheared")

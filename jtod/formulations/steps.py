@@ -6,7 +6,7 @@ import numpy as np
 from jtod.errors import InputError
 from jtod.formulations import robust
 from jtod.formulations.factory import factory
-from jtod.formulations.mse_models import Step, mse_models
+from jtod.formulations.mse_models import Step, equalizer_following, equalizer_held
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 
@@ -28,7 +28,7 @@ def accelerated_step(step: Step) -> Step:
         >>> bool(step.problem.solve("CLARABEL") * step.unit < start.mse)
         True
     """
-    return step.minimize_goal(mse_models(step.scenario).equalizer_following)
+    return step.minimize_goal(equalizer_following(step.scenario))
 
 
 @factory
@@ -49,7 +49,7 @@ def joint_step(step: Step) -> Step:
         >>> round(float(step.problem.solve("CLARABEL") * step.unit), 4)  # a fixed point
         0.129
     """
-    return step.minimize_goal(mse_models(step.scenario).equalizer_held)
+    return step.minimize_goal(equalizer_held(step.scenario))
 
 
 @factory
@@ -67,7 +67,7 @@ def precoder_step(step: Step) -> Step:
     scenario = step.scenario
     held = step.parameter("offset", scenario.emitter_count, lambda design: design.offset)
     step.require((step.offset - held) / scenario.mean_offset == 0)
-    return step.minimize_goal(mse_models(scenario).equalizer_held)
+    return step.minimize_goal(equalizer_held(scenario))
 
 
 @factory
@@ -96,7 +96,7 @@ def offset_step(step: Step) -> Step:
     held = step.parameter("unlit", shape, lambda design: ~is_on(design) * design.precoder)
     rows = cp.multiply(depth, cp.outer(step.offset, np.ones(shape[1]))) + held
     step.require((step.precoder - rows) / scenario.mean_offset == 0)
-    return step.minimize_goal(mse_models(scenario).equalizer_held)
+    return step.minimize_goal(equalizer_held(scenario))
 
 
 @factory

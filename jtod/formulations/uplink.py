@@ -11,8 +11,7 @@ import cvxpy as cp
 
 from jtod.convex.builder import Rule
 from jtod.convex.step import BaseStep
-from jtod.formulations import point_to_point
-from jtod.formulations.expansion import check_size
+from jtod.formulations.decodings import check_size
 
 
 def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
@@ -29,8 +28,3 @@ def equalizer_held(step: BaseStep, T: Rule) -> cp.Expression:
     interference = r * cp.sum_squares(step.define(cp.multiply(GH, p) - identity), axis=1)
     noise = step.define(G_squared @ step.x.noise_variance)
     return interference + noise
-
-
-def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
-    """The receiver is that of the point-to-point link, and `step.precoder` is diagonal already."""
-    return point_to_point.equalizer_following(step, T)

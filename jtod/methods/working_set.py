@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jtod.convex.step import scaling_design
-from jtod.formulations.mse_models import Step, mse_models
+from jtod.formulations.mse_models import Step, equalizer_following
 from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 
@@ -28,4 +28,4 @@ def working_set_step(scenario: Scenario, *terms: Any, **options: Any) -> Step:
     assert design is not None
     size = np.abs(design.precoder)
     step = _WorkingSetStep(scenario, *terms, **options, support=size >= _ZERO * size.max())
-    return step.minimize_goal(mse_models(scenario).equalizer_following)
+    return step.minimize_goal(equalizer_following(scenario))

@@ -246,7 +246,7 @@ def _checked_method(method: Any) -> Method:
     factories = list(method) if isinstance(method, list | tuple) else [method]
     if factories and all(map(callable, factories)):
         return factories
-    return checks.choice("method", method, routes.METHODS)
+    return checks.choice("method", method, routes.method_names())
 
 
 def _checked_solver(solver: object) -> str:

@@ -38,10 +38,9 @@ def goal_metric(task: Task) -> str:
 def goal_tangent(step: BaseStep, relative_mse: cp.Expression) -> cp.Expression:
     """The goal of a `Step`, in its unit, and negated if it is to be maximised."""
     goal, layout = step.task.goal, step.scenario.layout
-    # Which streams make up each score: the rate goals are over users, and the others over streams.
     is_sampled = step.scenario.samples is not None
-    members = layout.private if goal.maximized and not is_sampled else np.eye(relative_mse.size)
-    has_shares = goal.maximized and layout.common is not None
+    members = np.eye(relative_mse.size) if is_sampled else goals.members(layout, goal.metric)
+    has_shares = goal.is_over_users and layout.common is not None
 
     def scores_and_slopes(design: Design) -> tuple[Array, Array]:
         """The score of each u_j, and its slope in u_j."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from jtod.fast.smooth_max import GRADIENT, WEIGHT, Maxima, SmoothMax
 from jtod.inputs.checks import Array
+from jtod.model.metrics.goals import sinr_at_mse
 from jtod.model.scenario import Scenario
 
 _SINR_OFFSET = 1e-9  # added before a logarithm, since r / MSE - 1 has no digits far below it
@@ -67,7 +68,7 @@ class DecodingLayer:
         return result, gain
 
     def _offset_sinr(self, mse: Array) -> Array:
-        return np.maximum(self._variance / mse - (1 - _SINR_OFFSET), _SINR_OFFSET)
+        return sinr_at_mse(self._variance, mse) + _SINR_OFFSET
 
     def _slope(self, mse: Array) -> Array:
         """The slope of -log SINR in the MSE."""

@@ -11,7 +11,7 @@ import scipy.sparse
 from jtod.inputs.checks import Array
 from jtod.model.design import Design, counted_mse, goal_parameters
 from jtod.model.metrics import goals
-from jtod.model.samples.sample_metrics import members, sampled_metric
+from jtod.model.samples.sample_metrics import sampled_metric
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point
 
@@ -229,7 +229,7 @@ def _blocks(scenario: Scenario) -> dict[str, slice]:
     """The entries of `relative_mse` that each metric reads. The last block ends with it."""
     if scenario.samples is None:
         return dict.fromkeys(goals.METRICS, slice(scenario.layout.decoded_count))
-    sizes = [len(members(scenario, name)) for name in goals.METRICS]
+    sizes = [len(goals.members(scenario.layout, name)) for name in goals.METRICS]
     ends = np.cumsum(sizes).tolist()
     return {
         name: slice(end - size, end)

@@ -77,7 +77,7 @@ def gradient_step(step: Step) -> Step:
     }
     for what in filter(not_smooth.get, not_smooth):
         raise InputError(f"gradient projection needs a gradient, and {what} has none at its kinks")
-    members = layout.private if task.goal.maximized else np.eye(layout.decoded_count)
+    members = goals.members(layout, task.goal.metric)
 
     @lru_cache(maxsize=1)
     def gradients(design: Design) -> list[Array]:

@@ -24,7 +24,8 @@ from jtod.convex.step import BaseStep
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.metrics import curvature
-from jtod.model.samples.sample_metrics import EIGENVALUES, SampledMetric, members, sampled_metric
+from jtod.model.metrics.goals import members
+from jtod.model.samples.sample_metrics import EIGENVALUES, SampledMetric, sampled_metric
 
 _KEPT_SAMPLES = 40  # for each entry; at an optimum, no more are at a kink than there are variables
 _FAR = 1e3  # a loss this many units from the others plays no part, and would only harm the solver
@@ -123,7 +124,7 @@ equalizer_following = SampleModel(holds_equalizer=False)
 
 def _pieces(step: BaseStep, name: str) -> np.ndarray:
     """The decodings of each entry, (entries, members, pieces), with -1 for a missing member."""
-    streams = [np.flatnonzero(row) for row in members(step.scenario, name)]
+    streams = [np.flatnonzero(row) for row in members(step.scenario.layout, name)]
     of_stream = step.scenario.layout.of_stream
     pieces = np.full((len(streams), max(map(len, streams)), of_stream.shape[1]), -1)
     for entry, own in enumerate(streams):

@@ -388,7 +388,7 @@ def goal_parameters(scenario: Scenario) -> goals.GoalParameters:
     """What the goals need to know of a scenario."""
     given = 1 if scenario.weights is None else np.asarray(scenario.weights)
     layout = scenario.layout
-    if scenario.maximize:
+    if goals.GOALS[scenario.goal].is_over_users:
         weights = given * np.ones(layout.user_count)
     elif np.size(given) in (1, layout.decoded_count):
         weights = given * np.ones(layout.decoded_count)
@@ -424,8 +424,8 @@ def goal_value(design: Design, counted: goals.GoalParameters) -> float:
     goal = goals.GOALS[design.scenario.goal]
     if goal.uses_eigenvalues:
         scores = goals.principal_axes(design.error_covariance)[0]
-    elif goal.score is goals.rate:
-        scores = design.user_rate  # unlike the MSE, it is right for any equalizer
+    elif goal.maximized:
+        scores = getattr(design, goal.metric)  # unlike the MSE, it is right for any equalizer
     else:
-        scores = goal.score(counted, counted_mse(design)).value
+        scores = counted_mse(design)
     return float(goal.value(counted.weights, scores))

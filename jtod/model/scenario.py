@@ -515,7 +515,8 @@ class Scenario(Values):
 
     def _check_weights(self, weights: Array) -> None:
         layout = self.layout
-        if self.maximize or (weights.shape == (layout.user_count,) and layout.common is None):
+        is_by_user = weights.shape == (layout.user_count,) and layout.common is None
+        if is_by_user or GOALS[self.goal].is_over_users:
             noun = "stream" if layout.is_point_to_point else "user"
             checks.each("weights", weights, layout.user_count, noun)
         else:

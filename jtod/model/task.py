@@ -74,9 +74,8 @@ class Task:
     @property
     def goal_metric(self) -> str:
         """Which of `goals.METRICS` the goal combines. On the paper's links a user is a stream."""
-        if not self.goal.maximized:
-            return "stream_mse"
-        return "stream_rate" if self.scenario.layout.is_paper_link else "user_rate"
+        is_by_stream = self.goal.is_over_users and self.scenario.layout.is_paper_link
+        return "stream_rate" if is_by_stream else self.goal.metric
 
     @property
     def changes_constraints(self) -> bool:
@@ -91,7 +90,7 @@ class Task:
         if not self.goal.fair:
             return parameters
         ceiling = snr_ceiling(self.scenario)
-        if not self.goal.maximized:  # the scores are the streams', and a common one reaches all
+        if not self.goal.is_over_users:  # the scores are the streams', and a common one reaches all
             layout = self.scenario.layout
             owners = layout.owners[: layout.decoded_count]
             ceiling = np.where(owners == COMMON, ceiling.min(), ceiling[owners])

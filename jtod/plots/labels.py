@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jtod.model.metrics.goals import GOALS, rate
 from jtod.model.scenario import Scenario
 from jtod.plots.common import as_typed
 
@@ -105,7 +106,7 @@ def of_goal(scenario: Scenario) -> Quantity:
     """The quantity of a scenario's objective."""
     name = "dimming level" if scenario.goal == "dimming" else _spelled(scenario.goal)
     weighted = "" if scenario.weights is None else "weighted "
-    return Quantity(weighted + name, BITS if scenario.maximize else "")
+    return Quantity(weighted + name, BITS if GOALS[scenario.goal].score is rate else "")
 
 
 def physical(name: str, unit: str, scenario: Scenario) -> str:

@@ -100,7 +100,7 @@ def quantity(table: pd.DataFrame, name: str) -> labels.Quantity:
         name = objective_column(table)
     if name in ("objective", "fresh_objective"):
         text = name if name == "objective" else f"objective {labels.FRESH}"
-        return labels.Quantity(text, labels.BITS if maximized(table) else "")
+        return labels.Quantity(text, labels.BITS if "rate" in (maximized(table) or "") else "")
     return labels.of_column(name)
 
 

@@ -171,7 +171,9 @@ def _warm_starts(
 
 def _can_do_without_common_stream(task: Task) -> bool:
     """Whether there is a common stream, and a goal that does not count its MSE."""
-    return task.scenario.layout.common is not None and bool(task.goal.maximized or task.objective)
+    return task.scenario.layout.common is not None and bool(
+        task.goal.is_over_users or task.objective
+    )
 
 
 def _without_common_stream(
@@ -222,7 +224,7 @@ def _unreachable_users(task: Task, best: Design) -> tuple[int, ...]:
     if not needs_every_user or task.unreachable or not task.changes_constraints:
         return ()
     sinr = best.sinr
-    if task.goal.maximized:  # the goal is over users, each with the SINR of its whole rate
+    if task.goal.is_over_users:  # each user has the SINR of its whole rate
         sinr = best.scenario.snr_gap * np.expm1(np.log(4) * best.user_rate)
     has_no_signal = sinr < _NO_SIGNAL_SINR * min(sinr.max(), 1)
     is_counted = task.goal_parameters.weights > 0

@@ -4,7 +4,7 @@
 2. Further rounds add random starts and neighbours of the best design, until enough independent
    starts agree on the best cost, or some rounds in a row find nothing better.
 3. Closed-form designs are continued from, if they beat the best.
-   Under rate splitting, so is the best linear design.
+   Under rate splitting, so is the best linear design, if it may beat the best.
 4. The best design is polished to full accuracy.
 
 A sum over users has a local optimum for each set of users that is served, so the rounds also try
@@ -84,7 +84,7 @@ class Multistart:
         effort: How hard to try.
         support: The entries of P that may be non-zero.
         linear_design: Under rate splitting, a function that searches for the best design without a
-            common stream, which the result must at least match.
+            common stream.
     """
 
     def __init__(
@@ -141,7 +141,7 @@ class Multistart:
         if start_count != 1 and self._run.max_iterations is None:
             self._run_further_rounds(add_random=start_count is None)
             self._continue_from_closed_forms()
-        self._match_linear_precoding(linear_costs)
+        self._continue_from_linear_precoding(linear_costs)
         return self._method.polish()
 
     def _run_further_rounds(self, add_random: bool) -> None:
@@ -231,7 +231,7 @@ class Multistart:
         task = self._method.task
         layout = self._scenario.layout
         # A user with several streams, or with a common one, can do without one of its own.
-        can_lose_one = layout.decoded_count > layout.user_count and task.goal.maximized
+        can_lose_one = layout.decoded_count > layout.user_count and task.goal.is_over_users
         needs_every_stream = task.goal.fair and task.objective is None and not can_lose_one
         return not (layout.is_point_to_point or needs_every_stream)
 
@@ -276,8 +276,8 @@ class Multistart:
         self._best_user_set_cost = user_set_costs.min(initial=self._best_user_set_cost)
         return costs[len(warm_starts) + len(independent) :][: len(neighbors)]
 
-    def _match_linear_precoding(self, linear_costs: Array) -> None:
-        """Continue from the best linear design, which rate splitting must at least match.
+    def _continue_from_linear_precoding(self, linear_costs: Array) -> None:
+        """Under rate splitting, continue from the best linear design if it may be the best.
 
         That design takes a search of its own. It is left out if the starts without a common stream,
         which ended at `linear_costs`, are all far behind.

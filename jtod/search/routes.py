@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jtod.formulas.smooth_formulas import SmoothFormulas
 
 Factory = Callable[..., Any]  # builds a convex step
-Method = str | list[Factory]  # a name in `METHODS`, `NUMPY_ONLY`, or the user's own factories
+Method = str | list[Factory]  # one of `method_names`, `NUMPY_ONLY`, or the user's own factories
 
 # The factories in `jtod.formulations` that each method gives to the CVXPY driver.
 STEPS = {
@@ -36,7 +36,6 @@ STEPS = {
     "gradient-projection": ["gradient_step"],
     "paper-sdp": ["paper_sdp_step"],
 }
-METHODS = ("auto", *STEPS, *BASELINES)
 NUMPY_ONLY = "numpy-only"  # an internal method for warm starts: `auto` with no convex solves
 
 # The names of the routes, which become `Design.method`.
@@ -62,6 +61,11 @@ _WORKING_SET_EFFORT = Effort(initial_starts=10, round_starts=0, agreeing_starts=
 # The driver has no barrier to guide it, so it needs more starts and more agreement. Each start
 # takes many convex solves, so its further rounds are small and few.
 _DRIVER_EFFORT = Effort(initial_starts=12, round_starts=8, agreeing_starts=5, patience=1)
+
+
+def method_names() -> tuple[str, ...]:
+    """The names that `solve` takes as its method."""
+    return "auto", *STEPS, *BASELINES
 
 
 class Traits(NamedTuple):
@@ -193,7 +197,9 @@ def _fast_cost(task: Task, linear: Linear | None, solver: str) -> LogCost | None
     s = task.scenario
     kind = SmoothedLogCost if s.robust else LogCost
     has_own_cost = task.objective is not None or task.penalty is not None
-    has_fractions = task.objective is None and task.goal.maximized and s.layout.common is not None
+    has_fractions = (
+        task.objective is None and task.goal.is_over_users and s.layout.common is not None
+    )
     with suppress(FastPathUnsuitable):
         if linear is None:
             stock: Linear = {name: [part] for name, part in lighting.stock_constraints(s).items()}

@@ -15,7 +15,7 @@ from jtod.methods.baselines import stream_combiners, usable_channel
 from jtod.model import lighting
 from jtod.model.design import Design, goal_parameters
 from jtod.model.metrics import mse
-from jtod.model.metrics.goals import GOALS
+from jtod.model.metrics.goals import GOALS, members
 from jtod.model.scenario import Scenario
 
 # An uplink user's amplitude, as a fraction of the largest.
@@ -110,7 +110,6 @@ def promising_sets(scenario: Scenario, support: np.ndarray) -> np.ndarray:
     """
     s, layout = scenario, scenario.layout
     goal, parameters = GOALS[s.goal], goal_parameters(s)
-    members = layout.private if goal.maximized else np.eye(layout.decoded_count)
     single_users = np.eye(layout.private_count, dtype=bool)
     width = min(_BEAM_WIDTH, max(1, _BEAM_ENTRIES // (len(single_users) * support.size)))
     beam = np.zeros_like(single_users[:1])
@@ -119,7 +118,7 @@ def promising_sets(scenario: Scenario, support: np.ndarray) -> np.ndarray:
         grown = np.unique((beam[:, None] | single_users)[~beam], axis=0)
         P, b = lighting.scale_to_power(s, for_user_sets(s, support, grown) * support)
         stream_mse = layout.worst(mse.wiener(s.nominal, P, b).mse) + mse.negligible(s)
-        scores = goal.score(parameters, stream_mse).value @ members.T
+        scores = goal.score(parameters, stream_mse).value @ members(layout, goal.metric).T
         new_costs = goal.sign * goal.value(parameters.weights, scores)
         if new_costs.min() >= costs.min(initial=np.inf):
             break
@@ -245,8 +244,9 @@ def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generat
     count = len(gaussian)
     gaussian, other_streams = np.split(gaussian, [layout.private_count], -1)
     weights = 10 ** rng.uniform(*_USER_WEIGHT_EXPONENTS, (count, layout.private_count, 1))
-    channel = _stream_channel(scenario)
-    if layout.most_rows > 1:  # the local optima differ in how a user combines its detectors
+    if layout.most_rows == 1:
+        channel = _stream_channel(scenario)
+    else:  # the local optima differ in how a user combines its detectors
         combiners = rng.standard_normal((count, layout.private_count, len(scenario.channel)))
         combiners *= layout.detectors[: layout.private_count]
         combiners /= np.linalg.norm(combiners, axis=-1, keepdims=True)

@@ -36,7 +36,7 @@ def best_fractions(scenario: Scenario, private_rate: Array, common_rate: float) 
 def _level_slopes(scenario: Scenario, users: int) -> Array:
     """The a_k of the water-filling. Where the goal does not care, the lowest rates are raised."""
     goal = GOALS[scenario.goal]
-    if scenario.weights is None or not goal.maximized:
+    if scenario.weights is None or not goal.is_over_users:
         return np.ones(users)
     weights = np.asarray(scenario.weights) * np.ones(users)
     if goal.combine == "sum":

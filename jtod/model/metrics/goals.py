@@ -1,17 +1,18 @@
 """The goals, as functions of the streams' MSEs. A new goal is one entry of `GOALS`.
 
-A goal scores each stream by its MSE, or each user by its rate, and combines the scores. The convex
-steps and the fast path need only its value and its slopes.
+A goal combines the entries of one of the `METRICS`, which are its *scores*. The convex steps and the
+fast path need only its value and its slopes.
 Every function also takes a stack of designs, along leading axes.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jtod.inputs.checks import Array
+from jtod.model.decoding.layout import Layout
 
 _TINY = 1e-30  # keeps the logarithm of a dead stream's score finite
 _BITS_PER_NAT = 0.5 / math.log(2)  # with the factor ½ of a real signal's rate
@@ -55,7 +56,7 @@ def rate(parameters: GoalParameters, stream_mse: Array) -> Derivatives:
     """½ log₂(1 + SINR / Γ), which is ½ log₂((r + (Γ - 1) m) / Γ m) for the MSE m."""
     r = parameters.variance
     numerator = r + (parameters.snr_gap - 1) * stream_mse
-    value = bits(parameters, np.maximum(r / stream_mse - 1, _TINY))
+    value = bits(parameters, np.maximum(sinr_at_mse(r, stream_mse), _TINY))
     slope = (-r * _BITS_PER_NAT) / (stream_mse * numerator)
     return Derivatives(value, slope, r / numerator - 2)
 
@@ -69,22 +70,40 @@ def bits(parameters: GoalParameters, ratio: Array) -> Array:
 METRICS = {"stream_mse": mse, "sinr": sinr, "stream_rate": rate, "user_rate": rate}
 
 
+def members(layout: Layout, metric: str) -> Array:
+    """Entries x streams: 1 where a stream counts in an entry of the metric."""
+    return layout.private if metric == "user_rate" else np.eye(layout.decoded_count)
+
+
 class Goal(NamedTuple):
-    """A score for each stream, and how the scores combine.
+    """A metric, and how its entries combine.
 
     Attributes:
-        score: The function of each stream's MSE.
-        combine: "sum", "geometric" or "worst", each with the streams' weights.
-        maximized: Whether a larger value is the better.
+        metric: A key of `METRICS`. The MSE is minimised, and the others are maximised.
+        combine: "sum", "geometric" or "worst", each with the entries' weights.
         weighted: Whether the scenario may give weights.
         uses_eigenvalues: Whether it scores the error covariance's eigenvalues, not its diagonal.
     """
 
-    score: Callable[[GoalParameters, Array], Derivatives]
-    combine: str
-    maximized: bool = False
+    metric: str
+    combine: Literal["sum", "geometric", "worst"]
     weighted: bool = True
     uses_eigenvalues: bool = False
+
+    @property
+    def score(self) -> Callable[[GoalParameters, Array], Derivatives]:
+        """The metric as a function of each stream's MSE."""
+        return METRICS[self.metric]
+
+    @property
+    def maximized(self) -> bool:
+        """Whether a larger value is the better."""
+        return self.metric != "stream_mse"
+
+    @property
+    def is_over_users(self) -> bool:
+        """Whether it scores users, who may share a common stream. Otherwise it scores streams."""
+        return self.metric == "user_rate"
 
     @property
     def worst(self) -> bool:
@@ -124,15 +143,17 @@ class Goal(NamedTuple):
 
 
 GOALS = {
-    "sum_mse": Goal(mse, "sum"),
-    "max_mse": Goal(mse, "worst"),
-    "geometric_mse": Goal(mse, "geometric", weighted=False),
+    "sum_mse": Goal("stream_mse", "sum"),
+    "max_mse": Goal("stream_mse", "worst"),
+    "geometric_mse": Goal("stream_mse", "geometric", weighted=False),
     # The K-th root has the same minimiser, is an MSE, and cannot underflow.
-    "determinant": Goal(mse, "geometric", weighted=False, uses_eigenvalues=True),
-    "dimming": Goal(mse, "sum", weighted=False),  # what is minimised at each level that is tried
-    "sum_rate": Goal(rate, "sum", maximized=True),
-    "min_rate": Goal(rate, "worst", maximized=True),
-    "geometric_rate": Goal(rate, "geometric", maximized=True),
+    "determinant": Goal("stream_mse", "geometric", weighted=False, uses_eigenvalues=True),
+    "dimming": Goal(
+        "stream_mse", "sum", weighted=False
+    ),  # what is minimised at each level that is tried
+    "sum_rate": Goal("user_rate", "sum"),
+    "min_rate": Goal("user_rate", "worst"),
+    "geometric_rate": Goal("user_rate", "geometric"),
 }
 
 

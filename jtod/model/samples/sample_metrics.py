@@ -13,15 +13,8 @@ from jtod.inputs.checks import Array
 from jtod.model.design import Design, goal_parameters
 from jtod.model.metrics import goals, mse
 from jtod.model.samples.averages import tail_weights
-from jtod.model.scenario import Scenario
 
 EIGENVALUES = "eigenvalues"  # the metric of the goal "determinant": those of the mean covariance
-
-
-def members(scenario: Scenario, name: str) -> Array:
-    """Entries x streams: 1 where a stream counts in an entry of the metric."""
-    layout = scenario.layout
-    return layout.private if name == "user_rate" else np.eye(layout.decoded_count)
 
 
 class SampledMetric:
@@ -56,7 +49,7 @@ class SampledMetric:
 
         streams = np.arange(layout.decoded_count)
         worst = layout.of_stream[streams, self.mse[:, layout.of_stream].argmax(2)]
-        is_counted = members(s, name) @ (worst[:, :, None] == np.arange(m.shape[1]))
+        is_counted = goals.members(layout, name) @ (worst[:, :, None] == np.arange(m.shape[1]))
         self.losses = self.sign * np.vecdot(is_counted, self.score.value[:, None])
         self.weights = tail_weights(self.losses, s.tail)
         self.counts = self.weights[:, :, None] * is_counted

@@ -1,5 +1,8 @@
 """Linear algebra that several layers share."""
 
+from collections.abc import Mapping
+from itertools import accumulate
+
 import numpy as np
 import scipy.linalg
 
@@ -8,6 +11,12 @@ from jtod.inputs.checks import Array
 # This fraction of the diagonal of Qᵀ Q is added to it, since Q is known only to rounding.
 RELATIVE_RIDGE = 1e-13
 _MAX_CONDITION = 8  # up to this condition number of H, a good design's G H is nearly diagonal
+
+
+def blocks(sizes: Mapping[str, int]) -> dict[str, slice]:
+    """The places of named blocks with these sizes, which lie end to end."""
+    ends = accumulate(sizes.values())
+    return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
 
 
 def diagonal_view(matrices: Array) -> Array:

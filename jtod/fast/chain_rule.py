@@ -10,7 +10,7 @@ The cost is built in layers, and each maximum in them is smoothed as in `smooth_
 4. The user's formulas, if there are any, read the goal, the metrics, P and b (`formula_layer`).
 
 The derivatives go back through the layers as the *seeds* that `smooth_max` describes. The curvature
-rows are in the order of the layers 3, 4, 2 and 1. Up to the average, each sample counts as a point
+rows are in the order of the layers 4, 3, 2 and 1. Up to the average, each sample counts as a point
 of its own: the axis `points` has the samples of the first start, then of the second, and so on.
 """
 
@@ -23,11 +23,11 @@ from jtod.fast.decoding_layer import DecodingLayer
 from jtod.fast.formula_layer import FormulaLayer, Penalised
 from jtod.fast.metric_layer import Metric
 from jtod.fast.sample_layer import Mean
-from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima, SmoothMax
+from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima, SmoothMax, with_lines
 from jtod.formulas.tape import Adjoints, Evaluation
 from jtod.inputs.checks import Array
+from jtod.linalg import blocks
 from jtod.model.metrics import goals
-from jtod.model.samples.sample_metrics import members
 from jtod.model.task import Task
 
 
@@ -84,8 +84,8 @@ class Derivatives(NamedTuple):
             the rows of layer 1.
         relative_curvature: m f″ / f′ of the cost f in each decoding's MSE m, (points, decodings).
         fraction_curvature: The second derivative in each fraction, (points, users), or None.
-        central: The central multipliers, (starts, multipliers). First come those of the layers 3
-            and 4, and then the others for one sample after another.
+        central: The central multipliers, (starts, multipliers). First come those of the layers 4
+            and 3, and then the others for one sample after another.
         gain: As in `smooth_max`, for the same rows.
         tail_roots: As `sample_layer.to_samples` gives them, for all the metrics.
         of_formulas: The reverse pass of the user's formulas, if there are any.
@@ -114,8 +114,7 @@ class ChainRule:
     Attributes:
         row_count: The number of curvature rows that the samples share.
         rows_per_sample: The number of further ones that each sample has, if there are several.
-        formula_rows: Those of layer 4, among all the rows.
-        formula_lines: Where the lines of layer 4's seeds belong among all the lines.
+        shared_rows: The places of the rows of the "formulas" and of the "goal" among all the rows.
     """
 
     def __init__(self, task: Task, formulas: FormulaLayer | None) -> None:
@@ -134,22 +133,24 @@ class ChainRule:
         counted = np.flatnonzero(self._parameters.weights)
         # A slice is much quicker to index with than a list of indices.
         self._counted = slice(None) if self._parameters.weights.all() else counted
-        self._goal_rows = len(counted) if goal.worst and self._goal_metric else 0
-        if self._goal_rows:
-            self._goal_maximum = Maxima([self._goal_rows])
-        end = self._goal_rows + (formulas.row_count if formulas else 0)
-        self.formula_rows = slice(self._goal_rows, end)
-        lines = np.delete(np.arange(FIRST_ROW + end), slice(FIRST_ROW, FIRST_ROW + self._goal_rows))
-        self.formula_lines = lines if self._goal_rows else slice(len(lines))
+        goal_rows = len(counted) if goal.worst and self._goal_metric else 0
+        self._goal_maximum = Maxima([goal_rows]) if goal_rows else None
+        shared = {"formulas": formulas.row_count if formulas else 0, "goal": goal_rows}
+        self.shared_rows, self._shared_count = blocks(shared), sum(shared.values())
+
         self._sample_count = len(task.scenario.sample_gains)
         self._tail = max(task.scenario.tail, 1 / self._sample_count)  # at least the worst sample
-        sizes = [len(members(task.scenario, name)) for name in self._metric_names]
-        # Where each metric's rows begin among those of one sample. A plain mean has no rows.
-        self._tail_rows = np.cumsum([0, *sizes]) * (self._tail < 1)
-        own_rows = int(self._tail_rows[-1]) + self._decodings.row_count
-        self._smooths_metrics = own_rows > 0
-        self.rows_per_sample = own_rows if self._sample_count > 1 else 0
-        self.row_count = end + own_rows - self.rows_per_sample
+        # Each sample has a row for each entry of each metric's tail. A plain mean has no rows.
+        tails = {
+            name: len(goals.members(self._layout, name)) if self._tail < 1 else 0
+            for name in self._metric_names
+        }
+        self._sample_rows = blocks(tails | {"decodings": self._decodings.row_count})
+        self._tail_count = sum(tails.values())
+        own_count = self._tail_count + self._decodings.row_count
+        self._smooths_metrics = own_count > 0
+        self.rows_per_sample = own_count if self._sample_count > 1 else 0
+        self.row_count = self._shared_count + own_count - self.rows_per_sample
 
     def forward(self, inputs: Inputs, gap: Array | None, shift: Array | float = 0.0) -> Forward:
         """The cost, smoothed for the duality gaps `gap`, (starts,). Without them it is exact.
@@ -190,23 +191,25 @@ class ChainRule:
         of_formulas = None
         if self._formulas and forward.penalised and scores.evaluation:
             of_formulas, gain = self._formulas.backward(
-                forward.penalised, scores.evaluation, estimate[:, self.formula_rows]
+                forward.penalised, scores.evaluation, estimate[:, self.shared_rows["formulas"]]
             )
-            shared_gains.append(gain)
+            shared_gains.insert(0, gain)
             by_metric = {
                 name: self._with_formulas(by_metric.get(name), mean, of_formulas, name)
                 for name, mean in scores.means.items()
             }
         tail_roots = []
         if self._sample_count > 1:
-            for i, (name, mean) in enumerate(scores.means.items()):
-                by_metric[name], roots, gain = self._to_samples(by_metric[name], mean, estimate, i)
+            for name, mean in scores.means.items():
+                by_metric[name], roots, gain = self._to_samples(
+                    by_metric[name], mean, estimate, name
+                )
                 tail_roots.append(roots)
                 sample_gains += [gain] if gain.size else []
 
         by_mse, relative_curvature, by_fraction, fraction_curvature = _to_streams(by_metric, scores)
         if scores.decodings is not None:
-            of_points = self._by_sample(estimate)[..., self._tail_rows[-1] :]
+            of_points = self._by_sample(estimate)[..., self._sample_rows["decodings"]]
             by_mse, gain = self._decodings.backward(
                 by_mse,
                 scores.decodings,
@@ -225,7 +228,7 @@ class ChainRule:
         scores = forward.scores
         if not (self.row_count or self.rows_per_sample):
             return scores.pieces[:, :0]
-        shared = forward.worst, forward.penalised and forward.penalised.hinge
+        shared = forward.penalised and forward.penalised.hinge, forward.worst
         own = *(mean.hinge for mean in scores.means.values()), scores.decodings
         return self._in_order(
             [maximum.central for maximum in shared if maximum],
@@ -233,7 +236,7 @@ class ChainRule:
         )
 
     def _in_order(self, shared: list[Array], by_sample: list[Array]) -> Array:
-        """A number for each multiplier, from those of the layers 3 and 4, and of 2 and 1."""
+        """A number for each multiplier, from those of the layers 4 and 3, and of 2 and 1."""
         if self.rows_per_sample:
             count = self._sample_count
             parts = [part.reshape(-1, count, part.shape[-1]) for part in by_sample]
@@ -270,7 +273,7 @@ class ChainRule:
         self, scores: Scores, gap: Array | None, shift: Array | float = 0.0
     ) -> Forward:
         worst = None
-        if not self._goal_rows:
+        if self._goal_maximum is None:
             cost = scores.pieces[:, 0] if self._goal_metric else scores.pieces
         elif gap is None:
             cost = scores.pieces.max(1)
@@ -292,18 +295,18 @@ class ChainRule:
         weight: Array | float = 1.0
         if self._formulas and forward.penalised:
             weight = self._formulas.goal_weight(forward.penalised)[:, None]
-        seeds = np.zeros((len(log_slopes), FIRST_ROW + self.formula_rows.stop, log_slopes.shape[1]))
-        if forward.worst is None:
+        seeds = np.zeros((len(log_slopes), FIRST_ROW + self._shared_count, log_slopes.shape[1]))
+        if forward.worst is None or self._goal_maximum is None:
             seeds[:, :FIRST_ROW] = (weight * log_slopes)[:, None]
             gain = estimate[:, :0]
         else:
-            counted, count = self._counted, self._goal_rows
+            counted, place = self._counted, self.shared_rows["goal"]
             multiplier, rows, gain = self._goal_maximum.linearise(
-                forward.worst, estimate[:, :count], weight
+                forward.worst, estimate[:, place], weight
             )
             seeds[:, GRADIENT, counted] = weight * forward.worst.central
             seeds[:, WEIGHT, counted] = weight * multiplier
-            seeds[:, FIRST_ROW : FIRST_ROW + count, counted] = rows
+            seeds[:, FIRST_ROW:][:, place, counted] = rows
             seeds *= log_slopes[:, None]
         if self._goal.combine == "sum":
             return _MetricDerivatives(seeds, np.zeros(log_slopes.shape)), gain
@@ -316,29 +319,29 @@ class ChainRule:
     ) -> _MetricDerivatives:
         """The derivatives in the metric of this name: those of the goal, if any, and of layer 4."""
         starts, entries = mean.value.shape
-        shape = starts, FIRST_ROW + self.formula_rows.stop, entries
-        seeds, second = of_goal or (np.zeros(shape), np.zeros((starts, entries)))
-        if name in of_formulas.seeds:
-            seeds[:, self.formula_lines] += of_formulas.seeds[name]
-            second += of_formulas.curvature[name]
-        return _MetricDerivatives(seeds, second)
+        seeds = of_formulas.seeds.get(name, np.zeros((starts, 0, entries)))
+        seeds = with_lines(seeds, FIRST_ROW + self._shared_count)
+        second = of_formulas.curvature.get(name, np.zeros((starts, entries)))
+        if of_goal is None:
+            return _MetricDerivatives(seeds, second)
+        return _MetricDerivatives(seeds + of_goal.seeds, second + of_goal.second)
 
     def _to_samples(
-        self, in_mean: _MetricDerivatives, mean: Mean, estimate: Array, number: int
+        self, in_mean: _MetricDerivatives, mean: Mean, estimate: Array, name: str
     ) -> tuple[_MetricDerivatives, Array, Array]:
         """Back through the average of one metric, and the roots and gains of its tail's rows."""
-        rows = slice(*self._tail_rows[number : number + 2])
+        rows = self._sample_rows[name]
         seeds, second, roots, gain = sample_layer.to_samples(
             mean, *in_mean, self._by_sample(estimate)[..., rows], self._tail
         )
         if roots.size:
-            lines = np.eye(self._tail_rows[-1])[:, rows] * roots.reshape(len(seeds), 1, -1)
+            lines = np.eye(self._tail_count)[:, rows] * roots.reshape(len(seeds), 1, -1)
             seeds = np.concatenate([seeds, lines], 1)
         return _MetricDerivatives(seeds, second), roots, gain
 
     def _by_sample(self, multipliers: Array) -> Array:
         """A view of the multipliers of the layers 1 and 2, as (starts, samples, rows)."""
-        own = multipliers[:, self.formula_rows.stop :]
+        own = multipliers[:, self._shared_count :]
         return own.reshape(len(own), self._sample_count, -1)
 
 

@@ -20,7 +20,7 @@ from jtod.fast.chain_rule import ChainRule, Derivatives, Forward, Inputs
 from jtod.fast.columns import ColumnHessians, Columns
 from jtod.fast.formula_layer import FormulaLayer
 from jtod.fast.sample_layer import centered, combined
-from jtod.fast.smooth_max import FIRST_ROW, WEIGHT
+from jtod.fast.smooth_max import FIRST_ROW, WEIGHT, with_lines
 from jtod.fast.space import SearchSpace
 from jtod.formulas.tape import Adjoints
 from jtod.inputs.checks import Array
@@ -184,8 +184,11 @@ class LogCost:
         if derivatives.fraction_curvature is not None:
             by_sample = derivatives.fraction_curvature.reshape(starts, self._sample_count, -1)
             other_curvature[:, N:] = by_sample.sum(1)
-        if derivatives.of_formulas is not None:
-            columns = self._add_formulas(derivatives.of_formulas, lines, other_curvature, columns)
+        if (of_formulas := derivatives.of_formulas) is not None:
+            lines = lines + with_lines(self._formula_lines(of_formulas), lines.shape[1])
+            columns = self._with_formula_curvature(of_formulas, columns)
+            by_offset = np.maximum(of_formulas.curvature["offset"], 0)
+            other_curvature[:, :N] = self.space.offset_unit**2 * by_offset
 
         if self.task.objective or self.task.penalty:  # their scales make the cost of order one
             sensitivity = np.ones(starts)
@@ -220,18 +223,17 @@ class LogCost:
         padding = np.zeros((*rows.shape[:2], size - rows.shape[2]))
         return sample_rows, np.hstack([lines, np.concatenate([rows, padding], -1)])
 
-    def _add_formulas(
-        self, of: Adjoints, lines: Array, other_curvature: Array, columns: ColumnHessians
-    ) -> ColumnHessians:
-        """Add the formulas' own terms in P and b to the arrays, and return the new `columns`."""
-        assert self.formula_layer is not None
-        precoder_unit, offset_unit = self.space.precoder_unit, self.space.offset_unit
-        size, N = self.space.is_free.size, self.scenario.emitter_count
-        places = self.chain_rule.formula_lines
-        lines[:, places, :size] += precoder_unit * of.seeds["precoder"]
-        lines[:, places, size : size + N] += offset_unit * of.seeds["offset"]
-        other_curvature[:, :N] = offset_unit**2 * np.maximum(of.curvature["offset"], 0)
+    def _formula_lines(self, of: Adjoints) -> Array:
+        """The formulas' own seeds in p and z, which do not pass through the MSEs."""
+        space, by_offset = self.space, of.seeds["offset"]
+        by_fraction = np.zeros((*by_offset.shape[:2], len(space.basis) - by_offset.shape[2]))
+        parts = space.precoder_unit * of.seeds["precoder"], space.offset_unit * by_offset
+        return np.concatenate([*parts, by_fraction], -1)
 
+    def _with_formula_curvature(self, of: Adjoints, columns: ColumnHessians) -> ColumnHessians:
+        """`columns` plus the formulas' own curvature in P."""
+        assert self.formula_layer is not None
+        precoder_unit, N = self.space.precoder_unit, self.scenario.emitter_count
         diagonal, factor, dense = columns
         if self.formula_layer.couples_entries:
             own = precoder_unit**2 * self.formula_layer.column_hessians(of)
@@ -257,8 +259,6 @@ class LogCost:
         by_precoder, by_offset = gradient.of_sums(seeds, self.scenario.layout.has_separate_senders)
         parts = [space.precoder_unit * by_precoder, space.offset_unit * by_offset]
         if derivatives.by_fraction is not None:
-            known = derivatives.by_fraction[:, lines]  # the later lines do not read the fractions
-            by_fraction = np.zeros((points, line_count, known.shape[2]))
-            by_fraction[:, : known.shape[1]] = known
+            by_fraction = with_lines(derivatives.by_fraction[:, lines], line_count)
             parts.append(by_fraction.reshape(count, -1, *by_fraction.shape[1:]).sum(1))
         return np.concatenate(parts, -1)

@@ -71,7 +71,7 @@ class Iterates(NamedTuple):
             penalty on curved constraints.
         is_feasible: Whether those constraints are met, (starts,).
         multipliers: The estimated multipliers of the maxima's pieces, (starts, multipliers).
-        secant: What the last step showed of the true curvature.
+        secant: What the last step showed of the true curvature, if any start needs that.
         model: The log cost around each point, smoothed for its gap.
     """
 
@@ -85,7 +85,7 @@ class Iterates(NamedTuple):
     log_cost: Array
     is_feasible: np.ndarray
     multipliers: Array
-    secant: Secant
+    secant: Secant | None
     model: QuadraticModel
 
     def select(self, which: np.ndarray | list[int]) -> "Iterates":
@@ -95,9 +95,9 @@ class Iterates(NamedTuple):
 
 def _take(stack: Any, which: np.ndarray) -> Any:
     """The same nested tuple of arrays, with only these starts."""
-    return stack._make(
-        [_take(part, which) if isinstance(part, tuple) else part.take(which, 0) for part in stack]
-    )
+    if isinstance(stack, tuple):
+        return type(stack)(*(_take(part, which) for part in stack))
+    return None if stack is None else stack.take(which, 0)
 
 
 def central_duals(space: SearchSpace, x: Array, gap: Array) -> Array:
@@ -134,7 +134,7 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
         damping,
         *_cost_and_feasibility(exact),
         model.central,
-        Secant(x[:, :0], x[:, :0]),
+        None,
         model,
     )
 
@@ -144,7 +144,7 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     x, dual, multipliers = current.x, current.dual, current.multipliers
     model = current.model._replace(columns=current.model.columns.scaled(current.damping))
     correction = None
-    if current.secant.step.size:
+    if current.secant is not None:
         correction = secant.correction(cost.space, model, current.secant)
     central_dual = central_duals(cost.space, x, current.gap)
     step = newton.solve(model, x / dual, central_dual, correction)
@@ -169,12 +169,11 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     new_model = cost.model(new.terms, smoothed, multipliers)
     # The correction costs time, so a descent takes it only from the first late step that was poor.
     is_corrected = (gap < _SECANT_GAP) & new.has_poor_model()
-    if correction is not None:
+    if current.secant is not None:
         is_corrected |= current.secant.step.any(1)
-    last_step = Secant(x[:, :0], x[:, :0])
-    if (
-        not has_many_kinks and is_corrected.any()
-    ):  # the model has no rows for a sample's multipliers
+    last_step = None
+    # The model has no rows for a sample's multipliers.
+    if not has_many_kinks and is_corrected.any():
         taken = (is_corrected * new.length)[:, None] * step.change
         last_step = secant.measure(model, new_model, taken, multipliers - current.multipliers)
     return Iterates(

@@ -237,7 +237,7 @@ class FastPath(Descents):
             smoothed = self.cost.smoothed(terms, point.gap, point.model.shift)
             model, position = self.cost.model(terms, smoothed, multipliers), 0
             assert smoothed.penalised is not None
-            of_rows = multipliers[:, self.cost.chain_rule.formula_rows]
+            of_rows = multipliers[:, self.cost.chain_rule.shared_rows["formulas"]]
             of_formulas = formulas.by_name(layer.log_prices(smoothed.penalised, of_rows))
         elif formulas:  # any constraints among them always hold
             of_formulas = formulas.by_name(np.zeros(0))

@@ -128,13 +128,14 @@ class Polytope:
         multipliers = np.zeros(len(self._coefficients))
         multipliers[self._is_row] = row_duals
         gradient = np.concatenate([swing_gradient, offset_gradient])
-        self._fill_eliminated(multipliers, -(gradient + multipliers @ self._coefficients))
-        self._minimize_at_off_emitters(multipliers, is_off, least_reduced_cost)
+        multipliers += self._of_eliminated(-(gradient + multipliers @ self._coefficients))
+        multipliers = self._least_at_off_emitters(multipliers, is_off, least_reduced_cost)
         return np.split(multipliers / self._scales, self._part_ends)
 
-    def _fill_eliminated(self, multipliers: Array, imbalance: Array) -> None:
-        """Set the equalities' multipliers to make up `imbalance`, (2 · emitters,), in (u, b)."""
+    def _of_eliminated(self, imbalance: Array) -> Array:
+        """The equalities' multipliers that make up `imbalance`, (2 · emitters,), in (u, b)."""
         N = self._emitter_count
+        multipliers = np.zeros(len(self._coefficients))
         variables = np.concatenate([self.no_swing, np.ones(N, bool)])
         imbalance = imbalance[variables]
         explicit = self._coefficients[self._is_equality][:, variables]
@@ -152,15 +153,17 @@ class Polytope:
             multipliers[self._is_equality] = positive - negative
         elif len(explicit):
             multipliers[self._is_equality] = np.linalg.lstsq(explicit.T, imbalance)[0]
+        return multipliers
 
-    def _minimize_at_off_emitters(
+    def _least_at_off_emitters(
         self, multipliers: Array, is_off: np.ndarray, least_reduced_cost: Array
-    ) -> None:
-        """Lower the multipliers of the rows that are active only because their emitters are off.
+    ) -> Array:
+        """The multipliers, lowered for the rows that are active only because emitters are off.
 
         There u ≥ 0 and b ≥ 0 are active too, so the multipliers are not unique. The smallest is
         the one that says what relaxing the row would gain.
         """
+        multipliers = multipliers.copy()
         a_u, a_b = np.hsplit(self._coefficients, 2)
         has_lit_emitter = self._coefficients[:, np.tile(~is_off, 2)].any(1)
         is_degenerate = self._is_row & ~has_lit_emitter & (self._limits == 0) & (a_b <= 0).all(1)
@@ -171,6 +174,7 @@ class Polytope:
             )
             multipliers[i] -= reduction
             least_reduced_cost = least_reduced_cost - reduction * a_u[i]
+        return multipliers
 
     def _presolve(self, offset_guess: Array) -> Array:
         """Take the three steps in the module's docstring, and return the centre."""

@@ -110,10 +110,11 @@ def centered(rows: Array, roots: Array) -> Array:
     A tail has no curvature for a change that all its samples share, so that is taken out of the
     first `rows`, (starts, S, rows of a sample, variables), which have these `roots`.
     """
-    of_tails = rows[:, :, : roots.shape[2]]
-    unit = roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300)
-    shared = unit.mT[:, :, None] @ of_tails.swapaxes(1, 2)
-    of_tails -= unit[..., None] * shared.swapaxes(1, 2)
+    if roots.size:
+        of_tails, others = np.split(rows, [roots.shape[2]], 2)
+        unit = roots / (np.linalg.norm(roots, axis=1, keepdims=True) + 1e-300)
+        shared = unit.mT[:, :, None] @ of_tails.swapaxes(1, 2)
+        rows = np.concatenate([of_tails - unit[..., None] * shared.swapaxes(1, 2), others], 2)
     return rows.reshape(len(rows), -1, rows.shape[-1])
 
 

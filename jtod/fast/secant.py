@@ -25,7 +25,7 @@ _NO_CURVATURE = 1e-18  # sᵀ B s is about the step's decrease, and below this y
 
 
 class Secant(NamedTuple):
-    """s and y, each (starts, changes). Both have no entries if no start needs a correction."""
+    """s and y, each (starts, changes)."""
 
     step: Array
     gradient_change: Array

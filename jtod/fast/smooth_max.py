@@ -33,6 +33,15 @@ _NEWTON_STEPS = 2  # the equation for t is nearly linear, and need only hold to 
 _TINY_ROOT = 1e-150  # a row of zeros does not change, so any finite gain suits it
 
 
+def with_lines(seeds: Array, count: int) -> Array:
+    """`seeds` with lines of zeros after its own, up to `count`, for rows that it has no part in."""
+    if seeds.shape[1] == count:
+        return seeds
+    padded = np.zeros((len(seeds), count, seeds.shape[2]))
+    padded[:, : seeds.shape[1]] = seeds
+    return padded
+
+
 class SmoothMax(NamedTuple):
     """Smoothed maxima at a stack of points.
 

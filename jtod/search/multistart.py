@@ -164,11 +164,7 @@ class Multistart:
             )
             has_agreement = agreeing >= required
             is_confirmed = agreeing >= _MIN_CONFIRMING_STARTS
-            # One large round is quicker than several small ones. So the batches run together,
-            # except for a first one that may well bring agreement.
-            batches = 1
-            if idle_batches or not is_confirmed:
-                batches = effort.patience - idle_batches % max(effort.patience, 1)
+            batches = _batches_in_round(effort.patience, idle_batches, is_confirmed)
             patience = effort.patience * (2 if add_random and not is_confirmed else 1)
             count = 0 if has_agreement or idle_batches >= patience else effort.round_starts
 
@@ -310,6 +306,17 @@ class Multistart:
             if self._method.accepts(best, candidate) and not self._method.accepts(candidate, best):
                 self._run.add_starts(1)
                 self._method.explore([Point.of(candidate)], given=True)
+
+
+def _batches_in_round(patience: int, idle_batches: int, is_confirmed: bool) -> int:
+    """How many batches of starts the next round runs together.
+
+    One large round is quicker than several small ones. So it takes all the batches that are left of
+    the patience, except for a first one that may well bring agreement.
+    """
+    if is_confirmed and not idle_batches:
+        return 1
+    return patience - idle_batches % max(patience, 1)
 
 
 def _first_user_set_count(user_count: int, start_count: int) -> int:

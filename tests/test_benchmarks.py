@@ -21,6 +21,7 @@ from benchmarks import (
     resources,
     seeds,
     solvers,
+    tuning,
 )
 from benchmarks.model import Problem, supported
 from benchmarks.peers import PEERS, Lbfgsb
@@ -322,6 +323,13 @@ def test_seeds_reports_a_shortfall(monkeypatch):
         jtod, "solve", lambda s, seed=0, starts=None: solve(s.replace(responsivity=1 + seed))
     )
     assert seeds.main(["--count", "1", "--families", "weighted-p2p"])["weighted-p2p"][2000] > 0.01
+
+
+def test_tuning_varies_a_number_in_one_process_only(capsys):
+    options = ["--groups", "users", "--seeds", "1", "--set", "fast.MAX_ITERATIONS=1"]
+    assert list(tuning.main(["three-faces*", *options])) == ["users"]
+    least_change = capsys.readouterr().out.split("|")[-2].split(" to ")[0]
+    assert float(least_change) > 0.1
 
 
 def test_duels():

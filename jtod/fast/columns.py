@@ -15,16 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod.fast import tuning
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.linalg import RELATIVE_RIDGE, diagonal_view, gram_factor, is_well_conditioned
 from jtod.model.scenario import Scenario
-
-# The largest streams² · emitters of a point-to-point link at which the full B_k are worth their
-# cost: each iteration factorises arrays of about that many entries for each start.
-_MAX_FULL_HESSIAN_SIZE = 500_000
-# Up to this many emitters for each decoding, a dense inverse is quicker than a low-rank one.
-_MAX_DENSE_EMITTERS = 1.6
 
 
 class ColumnHessians(NamedTuple):
@@ -141,7 +136,7 @@ class Columns:
         self._is_diagonal = s.layout.has_separate_senders or (
             not needs_dense and _diagonal_suffices(s)
         )
-        is_dense_quicker = _MAX_DENSE_EMITTERS * decoding_count >= N and not normals.size
+        is_dense_quicker = tuning.MAX_DENSE_EMITTERS * decoding_count >= N and not normals.size
         self._is_dense = not self._is_diagonal and (needs_dense or is_dense_quicker)
 
         factor_rows = 0 if self._is_diagonal else decoding_count
@@ -192,7 +187,7 @@ def _diagonal_suffices(scenario: Scenario) -> bool:
     K, N = scenario.stream_count, scenario.emitter_count
     if not scenario.layout.is_point_to_point:
         return False
-    if K * K * N > _MAX_FULL_HESSIAN_SIZE:
+    if K * K * N > tuning.MAX_FULL_HESSIAN_SIZE:
         return True
     return K >= N and is_well_conditioned(scenario.channel)
 

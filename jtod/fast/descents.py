@@ -3,7 +3,7 @@
 A start leaves the stack when it has converged, or is pruned when its estimated best result cannot
 beat the best so far::
 
-    log cost - _PRUNING_SAFETY · max(gap, remaining decrease) ≥ best log cost
+    log cost - tuning.PRUNING_SAFETY · max(gap, remaining decrease) ≥ best log cost
 
 Gaps are in the log cost, so they are relative to the goal.
 """
@@ -15,28 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jtod import limits
+from jtod.fast import tuning
 from jtod.fast.cost import LogCost
 from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.fast.interior import Iterates, advance
 from jtod.fast.newton import NewtonSolver
 from jtod.inputs.checks import Array
 from jtod.model.metrics import mse
-
-# The duality gaps at which a descent ends.
-COARSE_GAP = 1e-4  # enough to rank the starts: less than the differences that `multistart` heeds
-FINE_GAP = 1e-9  # for the design returned, whose last step aimed at up to 100 times this gap
-_MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to converge should meet
-
-# Ending a descent early.
-_PRUNING_SAFETY = 10  # the estimate of the decrease left is rough, so it is taken ten times
-_ITERATIONS_BEFORE_PRUNING = 2  # until then, a point's cost says little about where it will end
-# A descent longer than this is in a nearly flat valley, where more iterations gain little. It then
-# ends at the gap below, which grows in proportion to its iterations.
-_SLOW_ITERATIONS = 40
-_SLOW_GAP = 1e-6
-# A descent that is still above the coarse gap after this many iterations has a formula that the
-# quadratic model does not suit, such as one that gains from a larger MSE. The driver is quicker.
-_STUCK_ITERATIONS = 200
 
 # Memory.
 _MAX_STACK_ENTRIES = 1_000_000  # keeps each array of a stack to 8 MB
@@ -94,7 +79,7 @@ class Descents(ABC):
             "the Newton step", _BYTES_PER_ENTRY * entries, "use fewer streams or samples"
         )
         self._stack_size = max(1, _MAX_STACK_ENTRIES // entries)
-        self._max_iterations = max_iterations or _MAX_ITERATIONS
+        self._max_iterations = max_iterations or tuning.MAX_ITERATIONS
 
         # At this log cost the MSE is zero but for rounding, so the search is over.
         is_mse = not (self.task.goal.maximized or cost.formulas)
@@ -131,13 +116,13 @@ class Descents(ABC):
 
             elapsed = iteration - first_iteration
             continues = self._continues(iterates, final_gap, elapsed, prune)
-            is_late = self.cost.formulas and elapsed > _STUCK_ITERATIONS
-            if is_late and (iterates.gap[continues] > COARSE_GAP).any():
+            is_late = self.cost.formulas and elapsed > tuning.STUCK_ITERATIONS
+            if is_late and (iterates.gap[continues] > tuning.COARSE_GAP).any():
                 raise FastPathUnsuitable
             kept = continues.nonzero()[0].tolist()
             # While others are iterated, taking the best point to the fine gap costs almost nothing.
             is_best = log_cost[lowest] <= self._best_log_cost
-            if prune and kept and is_best and iterates.gap[lowest] > FINE_GAP:
+            if prune and kept and is_best and iterates.gap[lowest] > tuning.FINE_GAP:
                 kept = sorted({*kept, lowest})
 
             if len(kept) < len(start_numbers):
@@ -163,11 +148,11 @@ class Descents(ABC):
         """Whether each point needs another iteration after `elapsed` of them, (starts,)."""
         log_cost = iterates.log_cost
         continues = (iterates.gap > final_gap) & (log_cost > self._perfect_log_cost)
-        if prune and elapsed > _ITERATIONS_BEFORE_PRUNING:
+        if prune and elapsed > tuning.ITERATIONS_BEFORE_PRUNING:
             decrease_left = np.maximum(iterates.gap, iterates.remaining_decrease)
-            continues &= log_cost - _PRUNING_SAFETY * decrease_left < self._best_log_cost
-        if elapsed > _SLOW_ITERATIONS:
-            continues &= iterates.gap > _SLOW_GAP * elapsed / _SLOW_ITERATIONS
+            continues &= log_cost - tuning.PRUNING_SAFETY * decrease_left < self._best_log_cost
+        if elapsed > tuning.SLOW_ITERATIONS:
+            continues &= iterates.gap > tuning.SLOW_GAP * elapsed / tuning.SLOW_ITERATIONS
         return continues
 
     def _record(self, entry: StackEntry, iteration: int) -> None:

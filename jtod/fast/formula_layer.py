@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jtod.fast import tuning
 from jtod.fast.smooth_max import (
     FIRST_ROW,
-    GAP_SHARE,
     GRADIENT,
     WEIGHT,
     Hinge,
@@ -30,9 +30,6 @@ from jtod.inputs.checks import Array
 if TYPE_CHECKING:
     from jtod.formulas.smooth_formulas import SmoothFormulas
 
-# A multiplier is the relative gain for a relative loosening, and is seldom above a few. A task that
-# needs more than this weight ends infeasible here, and goes to the driver.
-_PENALTY_WEIGHT = 30.0
 _MARGIN = 1e-8  # relative: keeps a constraint met when the design's figures are computed anew
 _INACTIVE = 1e-3  # a multiplier below this times its slack is due to the barrier
 
@@ -71,7 +68,7 @@ class FormulaLayer:
         self._scales = formulas.scales
         self._left, self._right = slice(1, 1 + rows), slice(1 + rows, None)
         excess_slopes = np.hstack([np.zeros((rows, 1)), np.eye(rows), -np.eye(rows)])
-        self._penalty_slopes = _PENALTY_WEIGHT * excess_slopes
+        self._penalty_slopes = tuning.PENALTY_WEIGHT * excess_slopes
         self._emitter_count = emitter_count
         slots = self.tape.inputs["precoder"]
         self._column_count = (slots.stop - slots.start) // emitter_count
@@ -99,9 +96,11 @@ class FormulaLayer:
             return Penalised(scaled[:, 0], goal, outputs, scaled[:, 1:], shift, None)
         excess = scaled[:, self._left] - scaled[:, self._right] + (_MARGIN + shift)
         if gap is None:
-            cost = scaled[:, 0] + _PENALTY_WEIGHT * np.maximum(excess, 0).sum(1)
+            cost = scaled[:, 0] + tuning.PENALTY_WEIGHT * np.maximum(excess, 0).sum(1)
             return Penalised(cost, goal, outputs, excess, shift, None)
-        hinge = smooth_hinge(_PENALTY_WEIGHT * excess, GAP_SHARE / self.row_count * gap[:, None])
+        hinge = smooth_hinge(
+            tuning.PENALTY_WEIGHT * excess, tuning.GAP_SHARE / self.row_count * gap[:, None]
+        )
         return Penalised(scaled[:, 0] + hinge.value.sum(1), goal, outputs, excess, shift, hinge)
 
     def to_cost(self, log_cost: float) -> float:
@@ -137,7 +136,7 @@ class FormulaLayer:
 
     def log_prices(self, at: Penalised, multipliers: Array) -> Array:
         """The fall of the log cost for each of the user's units that a row is loosened, (rows,)."""
-        weighted = _PENALTY_WEIGHT * multipliers[0]
+        weighted = tuning.PENALTY_WEIGHT * multipliers[0]
         is_active = weighted > -_INACTIVE * at.excess[0]
         return is_active * weighted / np.hypot(at.outputs[0], self._scales)[self._right]
 

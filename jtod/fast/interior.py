@@ -29,7 +29,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jtod.fast import secant
+from jtod.fast import secant, tuning
 from jtod.fast.chain_rule import Forward
 from jtod.fast.cost import LogCost, QuadraticModel
 from jtod.fast.line_search import backtrack, boundary_length, kink_length
@@ -38,19 +38,6 @@ from jtod.fast.secant import Secant
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 from jtod.model.task import Point
-
-_MULTIPLIER_KEPT = 0.1  # in a step, a maximum's multiplier keeps this of its distances from 0 and 1
-_SECANT_GAP = 1e-2  # above this, the barrier hides the errors of the model that `secant` corrects
-
-# The barrier.
-_INITIAL_GAP_PER_CENTERING = 2  # moving the fraction c inwards can cut the SNR by about 2c
-_MIN_SNR_SENSITIVITY = 1e-6  # keeps the first gap positive for a start with no signal
-# Interference makes a poor start as insensitive as a low SNR would, and so small a gap would make
-# its steps short. So a start counts as at least this fraction as sensitive as any in its stack.
-_SHARED_SENSITIVITY = 0.5
-_LATE_GAP = 1e-4  # below this gap, it is settled which local minimum a point will reach
-_EARLY_GAP_FACTOR = 0.3  # the fastest fall per iteration before that: slow, to follow the path
-_LATE_GAP_FACTOR = 0.01  # and after that: fast, since only accuracy is left to gain
 
 
 class Iterates(NamedTuple):
@@ -113,11 +100,11 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     space = cost.space
     x, y = space.interior_points(starts, centering)
     terms = cost.terms(x, y)
-    gap = np.full(len(x), _INITIAL_GAP_PER_CENTERING * centering)
+    gap = np.full(len(x), tuning.INITIAL_GAP_PER_CENTERING * centering)
     smoothed = cost.smoothed(terms, gap)
     model = cost.model(terms, smoothed, None)
-    sensitivity = np.clip(model.snr_sensitivity, _MIN_SNR_SENSITIVITY, 1)
-    gap *= np.maximum(sensitivity, _SHARED_SENSITIVITY * sensitivity.max())
+    sensitivity = np.clip(model.snr_sensitivity, tuning.MIN_SNR_SENSITIVITY, 1)
+    gap *= np.maximum(sensitivity, tuning.SHARED_SENSITIVITY * sensitivity.max())
     smoothed, exact = cost.chain_rule.smoothed_and_exact(smoothed, terms.inputs, gap)
     if model.central.size:
         model = cost.model(terms, smoothed, None)
@@ -168,7 +155,7 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     smoothed, exact = cost.chain_rule.smoothed_and_exact(new.smoothed, new.terms.inputs, gap)
     new_model = cost.model(new.terms, smoothed, multipliers)
     # The correction costs time, so a descent takes it only from the first late step that was poor.
-    is_corrected = (gap < _SECANT_GAP) & new.has_poor_model()
+    is_corrected = (gap < tuning.SECANT_GAP) & new.has_poor_model()
     if current.secant is not None:
         is_corrected |= current.secant.step.any(1)
     last_step = None
@@ -203,17 +190,17 @@ def _next_multipliers(old: Array, wanted: Array, one_by_one: bool) -> Array:
     """
     change = wanted - old
     if one_by_one:
-        new = np.maximum(wanted, _MULTIPLIER_KEPT * old)
+        new = np.maximum(wanted, tuning.MULTIPLIER_KEPT * old)
     else:
-        new = old + boundary_length(change / old, 1 - _MULTIPLIER_KEPT)[:, None] * change
-    return np.minimum(new, (1 - _MULTIPLIER_KEPT) + _MULTIPLIER_KEPT * old)
+        new = old + boundary_length(change / old, 1 - tuning.MULTIPLIER_KEPT)[:, None] * change
+    return np.minimum(new, (1 - tuning.MULTIPLIER_KEPT) + tuning.MULTIPLIER_KEPT * old)
 
 
 def _next_gap(gap: Array, remaining_decrease: Array, has_many_kinks: bool) -> Array:
     """The barrier update: the remaining decrease, kept between a fraction of `gap` and `gap`."""
     # The step after a fast fall would have to cross too many kinks.
-    late_factor = _EARLY_GAP_FACTOR if has_many_kinks else _LATE_GAP_FACTOR
-    lowest = np.where(gap > _LATE_GAP, _EARLY_GAP_FACTOR, late_factor) * gap
+    late_factor = tuning.EARLY_GAP_FACTOR if has_many_kinks else tuning.LATE_GAP_FACTOR
+    lowest = np.where(gap > tuning.LATE_GAP, tuning.EARLY_GAP_FACTOR, late_factor) * gap
     return np.minimum(np.maximum(remaining_decrease, lowest), gap)
 
 

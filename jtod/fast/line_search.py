@@ -4,7 +4,7 @@
 order. The length starts at the largest that the fraction-to-boundary rule allows, for the positive
 variables and for the maxima's epigraph slacks. It backtracks until the Armijo condition holds::
 
-    actual decrease ≥ _ARMIJO_FRACTION · length · predicted decrease
+    actual decrease ≥ tuning.ARMIJO_FRACTION · length · predicted decrease
 
 A damping factor on the model's curvature adapts to the ratio of actual to predicted decrease, as in
 the Levenberg-Marquardt method. The names of the axes are defined in `jtod.fast`.
@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jtod.fast import tuning
 from jtod.fast.chain_rule import Forward
 from jtod.fast.cost import LogCost, MseTerms, QuadraticModel
 from jtod.fast.newton import NewtonStep
@@ -24,20 +25,7 @@ from jtod.inputs.checks import Array
 if TYPE_CHECKING:
     from jtod.fast.interior import Iterates
 
-_FRACTION_TO_BOUNDARY = 0.99  # a positive variable keeps at least 1 % of its value in a step
-_NEGLIGIBLE_KINK = 0.1  # of its predicted decrease: what a step may lose by crossing a kink
-_ARMIJO_FRACTION = 1e-2  # small, so that only a step with almost no benefit is shortened
 _ROUNDING_ALLOWANCE = 1e-13  # a rise of the barrier function this small is rounding error
-_BACKTRACK_DIVISOR = 3  # more than the usual 2, since each trial evaluates the whole stack
-_MAX_TRIALS = 12  # the last has 3⁻¹¹ ≈ 6e-6 of the first length, and is taken even if it fails
-
-# The curvature ratio is the true curvature along a step over that of the model.
-_RATIO_TOLERANCE = 0.4  # this near to 1, the model is good enough to keep
-_MAX_RATIO = 2  # at this ratio a full step gains nothing, so a larger one says no more
-_DAMPING_DECREASE, _DAMPING_INCREASE = 0.5, 3  # it rises faster, as backtracking costs evaluations
-_MIN_DAMPING = 1e-3  # allows steps 1000 times as long, for nearly flat valleys
-_MIN_REMAINING_FRACTION = 1e-3  # even a good step leaves this much of its predicted decrease
-_MODEL_ERROR_WEIGHT = 3  # a safety factor on the decrease that a wrong curvature leaves behind
 
 
 class Trial(NamedTuple):
@@ -55,28 +43,31 @@ class Trial(NamedTuple):
 
     def has_poor_model(self) -> np.ndarray:
         """Whether the model's curvature was far from the true one."""
-        return np.abs(self.curvature_ratio - 1) > _RATIO_TOLERANCE
+        return np.abs(self.curvature_ratio - 1) > tuning.RATIO_TOLERANCE
 
     def next_damping(self, damping: Array) -> Array:
         """Raise the damping after a step that was too long, and lower it after one too short."""
         ratio = self.curvature_ratio
-        too_long = (ratio > 1 + _RATIO_TOLERANCE) | (self.length < self.max_length)
-        factor = np.where(ratio < 1 - _RATIO_TOLERANCE, _DAMPING_DECREASE, 1.0)
-        factor[too_long] = _DAMPING_INCREASE
-        return np.minimum(np.maximum(damping * factor, _MIN_DAMPING), 1)
+        too_long = (ratio > 1 + tuning.RATIO_TOLERANCE) | (self.length < self.max_length)
+        factor = np.where(ratio < 1 - tuning.RATIO_TOLERANCE, tuning.DAMPING_DECREASE, 1.0)
+        factor[too_long] = tuning.DAMPING_INCREASE
+        return np.minimum(np.maximum(damping * factor, tuning.MIN_DAMPING), 1)
 
     def remaining_decrease(self) -> Array:
         """The part of the predicted decrease that a short step or a wrong curvature left behind.
 
         It is zero where the search failed, so the gap of a point that cannot move still falls.
         """
-        model_error = _MODEL_ERROR_WEIGHT * (self.curvature_ratio - 1) ** 2
-        fraction = np.maximum(np.maximum(1 - self.length, model_error), _MIN_REMAINING_FRACTION)
+        model_error = tuning.MODEL_ERROR_WEIGHT * (self.curvature_ratio - 1) ** 2
+        fraction = np.maximum(
+            np.maximum(1 - self.length, model_error), tuning.MIN_REMAINING_FRACTION
+        )
         return self.accepted * self.predicted_decrease * fraction
 
 
-def boundary_length(relative_change: Array, fraction: float = _FRACTION_TO_BOUNDARY) -> Array:
+def boundary_length(relative_change: Array, fraction: float | None = None) -> Array:
     """Each point's longest step, up to 1, in which no value falls by more than this `fraction`."""
+    fraction = fraction or tuning.FRACTION_TO_BOUNDARY
     return -fraction / relative_change.min(1, initial=-fraction)
 
 
@@ -86,7 +77,7 @@ def kink_length(model: QuadraticModel, step: NewtonStep, multipliers: Array) -> 
     By the linearised complementarity λ σ = μ, Δσ / σ = -(new λ - central λ) / λ.
     """
     rise_of_cost = step.row_changes / model.gain  # the piece's rise, times its maximum's weight
-    matters = rise_of_cost > _NEGLIGIBLE_KINK * step.first_order_decrease[:, None]
+    matters = rise_of_cost > tuning.NEGLIGIBLE_KINK * step.first_order_decrease[:, None]
     return boundary_length(matters * (model.gain * step.row_changes / -multipliers))
 
 
@@ -95,7 +86,7 @@ def backtrack(cost: LogCost, current: Iterates, step: NewtonStep, max_length: Ar
     weights = cost.space.barrier_weights
     mu = current.gap / cost.space.total_barrier_weight
     next_length = max_length
-    for _ in range(_MAX_TRIALS):
+    for _ in range(tuning.MAX_TRIALS):
         length = next_length
         dx = length[:, None] * step.dx
         x, y = current.x + dx, current.y + length[:, None] * step.dy
@@ -104,15 +95,15 @@ def backtrack(cost: LogCost, current: Iterates, step: NewtonStep, max_length: Ar
         of_cost, relative_dx = current.model.cost - smoothed.cost, dx / current.x
         predicted = length * step.first_order_decrease
         actual = of_cost + mu * np.log1p(relative_dx).dot(weights)
-        accepted = actual >= _ARMIJO_FRACTION * predicted - _ROUNDING_ALLOWANCE
+        accepted = actual >= tuning.ARMIJO_FRACTION * predicted - _ROUNDING_ALLOWANCE
         if accepted.all():
             break
-        next_length = np.where(accepted, length, length / _BACKTRACK_DIVISOR)
+        next_length = np.where(accepted, length, length / tuning.BACKTRACK_DIVISOR)
 
     # On a parabola, the actual decrease is the predicted one times 1 - ratio · length / 2. Only the
     # cost's model is judged, so the barrier counts as the quadratic that the step took it for.
     of_barrier = mu * relative_dx.dot(weights) - 0.5 * np.vecdot(relative_dx, current.dual * dx)
     ratio = (2 - 2 * (of_cost + of_barrier) / np.maximum(predicted, 1e-100)) / length
-    ratio = np.minimum(np.maximum(ratio, 0), _MAX_RATIO)
+    ratio = np.minimum(np.maximum(ratio, 0), tuning.MAX_RATIO)
     lengths = length, max_length
     return Trial(x, y, terms, smoothed, *lengths, accepted, step.first_order_decrease, ratio)

@@ -59,15 +59,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod.fast import tuning
 from jtod.fast.columns import Columns, DenseInverse, LowRankInverse
 from jtod.fast.cost import QuadraticModel
 from jtod.fast.smooth_max import FIRST_ROW, GRADIENT
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
-
-# ρ is this times snr_sensitivity / emitters, and is added to each B_k too. It bounds M_k, and so
-# the digits that are lost to cancellation in diag(D) - U Uᵀ.
-_REGULARIZATION = 1e-5
 
 
 class NewtonStep(NamedTuple):
@@ -192,7 +189,7 @@ class NewtonSolver:
             by_precoder[...] = space.subspaces.project(by_precoder)
         a = lines[:, 1:, : space.is_free.size]
         row_count = a.shape[1]
-        rho = (_REGULARIZATION / space.scenario.emitter_count) * model.snr_sensitivity
+        rho = (tuning.REGULARIZATION / space.scenario.emitter_count) * model.snr_sensitivity
 
         halves = _eliminate_halves(space, d, c)
         M = self._columns.inverse(model.columns, halves.d_sum, rho)

@@ -12,8 +12,9 @@ from functools import partial
 
 import numpy as np
 
+from jtod.fast import tuning
 from jtod.fast.cost import LogCost
-from jtod.fast.descents import COARSE_GAP, FINE_GAP, Descents, StackEntry
+from jtod.fast.descents import Descents, StackEntry
 from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.fast.interior import Iterates, central_duals, initial_iterates, step_multipliers
 from jtod.fast.newton import NewtonStep
@@ -24,19 +25,11 @@ from jtod.model.design import Design
 from jtod.model.task import Point
 from jtod.run import BestSoFar
 
-# The fraction by which a start first moves towards the centre. It also sets the first barrier.
-# The barrier then leads a poor start to a good minimum. More would lose weak streams at low SNR.
-_CENTERING = 0.4
-_GIVEN_CENTERING = 0.01  # little, since a feasible start that was given may be nearly optimal
-
-_FINE_GAP_WITH_KINKS = 1e-6  # with maxima in every sample, further digits take many iterations
-
 _ZERO_ENTRY = 1e-7  # a scaled entry of P below this is a zero that the final barrier kept positive
 
 # Checks. Violations are in units of a typical offset, and tolerances on the cost are relative.
 _MAX_VIOLATION = 1e-9  # iterates are feasible but for rounding, so more shows a numerical failure
 _MAX_START_VIOLATION = _MAX_VIOLATION / 10  # stricter, so that an accepted point passes the report
-_STATIONARY = 1e-4  # with a user's formula, a larger predicted decrease is left to the driver
 _SAME_PRECODER = 1e-2  # of its largest entry: far more than the last iterations move it
 _ZEROING_TOLERANCE = 1e-12  # setting entries to zero may add no more than rounding to the cost
 _SAME_COST_TOLERANCE = 1e-10  # the rounding between equivalent designs, such as reordered ones
@@ -60,13 +53,13 @@ class FastPath(Descents):
         The starts run in stacks of a limited size. Each stack's results help to prune the next.
         `given` says that the starts are the caller's own, which may be nearly optimal already.
         """
-        centering = _CENTERING
+        centering = tuning.CENTERING
         if given:
             feasible = list(filter(self._is_feasible, starts))
             for start in feasible:
                 self._offer_point(start)
             if len(feasible) == len(starts):
-                centering = _GIVEN_CENTERING
+                centering = tuning.GIVEN_CENTERING
         else:
             starts = self._rescaled(starts)
         costs: list[float] = []
@@ -84,7 +77,9 @@ class FastPath(Descents):
         nearly flat valley, where the gap is coarser, and a point at which the line search can make
         no progress.
         """
-        fine_gap = _FINE_GAP_WITH_KINKS if self.cost.chain_rule.rows_per_sample else FINE_GAP
+        fine_gap = (
+            tuning.FINE_GAP_WITH_KINKS if self.cost.chain_rule.rows_per_sample else tuning.FINE_GAP
+        )
         start = self._polishing_start()
         (end,), converged = self._iterate(start, fine_gap, self._best_iteration, prune=False)
         if converged and self.cost.formulas and not self._is_minimum(end):
@@ -131,7 +126,7 @@ class FastPath(Descents):
         """The log cost that each start of one stack reaches."""
         if self._best_log_cost <= self._perfect_log_cost:
             return [self._best_log_cost] * len(starts)
-        ends, _ = self._iterate(initial_iterates(self.cost, starts, centering), COARSE_GAP)
+        ends, _ = self._iterate(initial_iterates(self.cost, starts, centering), tuning.COARSE_GAP)
         return [end.log_cost if end.is_feasible else math.inf for end in ends]
 
     def _offer(self, entry: StackEntry) -> None:
@@ -147,8 +142,10 @@ class FastPath(Descents):
 
         The end itself may cross a curved limit by a hair, as iterates do in a flat valley.
         """
-        is_matched = self.best_so_far.value <= self.cost.to_cost(end.log_cost + _STATIONARY / 10)
-        return bool(is_matched and end.stack.stationarity[end.position] < _STATIONARY)
+        is_matched = self.best_so_far.value <= self.cost.to_cost(
+            end.log_cost + tuning.STATIONARY / 10
+        )
+        return bool(is_matched and end.stack.stationarity[end.position] < tuning.STATIONARY)
 
     def _step_at(self, point: Iterates) -> NewtonStep:
         central_dual = central_duals(self.space, point.x, point.gap)
@@ -164,8 +161,8 @@ class FastPath(Descents):
             raise FastPathUnsuitable
         assert self._best is not None
         best_cost = self.best_so_far.value
-        if self.cost.to_cost(self._best_log_cost) > best_cost + COARSE_GAP * abs(best_cost):
-            return initial_iterates(self.cost, [Point.of(best_design)], centering=COARSE_GAP)
+        if self.cost.to_cost(self._best_log_cost) > best_cost + tuning.COARSE_GAP * abs(best_cost):
+            return initial_iterates(self.cost, [Point.of(best_design)], centering=tuning.COARSE_GAP)
         return self._best.stack.select([self._best.position])
 
     def _offer_with_exact_zeros(self, entry: StackEntry) -> None:
@@ -219,8 +216,8 @@ class FastPath(Descents):
         is_in_order = np.abs(signs * polished.precoder - P).max() <= _SAME_PRECODER * abs(P).max()
         if is_in_order and (not formulas or formulas.terms.ignores_signs(polished, signs)):
             return self._best, signs
-        restart = initial_iterates(self.cost, [Point.of(design)], COARSE_GAP)
-        (end,), _ = self._iterate(restart, FINE_GAP, prune=False)
+        restart = initial_iterates(self.cost, [Point.of(design)], tuning.COARSE_GAP)
+        (end,), _ = self._iterate(restart, tuning.FINE_GAP, prune=False)
         return end, np.ones_like(signs)
 
     def _prices(self, design: Design) -> dict[str, Array]:

@@ -125,7 +125,7 @@ class Polytope:
         Returns:
             The decrease of the cost for each `offset_unit` by which a limit rises.
         """
-        multipliers = np.zeros(len(self._coefficients))
+        multipliers: Array = np.zeros(len(self._coefficients))
         multipliers[self._is_row] = row_duals
         gradient = np.concatenate([swing_gradient, offset_gradient])
         multipliers += self._of_eliminated(-(gradient + multipliers @ self._coefficients))

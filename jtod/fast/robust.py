@@ -12,11 +12,11 @@ Newton step has shown the design to be stationary.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from jtod import limits
+from jtod.fast import tuning
 from jtod.fast.descents import StackEntry
 from jtod.fast.interior import Iterates, advance, initial_iterates
 from jtod.fast.path import FastPath
@@ -27,40 +27,6 @@ from jtod.model.design import Design
 from jtod.model.task import Point
 from jtod.run import BestSoFar, LocalMethod
 
-
-class _Stage(NamedTuple):
-    smoothing: float
-    max_starts: int
-
-
-class _ExactStage(NamedTuple):
-    smoothing: float
-    gap: float
-
-
-# Less smoothing makes a descent slower but ranks the points better, so fewer enter each stage.
-# The last is used only where the exact Hessian is not.
-_STAGES = (
-    _Stage(smoothing=0.1, max_starts=12),
-    _Stage(smoothing=0.01, max_starts=4),
-    _Stage(smoothing=1e-3, max_starts=1),
-)
-_MAX_STAGE_ITERATIONS = 80  # a stage need not converge, since the next or the SDP continues it
-
-# A stage's cost is in error by up to about 2δ, so its tolerances are proportional to δ.
-_SMOOTHING_PER_GAP = 30  # the final gap is δ / 30, which adds little to that error
-_SMOOTHING_PER_MARGIN = 4  # a point within δ / 4 of the best may be the better one unsmoothed
-_CENTERING_PER_SMOOTHING = 0.3  # a warm start moves 0.3 δ inwards, since the minimum moves by O(δ)
-_GAP_PER_DUPLICATE = 10  # log costs within a tenth of the final gap are taken for one minimum
-
-# The stages with the exact Hessian. Their steps are longest at a large δ, where valleys are wide.
-# The search needs the cost to about 1e-4, which δ = 1e-3 gives. Polishing goes on to an error well
-# below what the SDP's check allows, and to a gap at which an LED that is off can be recognised.
-_SEARCH_STAGES = _ExactStage(smoothing=1e-2, gap=3e-4), _ExactStage(smoothing=1e-3, gap=3e-5)
-_POLISHING_STAGES = _ExactStage(smoothing=1e-4, gap=3e-6), _ExactStage(smoothing=1e-5, gap=1e-8)
-_SMOOTHING_PER_TOLERANCE = 1e5  # a stage ends at a tiny decrease, since valleys can be very flat
-_MAX_EXACT_ITERATIONS = 60  # most stages take 3 to 15
-_MAX_ENTRIES_ALWAYS_SDP = 40  # of P: up to here an SDP takes about 0.1 s, so it is always solved
 _SAME_COST = 1e-5  # relative: the most that the last smoothing leaves between two results
 
 
@@ -86,11 +52,13 @@ class FastRobust(FastPath):
         make_exact_method: Callable[[], LocalMethod] | None,
     ) -> None:
         super().__init__(cost, best_so_far)
-        self._stage_best = np.full(len(_STAGES), np.inf)  # each stage's lowest log cost so far
-        self._stack_size = min(self._stack_size, _STAGES[0].max_starts)
-        self._max_iterations = min(self._max_iterations, _MAX_STAGE_ITERATIONS)
+        self._stage_best = np.full(
+            len(tuning.STAGES), np.inf
+        )  # each stage's lowest log cost so far
+        self._stack_size = min(self._stack_size, tuning.STAGES[0].max_starts)
+        self._max_iterations = min(self._max_iterations, tuning.MAX_STAGE_ITERATIONS)
         # Further stages would take a start past a low iteration limit of the user's.
-        self._has_later_stages = self._max_iterations == _MAX_STAGE_ITERATIONS
+        self._has_later_stages = self._max_iterations == tuning.MAX_STAGE_ITERATIONS
         self._has_exact_stages = self._has_later_stages and allows_exact_hessian(self.space)
         self._is_checked = False  # whether Newton's method has checked the best design
         self._is_warm_start = make_exact_method is None
@@ -107,8 +75,8 @@ class FastRobust(FastPath):
             return "stalled"
         best = self.best_so_far.best()
         if self._has_exact_stages and best is not None:
-            end = self._run_exact_stages(self._with_positive_gains(best), _POLISHING_STAGES)
-            is_sdp_slow = best.precoder.size > _MAX_ENTRIES_ALWAYS_SDP
+            end = self._run_exact_stages(self._with_positive_gains(best), tuning.POLISHING_STAGES)
+            is_sdp_slow = best.precoder.size > tuning.MAX_ENTRIES_ALWAYS_SDP
             if is_sdp_slow and end is not None and self._is_best(end):
                 self._best = end  # the prices come from its duals
                 self._is_checked = True
@@ -138,10 +106,10 @@ class FastRobust(FastPath):
         if candidates and self._has_later_stages:
             candidates = self._run_later_stage(1, candidates)
             if candidates and self._has_exact_stages:
-                self._run_exact_stages(candidates[0], _SEARCH_STAGES)
+                self._run_exact_stages(candidates[0], tuning.SEARCH_STAGES)
             elif candidates:
                 self._run_later_stage(2, candidates)
-        margin = _STAGES[0].smoothing / _SMOOTHING_PER_MARGIN
+        margin = tuning.STAGES[0].smoothing / tuning.SMOOTHING_PER_MARGIN
         best_log_cost = self.task.goal.sign * math.log(max(abs(self.best_so_far.value), 1e-300))
         return list(best_log_cost + np.where(first_excess < margin, 0, first_excess))
 
@@ -154,9 +122,9 @@ class FastRobust(FastPath):
             How far each start's log cost ended above this stage's best so far; and the candidates
             for the next stage, which are the distinct results near that best, in order of cost.
         """
-        smoothing, max_starts = _STAGES[number]
+        smoothing, max_starts = tuning.STAGES[number]
         self.cost.smoothing = smoothing
-        final_gap = smoothing / _SMOOTHING_PER_GAP
+        final_gap = smoothing / tuning.SMOOTHING_PER_GAP
         iterates = initial_iterates(self.cost, starts[:max_starts], centering)
         ends, _ = self._iterate(iterates, final_gap, prune=False)
         log_costs = np.array([end.log_cost for end in ends])
@@ -164,8 +132,8 @@ class FastRobust(FastPath):
         excess = log_costs - self._stage_best[number]
 
         order = excess.argsort()
-        is_distinct = np.diff(excess[order], prepend=-np.inf) > final_gap / _GAP_PER_DUPLICATE
-        is_near = excess[order] <= smoothing / _SMOOTHING_PER_MARGIN
+        is_distinct = np.diff(excess[order], prepend=-np.inf) > final_gap / tuning.GAP_PER_DUPLICATE
+        is_near = excess[order] <= smoothing / tuning.SMOOTHING_PER_MARGIN
         candidates = [self.space.point(ends[i].x, ends[i].y) for i in order[is_distinct & is_near]]
         if candidates:
             self._offer_point(candidates[0])
@@ -181,17 +149,19 @@ class FastRobust(FastPath):
 
     def _run_later_stage(self, number: int, starts: Sequence[Point]) -> list[Point]:
         """`_run_stage` from the results of the stage before. Returns the candidates."""
-        centering = _CENTERING_PER_SMOOTHING * _STAGES[number].smoothing
+        centering = tuning.CENTERING_PER_SMOOTHING * tuning.STAGES[number].smoothing
         return self._run_stage(number, starts, centering)[1]
 
-    def _run_exact_stages(self, start: Point, stages: Sequence[_ExactStage]) -> StackEntry | None:
+    def _run_exact_stages(
+        self, start: Point, stages: Sequence[tuning.ExactStage]
+    ) -> StackEntry | None:
         """Descend from `start` with the exact Hessian, and offer the end of each stage.
 
         Returns:
             The last iterate if it is stationary at the last stage's gap, and otherwise None.
         """
         newton = ExactNewtonSolver(self.space)
-        centering = _CENTERING_PER_SMOOTHING * stages[0].smoothing
+        centering = tuning.CENTERING_PER_SMOOTHING * stages[0].smoothing
         iterates = initial_iterates(self.cost, [start], centering)
         # After a numerical failure the best design so far stands, and the SDP continues it.
         with suppress(np.linalg.LinAlgError):
@@ -203,16 +173,16 @@ class FastRobust(FastPath):
         return None
 
     def _run_exact_stage(
-        self, newton: ExactNewtonSolver, iterates: Iterates, stage: _ExactStage
+        self, newton: ExactNewtonSolver, iterates: Iterates, stage: tuning.ExactStage
     ) -> Iterates:
         """Descend from one iterate. Its duals carry over from the stage before."""
         cost = self.cost
         cost.smoothing = stage.smoothing
-        tolerance = stage.smoothing / _SMOOTHING_PER_TOLERANCE
+        tolerance = stage.smoothing / tuning.SMOOTHING_PER_TOLERANCE
         terms = cost.terms(iterates.x, iterates.y)
         model = cost.model(terms, cost.smoothed(terms, iterates.gap), None)
         iterates = iterates._replace(model=model)
-        for _ in range(_MAX_EXACT_ITERATIONS):
+        for _ in range(tuning.MAX_EXACT_ITERATIONS):
             gap = np.maximum(iterates.gap, stage.gap)
             newton.hessian = log_cost_hessian(cost, cost.terms(iterates.x, iterates.y))
             iterates = advance(cost, newton, iterates._replace(gap=gap))

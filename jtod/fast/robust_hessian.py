@@ -17,6 +17,7 @@ another, and then b. Everything is for a single point, and the first axis lists 
 import numpy as np
 import scipy.linalg
 
+from jtod.fast import tuning
 from jtod.fast.cost import MseTerms, QuadraticModel
 from jtod.fast.newton import NewtonSolver, NewtonStep
 from jtod.fast.smooth_max import GRADIENT
@@ -24,21 +25,9 @@ from jtod.fast.smoothed import DualPoint, SmoothedLogCost
 from jtod.fast.space import SearchSpace
 from jtod.inputs.checks import Array
 
-_MAX_ENTRIES = 1000  # of P: a step then takes half a second, and the time grows with the cube
-
 _G, _NU, _U = 0, 1, slice(2, None)  # the places in z
 _HELD_SLOPE = 0.01  # a slope in ν above this times g² shows that ν is at one of its limits
 _DIFFERENCE = 1e-6  # the relative change of an MSE that gives the goal's curvature
-
-# A multiple of the identity is added to the Hessian until it is positive definite.
-_LEAST_SHIFT = 1e-9
-_SHIFT_FACTOR = 4
-_MAX_SHIFT = 1e12  # only a matrix that is not finite needs more
-
-# A point passes for a local minimum if its Newton step predicts less than this relative decrease,
-# and the shift is too small to hide a slope: in a flat direction the two allow 1e-4.
-_STATIONARY_DECREASE = 1e-6
-_STATIONARY_SHIFT = 1e-2
 
 
 def allows_exact_hessian(space: SearchSpace) -> bool:
@@ -48,7 +37,7 @@ def allows_exact_hessian(space: SearchSpace) -> bool:
     """
     has_equalities = space.subspaces.normals.size or not space.is_all_free
     has_noise = bool(space.scenario.thermal_variance)
-    return has_noise and not has_equalities and space.is_free.size <= _MAX_ENTRIES
+    return has_noise and not has_equalities and space.is_free.size <= tuning.MAX_EXACT_ENTRIES
 
 
 class ExactNewtonSolver(NewtonSolver):
@@ -70,7 +59,7 @@ class ExactNewtonSolver(NewtonSolver):
         self._to_slacks = -np.hstack([np.tile(space.matrix[:, :N], 2 * K), space.matrix[:, N:]])
         self._units = np.repeat([space.precoder_unit, space.offset_unit], [K * N, N])
         self._halves = slice(2 * K * N)
-        self._shift = _LEAST_SHIFT
+        self._shift = tuning.LEAST_SHIFT
 
     def solve(
         self, model: QuadraticModel, d: Array, c: Array, correction: Array | None = None
@@ -89,7 +78,9 @@ class ExactNewtonSolver(NewtonSolver):
         dx = np.append(step[halves], to_slacks @ step)
         dy = step[halves.stop :]
         decrease = right @ step
-        self.found_stationary = decrease < _STATIONARY_DECREASE and self._shift < _STATIONARY_SHIFT
+        self.found_stationary = (
+            decrease < tuning.STATIONARY_DECREASE and self._shift < tuning.STATIONARY_SHIFT
+        )
         return NewtonStep(
             dx[None], dy[None], (to_design @ step)[None], np.empty((1, 0)), np.array([decrease])
         )
@@ -97,13 +88,13 @@ class ExactNewtonSolver(NewtonSolver):
     def _factor(self, system: Array) -> tuple[Array, bool]:
         """The Cholesky factor with about the least shift that allows one."""
         identity = np.eye(len(system))
-        self._shift = max(self._shift / _SHIFT_FACTOR, _LEAST_SHIFT)
+        self._shift = max(self._shift / tuning.SHIFT_FACTOR, tuning.LEAST_SHIFT)
         while True:
             try:
                 return scipy.linalg.cho_factor(system + self._shift * identity, check_finite=False)
             except np.linalg.LinAlgError:
-                self._shift *= _SHIFT_FACTOR
-                if self._shift > _MAX_SHIFT:
+                self._shift *= tuning.SHIFT_FACTOR
+                if self._shift > tuning.MAX_SHIFT:
                     raise
 
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod.fast import tuning
 from jtod.fast.smooth_max import (
-    GAP_SHARE,
     GRADIENT,
     WEIGHT,
     Hinge,
@@ -59,7 +59,7 @@ def mean(by_sample: Array, count: int, tail: float, sign: int, gap: Array | None
         return Mean(tail_mean(values, tail, sign))
     scale = values.mean(1, keepdims=True)
     losses = sign * values / scale
-    mu = (GAP_SHARE * tail / 2) * gap[:, None, None]
+    mu = (tuning.GAP_SHARE * tail / 2) * gap[:, None, None]
     level = _level(losses.mT.copy(), tail, mu).mT  # sums are quicker along the last axis
     hinge = smooth_hinge(losses - level, mu)
     # This is the dual of the maximum above, so an error in t changes it only to second order.

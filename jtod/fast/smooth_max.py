@@ -23,12 +23,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jtod.fast import tuning
 from jtod.inputs.checks import Array
 
 GRADIENT, WEIGHT, FIRST_ROW = 0, 1, 2  # the lines of the seeds
 
-# The sum of μ over one maximum's pieces, per duality gap: of the order of all other barrier terms.
-GAP_SHARE = 0.5
 _NEWTON_STEPS = 2  # the equation for t is nearly linear, and need only hold to a fraction of μ
 _TINY_ROOT = 1e-150  # a row of zeros does not change, so any finite gain suits it
 
@@ -84,7 +83,7 @@ class Maxima:
 
     def smooth(self, pieces: Array, gap: Array) -> SmoothMax:
         """Smooth the maxima of `pieces`, (points, pieces), for the duality gaps, (points,)."""
-        mu = GAP_SHARE * gap[:, None]  # the sum over one maximum's pieces
+        mu = tuning.GAP_SHARE * gap[:, None]  # the sum over one maximum's pieces
         top = np.maximum.reduceat(pieces, self._first_pieces, 1).take(self._maximum, 1)
         # In units of `mu`, and at first for the t at which the top piece has a multiplier of one.
         slack = (top - pieces) / mu + self._shares

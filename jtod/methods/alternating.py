@@ -24,6 +24,7 @@ from jtod.convex.step import BaseStep
 from jtod.errors import UnboundedError
 from jtod.formulas import scoring
 from jtod.formulas.scoring import Evaluation
+from jtod.methods import tuning
 from jtod.methods.line_search import line_search
 from jtod.methods.step_cache import Factory, StepCache
 from jtod.model.design import Design, wiener_filter
@@ -31,34 +32,6 @@ from jtod.model.task import Point
 from jtod.run import BestSoFar
 
 UNBOUNDED = "the problem is unbounded: its objective improves without end"
-
-# Costs and rows are of order one, and so are most multipliers, which the weight must exceed.
-_FIRST_WEIGHT, _WEIGHT_GROWTH, _LAST_WEIGHT = 10.0, 30, 9e3
-_ADDED_VIOLATION = 1e-3  # a step that adds more than this found the penalty too cheap
-_WEIGHT_RESET_DECREASE = 0.1  # a decrease this large changes the unit, so the weight starts anew
-# The last violations are of second order. While they are small and shrinking, they will vanish.
-_SMALL_VIOLATION, _SHRINKING = 1e-3, 0.9
-_STUCK = 1e-3  # a violation that changes by less than this share gets one higher weight to move it
-
-_DAMPING_RANGE = 1e-3, 1e12  # within it the step's problem stays well scaled
-_STUCK_DAMPING = 1e4  # if a step still fails at this damping, the point is stationary
-_CREDIBLE = 10  # a predicted decrease counts up to this multiple of the actual one
-_WINDOW = 5  # the iterations over which the pace of a descent is measured
-_HORIZON = 30  # a descent ends if this many iterations at its pace would not reach the best so far
-
-
-class Accuracy(NamedTuple):
-    """When a descent ends, and how well its steps must be scaled.
-
-    Attributes:
-        tolerance: A relative decrease below this is not worth another iteration.
-        slowest_pace: The same for the mean decrease over the last few iterations.
-        most_drift: The factor by which a size may change before a step is made anew.
-    """
-
-    tolerance: float
-    slowest_pace: float
-    most_drift: float
 
 
 class SolvedStep(NamedTuple):
@@ -99,7 +72,7 @@ class Alternating:
         self._visit = visit
         has_penalty = bool(scoring.modelled_limits(region.terms))
         self._is_smooth = not (task.goal.worst or task.objective is not None or has_penalty)
-        self._penalty_weight = _FIRST_WEIGHT
+        self._penalty_weight = tuning.FIRST_WEIGHT
 
     def with_wiener_filter(self, point: Point) -> Evaluation:
         """The design that `point` makes with its Wiener filter, and that design's true values."""
@@ -110,7 +83,7 @@ class Alternating:
     def descend(
         self,
         current: Evaluation,
-        accuracy: Accuracy,
+        accuracy: tuning.Accuracy,
         iteration: int,
         limit: int,
         ends_early: Callable[[Evaluation], bool] | None = None,
@@ -121,7 +94,7 @@ class Alternating:
         to beat the best so far, or `ends_early` may have said so, and its end may be infeasible.
         """
         self.steps.reset_damping()
-        self._penalty_weight = _FIRST_WEIGHT
+        self._penalty_weight = tuning.FIRST_WEIGHT
         self._visit(current, iteration)
         recent_costs: list[float] = []
         stuck_count = 0
@@ -147,9 +120,11 @@ class Alternating:
             if not decreases:
                 return current, "solver_failure"
 
-            if current.feasible and max(decreases) > _WEIGHT_RESET_DECREASE:
-                self._penalty_weight = _FIRST_WEIGHT
-            recent_costs = [*recent_costs[-_WINDOW:], current.cost] if current.feasible else []
+            if current.feasible and max(decreases) > tuning.WEIGHT_RESET_DECREASE:
+                self._penalty_weight = tuning.FIRST_WEIGHT
+            recent_costs = (
+                [*recent_costs[-tuning.WINDOW :], current.cost] if current.feasible else []
+            )
             if self._is_too_slow(recent_costs, accuracy.slowest_pace * step.unit):
                 break
             is_stationary = max(decreases) <= accuracy.tolerance
@@ -195,7 +170,7 @@ class Alternating:
             if predicted is None:
                 return None
             added = step.violation() - step.true_violation(current)
-            if added <= _ADDED_VIOLATION or not self._raise_penalty_weight():
+            if added <= tuning.ADDED_VIOLATION or not self._raise_penalty_weight():
                 return predicted
 
     def _move(
@@ -216,17 +191,19 @@ class Alternating:
 
         predicted = max(predicted, 0) if step.is_exact else 0
         result = line_search(trial, predicted, self._is_smooth)
-        step.damping = float(np.clip(step.damping * result.damping_factor, *_DAMPING_RANGE))
+        step.damping = float(np.clip(step.damping * result.damping_factor, *tuning.DAMPING_RANGE))
         if result.decrease > 0:
-            return result.point, max(result.decrease, min(predicted, _CREDIBLE * result.decrease))
-        return current, predicted if step.damping < _STUCK_DAMPING else 0.0
+            return result.point, max(
+                result.decrease, min(predicted, tuning.CREDIBLE * result.decrease)
+            )
+        return current, predicted if step.damping < tuning.STUCK_DAMPING else 0.0
 
     def _merit(self, step: BaseStep, point: Evaluation) -> float:
         return point.cost / step.unit + self._penalty_weight * step.true_violation(point)
 
     def _can_reach_feasibility(self, previous: Evaluation, current: Evaluation) -> bool:
         """Whether the violation is about to vanish, or else the penalty weight could be raised."""
-        vanishing = min(_SMALL_VIOLATION, _SHRINKING * self.violation(previous))
+        vanishing = min(tuning.SMALL_VIOLATION, tuning.SHRINKING * self.violation(previous))
         return self.violation(current) < vanishing or self._raise_penalty_weight()
 
     def _is_stuck(self, previous: Evaluation, current: Evaluation) -> bool:
@@ -234,18 +211,21 @@ class Alternating:
         if previous.feasible or current.feasible or self._best_so_far.value == np.inf:
             return False
         before, now = self.violation(previous), self.violation(current)
-        return now > _SMALL_VIOLATION and abs(now - before) < _STUCK * now
+        return now > tuning.SMALL_VIOLATION and abs(now - before) < tuning.STUCK * now
 
     def _raise_penalty_weight(self) -> bool:
         """Returns False if the weight is at its highest already."""
-        if self._penalty_weight >= _LAST_WEIGHT:
+        if self._penalty_weight >= tuning.LAST_WEIGHT:
             return False
-        self._penalty_weight *= _WEIGHT_GROWTH
+        self._penalty_weight *= tuning.WEIGHT_GROWTH
         return True
 
     def _is_too_slow(self, recent_costs: list[float], slowest_pace: float) -> bool:
         """Whether a descent with these last costs hardly moves, or cannot reach the best so far."""
-        if len(recent_costs) <= _WINDOW:
+        if len(recent_costs) <= tuning.WINDOW:
             return False
-        pace = (recent_costs[0] - recent_costs[-1]) / _WINDOW
-        return pace < slowest_pace or recent_costs[-1] - _HORIZON * pace > self._best_so_far.value
+        pace = (recent_costs[0] - recent_costs[-1]) / tuning.WINDOW
+        return (
+            pace < slowest_pace
+            or recent_costs[-1] - tuning.HORIZON * pace > self._best_so_far.value
+        )

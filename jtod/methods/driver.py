@@ -16,24 +16,14 @@ from jtod.formulations.projection import gradient_step
 from jtod.formulations.robust import check_sdp_size
 from jtod.formulations.steps import accelerated_step
 from jtod.inputs.checks import Array
-from jtod.methods.alternating import UNBOUNDED, Accuracy, Alternating, SolvedStep
+from jtod.methods import tuning
+from jtod.methods.alternating import UNBOUNDED, Alternating, SolvedStep
 from jtod.methods.screening import Screening
 from jtod.methods.step_cache import Factory
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
 from jtod.run import BestSoFar, OutsideDomain
 
-# Ranking the starts needs four digits, and the best is taken to the solver's own accuracy. An SDP
-# takes far longer to solve, so a robust design stops sooner.
-_ROUGH = Accuracy(tolerance=1e-4, slowest_pace=1e-7, most_drift=1e3)
-_FINE = Accuracy(tolerance=1e-8, slowest_pace=1e-7, most_drift=30)
-_ROUGH_SDP = _ROUGH._replace(slowest_pace=4e-6)
-_FINE_SDP = _FINE._replace(tolerance=2e-5, slowest_pace=4e-6)
-_ROUGH_ITERATIONS, _ITERATIONS = 60, 1000  # most descents end within 20
-
-_STATIONARY = 1e-4  # a larger predicted decrease at the end means that the method stalled
-# An MSE falls as 1 / gain² at high SNR, whose curvature is 3 times that of the Gauss-Newton model.
-_TRUE_DAMPING = 3.0
 _SAME_PRECODER = 0.01  # of its largest entry
 _OFF = 1e-5  # of the mean offset: what an interior-point solver leaves of an LED that is off
 _LOOSENING = 1e-6  # well above the solver's tolerance, and too little to move a price
@@ -70,9 +60,11 @@ class Driver:
         self._screening = Screening(self._terms, best_so_far) if is_quick else None
         self._checks_by_gradient = large and gradient_step in factories
         self._rough, self._fine = (
-            (_ROUGH_SDP, _FINE_SDP) if task.scenario.robust else (_ROUGH, _FINE)
+            (tuning.ROUGH_SDP, tuning.FINE_SDP)
+            if task.scenario.robust
+            else (tuning.ROUGH, tuning.FINE)
         )
-        self._iteration_limit = run.max_iterations or _ITERATIONS
+        self._iteration_limit = run.max_iterations or tuning.ITERATIONS
         self._best_iteration = 0  # the iterations that led to the best point
         self._least_violated: Evaluation | None = None  # among the infeasible iterates
         self._least_violation = np.inf
@@ -131,7 +123,7 @@ class Driver:
         # A step tightens the penalised constraints by a small margin, which a design on the edge
         # of feasibility cannot meet. So the decrease that comes from the penalty does not count.
         less_violation = max(step.true_violation(current) - step.violation(), 0)
-        if predicted - step.penalty_weight * less_violation > _STATIONARY:
+        if predicted - step.penalty_weight * less_violation > tuning.STATIONARY:
             return dataclasses.replace(described, status="stalled")
         signal_part = scoring.signal_part(self._terms, design) if self._terms.costs else np.inf
         if 0 < signal_part < _RESOLVED_SHARE * abs(current.cost):
@@ -154,7 +146,7 @@ class Driver:
         if not first.is_finite:
             self._left_domain = True
             return np.inf
-        limit = min(self._iteration_limit, _ROUGH_ITERATIONS)
+        limit = min(self._iteration_limit, tuning.ROUGH_ITERATIONS)
         ends_early = self._screening.ends if self._screening else None
         last, status = self._alternating.descend(first, self._rough, 0, limit, ends_early)
         if self._screening:
@@ -185,7 +177,7 @@ class Driver:
         if factory is accelerated_step:
             # Linearised formulas have no curvature, so a larger damping of the descent stays.
             least = step.damping if self.task.convexify else 0
-            step.damping = max(_TRUE_DAMPING, least)
+            step.damping = max(tuning.TRUE_DAMPING, least)
         return SolvedStep(step, current.design, self._alternating.solve_step(step, current))
 
     def _prices(self, step: BaseStep, current: Evaluation) -> dict[str, Array]:
@@ -236,4 +228,4 @@ def _confirms(solved: SolvedStep, current: Evaluation) -> bool:
     P = current.design.precoder
     is_near = np.abs(solved.design.precoder - P).max() < _SAME_PRECODER * np.abs(P).max()
     decrease = solved.predicted_decrease
-    return bool(is_near) and decrease is not None and decrease < _STATIONARY / 10
+    return bool(is_near) and decrease is not None and decrease < tuning.STATIONARY / 10

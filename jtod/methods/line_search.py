@@ -11,15 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jtod.formulas.scoring import Evaluation
-
-_ARMIJO = 1e-4  # the share of the predicted decrease that a shortened step must achieve
-_BACKTRACK = 3  # each further trial divides the step size by this
-_SHORTEST = 1e-4  # the step size at which the search gives up
-_OVERSHOOT = 1.5  # a curvature ratio above this means that a shorter step is worth a trial
-_RATIO_RANGE = 0.3, 10  # one step may change the damping by no more than these factors
-_AFTER_FAILURE = 4  # the least factor on the damping after a step that did not decrease the merit
-_AFTER_SUCCESS = 0.5  # the factor after one that did, where the model predicts nothing
-_AS_PREDICTED = 0.8  # an actual decrease above this share of the predicted one agrees with it
+from jtod.methods import tuning
 
 
 class LineSearchResult(NamedTuple):
@@ -45,25 +37,25 @@ def line_search(
     ratio = _curvature_ratio(decrease, predicted)
     damping_factor = ratio
     if decrease <= 0:
-        damping_factor = max(ratio, _AFTER_FAILURE)
-    elif not is_smooth and decrease > _AS_PREDICTED * predicted > 0:
+        damping_factor = max(ratio, tuning.AFTER_FAILURE)
+    elif not is_smooth and decrease > tuning.AS_PREDICTED * predicted > 0:
         # For a max-type goal, actual and predicted decrease agree even when the damping is too
         # high. So lower it anyway.
-        damping_factor = _RATIO_RANGE[0]
+        damping_factor = tuning.RATIO_RANGE[0]
 
     step_size = 1 / ratio  # the minimum of the parabola
-    while ratio > _OVERSHOOT and step_size > _SHORTEST:
+    while ratio > tuning.OVERSHOOT and step_size > tuning.SHORTEST:
         trial_decrease, trial_point = trial(step_size)
         if trial_decrease > decrease:
             decrease, point = trial_decrease, trial_point
-        if decrease > _ARMIJO * step_size * predicted:
+        if decrease > tuning.ARMIJO * step_size * predicted:
             break
-        step_size /= _BACKTRACK
+        step_size /= tuning.BACKTRACK
     return LineSearchResult(point, decrease, damping_factor)
 
 
 def _curvature_ratio(actual: float, predicted: float) -> float:
     """The merit's curvature over the model's, if both were parabolas with the same slope."""
     if predicted:
-        return float(np.clip(2 - actual / predicted, *_RATIO_RANGE))
-    return _AFTER_SUCCESS if actual > 0 else _AFTER_FAILURE
+        return float(np.clip(2 - actual / predicted, *tuning.RATIO_RANGE))
+    return tuning.AFTER_SUCCESS if actual > 0 else tuning.AFTER_FAILURE

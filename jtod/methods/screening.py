@@ -14,16 +14,9 @@ import numpy as np
 from jtod.formulas.scoring import Evaluation
 from jtod.formulas.terms import Terms
 from jtod.inputs.checks import Array
+from jtod.methods import tuning
 from jtod.model.design import Design
 from jtod.run import BestSoFar
-
-# The relative distance, in every column of P, within which two descents have joined. On downlinks,
-# under 2 % of the descents would have parted again from 0.3, and three times as many from 0.45.
-_JOINED = 0.3
-_NEGLIGIBLE_COLUMN = 1e-3  # of the largest: two columns below this are alike, whatever they hold
-_HORIZON = 10  # steps at the last pace: each decrease is usually under half of the one before
-_FAR_BEHIND = 0.02  # of the best cost: the search has a use for any optimum that is nearer
-_LEAST_STEPS = 2  # the first step from a random start says little about the pace
 
 
 class _Iterate(NamedTuple):
@@ -65,21 +58,23 @@ class Screening:
 
     def _stays_behind(self) -> bool:
         # The user's own variables can take many steps to settle, so the pace then says too little.
-        if len(self._path) < _LEAST_STEPS or self._terms.own:
+        if len(self._path) < tuning.LEAST_STEPS or self._terms.own:
             return False
         previous, current = self._path[-2:]
         decrease = previous.cost - current.cost
         if not (previous.feasible and current.feasible and decrease > 0):
             return False
         best = self._best_so_far.value
-        return current.cost - _HORIZON * decrease > best + _FAR_BEHIND * abs(best)
+        return current.cost - tuning.SCREENING_HORIZON * decrease > best + tuning.FAR_BEHIND * abs(
+            best
+        )
 
     def _optimum_ahead(self, current: Evaluation) -> Evaluation | None:
         """The optimum of the nearest path that `current` has joined, up to its columns' signs."""
         design = current.design
         signs = np.where((self._precoders * design.precoder).sum(1, keepdims=True) < 0, -1, 1)
         distances = _column_distances(signs * self._precoders, design.precoder)
-        near = np.flatnonzero(distances < _JOINED)
+        near = np.flatnonzero(distances < tuning.JOINED)
         for i in near[np.argsort(distances[near])]:
             known, optimum = self._known[i]
             if current.feasible and current.cost < optimum.cost:
@@ -94,7 +89,7 @@ class Screening:
 def _column_distances(precoders: Array, P: Array) -> Array:
     """For each of a stack of precoders, the largest relative distance of a column from P's."""
     lengths = np.maximum(np.linalg.norm(precoders, axis=1), np.linalg.norm(P, axis=0))
-    lengths = np.maximum(lengths, _NEGLIGIBLE_COLUMN * lengths.max(1, keepdims=True))
+    lengths = np.maximum(lengths, tuning.NEGLIGIBLE_COLUMN * lengths.max(1, keepdims=True))
     return (np.linalg.norm(precoders - P, axis=1) / np.where(lengths > 0, lengths, 1)).max(1)
 
 
@@ -102,6 +97,6 @@ def _has_near_offset_and_variables(first: Design, second: Design) -> bool:
     pairs = [(value, second.variables[name]) for name, value in first.variables.items()]
     norm = np.linalg.norm
     return all(
-        norm(a - b) <= _JOINED * max(norm(a), norm(b))
+        norm(a - b) <= tuning.JOINED * max(norm(a), norm(b))
         for a, b in [(first.offset, second.offset), *pairs]
     )

@@ -8,14 +8,11 @@ from typing import Any
 from jtod.convex.step import BaseStep, scaled_around
 from jtod.errors import InputError
 from jtod.formulas.terms import Terms
+from jtod.methods import tuning
 from jtod.model.design import Design
 from jtod.model.task import Task
 
 Factory = Callable[..., Any]
-
-# At a high SNR, starts and optima differ in scale, and each descent passes through the same few.
-_MOST_KEPT = 6
-_MOST_ENTRIES = 200  # of P: a larger step takes much memory, so only one is kept
 
 
 def build(factory: Factory, task: Task) -> BaseStep:
@@ -57,7 +54,7 @@ class StepCache:
             with scaled_around(design, self._terms):
                 step = build(factory, self._terms.task)
         step.damping = kept[0].damping if kept else 1.0
-        count = 1 if design.precoder.size > _MOST_ENTRIES else _MOST_KEPT
+        count = 1 if design.precoder.size > tuning.MOST_KEPT_ENTRIES else tuning.MOST_KEPT_STEPS
         self._steps[factory] = [step, *(one for one in kept if one is not step)][:count]
         return step
 

@@ -14,16 +14,11 @@ from jtod.methods.baselines import BASELINES
 from jtod.model.design import Design
 from jtod.model.task import Point, Task
 from jtod.run import BestSoFar, LocalMethod, OutsideDomain, Run
-from jtod.search import routes
+from jtod.search import routes, tuning
 from jtod.search.canonical import canonical
 from jtod.search.multistart import Multistart
 from jtod.search.routes import Method
 
-# The working set is the precoder's non-zero entries, so it saves time only from a sparse start.
-_MAX_START_DENSITY = 0.25
-# Factors on the thermal noise, for warm starts that serve other streams than the plain one does.
-_MORE_NOISE = 10  # favours the strong streams
-_LESS_NOISE = 0.01  # approaches zero forcing, which serves every stream
 # A SINR below this, and below this fraction of the best user's, is only rounding error.
 _NO_SIGNAL_SINR = 1e-14
 
@@ -103,7 +98,7 @@ def search(
 
 
 def _is_sparse(start: Point) -> bool:
-    return bool(np.count_nonzero(start.precoder) < _MAX_START_DENSITY * start.precoder.size)
+    return bool(np.count_nonzero(start.precoder) < tuning.MAX_START_DENSITY * start.precoder.size)
 
 
 def _canonical_if_equivalent(best: Design, local_method: LocalMethod) -> Design:
@@ -191,12 +186,12 @@ def _without_common_stream(
 def _scenario_variants(task: Task, base: dict[str, Any]) -> list[dict[str, Any]]:
     """Changes of the scenario whose optima are good starts, the most promising first."""
     s = task.scenario
-    noisier = base | {"thermal_variance": _MORE_NOISE * s.thermal_variance}
+    noisier = base | {"thermal_variance": tuning.MORE_NOISE * s.thermal_variance}
     fair: dict[str, Any] = {"minimize": "max_mse", "weights": None}
     if not s.layout.is_paper_link and s.thermal_variance:  # fair between users, not streams
         fair = {"maximize": "min_rate", "weights": None}
     if s.robust or routes.is_large(s):  # a worst-stream goal is not available, or is too slow
-        fair = base | {"thermal_variance": _LESS_NOISE * s.thermal_variance}
+        fair = base | {"thermal_variance": tuning.LESS_NOISE * s.thermal_variance}
     # A start that serves every user suits limits on the rates, and most of the user's objectives.
     if s.maximize or task.objective:
         return [base, fair, noisier]

@@ -14,7 +14,6 @@ other such sets. A *user set* is a boolean array over the users' own streams.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,54 +25,9 @@ from jtod.model import lighting
 from jtod.model.design import Design
 from jtod.model.task import Point
 from jtod.run import LocalMethod
-from jtod.search import starts
+from jtod.search import starts, tuning
 
-# Relative differences of the cost. The descents that rank the starts are accurate to about 1e-4.
-_IMPROVEMENT = 2e-4  # a larger gain is a better optimum, and not the same one found more exactly
-_AGREEMENT = 6e-4  # a start that ends this near the best has found the same optimum
-_COMPETITIVE = 0.02  # if a smaller user set ends this near, the sets next to the best may beat it
-# If a start without the common stream ends this near, the best linear design may beat the best.
-_LINEAR_MARGIN = 0.3
-
-_MIN_AGREEING_SHARE = 0.25  # of all independent starts: if the best is rare, a better one may be
-_MIN_CONFIRMING_STARTS = 2  # until this many have found the best, the patience is doubled
-_MAX_ROUNDS = 20  # bounds the time of a search in which every round gains a little
-_NEIGHBORS_PER_START = 2  # a round takes this many times `round_starts` of exchanges, and of sets
-_SERVED_SINR = 1e-4  # a user below this, and below this fraction of the best, has no usable signal
-_WARM_START_TIME_SHARE = 0.5  # of the time left: the rest is for descending from the warm starts
 _BYTES_PER_ENTRY = 32  # about four float64 copies of the starts' precoders exist at once
-
-# The effort on larger problems.
-_FULL_EFFORT_SIZE = 2000  # up to this streams² · emitters, a start costs little more than overhead
-_EFFORT_EXPONENT = 0.25  # the effort falls slowly: by half for 16 times the size
-_MIN_COUNT = 2  # agreement takes two starts
-
-
-class Effort(NamedTuple):
-    """How hard the search tries, when the user gives no number of starts.
-
-    Attributes:
-        initial_starts: The starts in the first round.
-        round_starts: The random and perturbed starts in one batch. A further round has one or more.
-        agreeing_starts: The search ends once this many independent starts have found the best cost.
-        patience: It also ends after this many times `round_starts` starts in a row have found
-            nothing better. With 0, there are no further rounds.
-    """
-
-    initial_starts: int
-    round_starts: int
-    agreeing_starts: int
-    patience: int
-
-    def for_size(self, size: float) -> "Effort":
-        """The effort, reduced if a start is expensive. `size` is streams² · emitters."""
-        factor = min(1, (_FULL_EFFORT_SIZE / size) ** _EFFORT_EXPONENT)
-        return Effort(
-            initial_starts=max(_MIN_COUNT, round(factor * self.initial_starts)),
-            round_starts=max(_MIN_COUNT, round(factor * self.round_starts)),
-            agreeing_starts=max(_MIN_COUNT, round(factor * self.agreeing_starts)),
-            patience=min(self.patience, max(1, int(factor * self.patience))),
-        )
 
 
 class Multistart:
@@ -90,7 +44,7 @@ class Multistart:
     def __init__(
         self,
         method: LocalMethod,
-        effort: Effort,
+        effort: tuning.Effort,
         support: np.ndarray,
         linear_design: Callable[[], Point | None] | None = None,
     ) -> None:
@@ -125,7 +79,7 @@ class Multistart:
         if given:
             self._run.add_starts(len(given))
             self._method.explore(given, given=True)
-        with self._run.share_of_time(_WARM_START_TIME_SHARE):
+        with self._run.share_of_time(tuning.WARM_START_TIME_SHARE):
             warm = list(warm_starts)
         independent = starts.initial(s, max(first_count - len(given) - len(warm), 0), self._rng)
         set_count = 0 if start_count else _first_user_set_count(s.layout.private_count, first_count)
@@ -152,7 +106,7 @@ class Multistart:
         effort = self._effort
         idle_batches = 0  # those in a row that found nothing better
         exchanges: Iterator[Array] = iter(())
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(tuning.MAX_ROUNDS):
             best = self._best_so_far.best()
             cost_before = self._best_so_far.value
             if best is not None and self._method.task.is_perfect(best):
@@ -160,10 +114,10 @@ class Multistart:
 
             agreeing = self._count_agreeing_starts()
             required = max(
-                effort.agreeing_starts, _MIN_AGREEING_SHARE * len(self._independent_costs)
+                effort.agreeing_starts, tuning.MIN_AGREEING_SHARE * len(self._independent_costs)
             )
             has_agreement = agreeing >= required
-            is_confirmed = agreeing >= _MIN_CONFIRMING_STARTS
+            is_confirmed = agreeing >= tuning.MIN_CONFIRMING_STARTS
             batches = _batches_in_round(effort.patience, idle_batches, is_confirmed)
             patience = effort.patience * (2 if add_random and not is_confirmed else 1)
             count = 0 if has_agreement or idle_batches >= patience else effort.round_starts
@@ -172,7 +126,7 @@ class Multistart:
                 exchanges = starts.exchanges(best)
             exchanged = []
             if idle_batches < effort.patience:
-                most = batches * _NEIGHBORS_PER_START * effort.round_starts
+                most = batches * tuning.NEIGHBORS_PER_START * effort.round_starts
                 exchanged = list(islice(exchanges, most))
             user_sets = self._user_sets_near(best, has_agreement)
             if not count and not user_sets and not exchanged:
@@ -181,13 +135,13 @@ class Multistart:
             random, perturbed = self._random_and_perturbed(best, batches * count, add_random)
             self._run_round([], random, [*perturbed, *exchanged], user_sets)
             cost = self._best_so_far.value
-            has_improved = cost < cost_before - _IMPROVEMENT * abs(cost)
+            has_improved = cost < cost_before - tuning.IMPROVEMENT * abs(cost)
             idle_batches = 0 if has_improved else idle_batches + batches
 
     def _count_agreeing_starts(self) -> int:
         """How many independent starts have found the best cost."""
         best_cost = self._best_so_far.value
-        highest = best_cost + _AGREEMENT * abs(best_cost)
+        highest = best_cost + tuning.AGREEMENT * abs(best_cost)
         return sum(cost <= highest < np.inf for cost in self._independent_costs)
 
     def _user_sets_near(self, best: Design | None, has_agreement: bool) -> list[np.ndarray]:
@@ -199,14 +153,14 @@ class Multistart:
         if best is None or not self._effort.patience:
             return []
         sinr = best.sinr[: self._scenario.layout.private_count]
-        is_served = sinr > _SERVED_SINR * min(sinr.max(), 1)
+        is_served = sinr > tuning.SERVED_SINR * min(sinr.max(), 1)
         best_cost = self._best_so_far.value
-        has_competitor = self._best_user_set_cost < best_cost + _COMPETITIVE * abs(best_cost)
+        has_competitor = self._best_user_set_cost < best_cost + tuning.COMPETITIVE * abs(best_cost)
         # Beside a common stream it is usual that a user has none of its own.
         has_common = self._scenario.layout.common is not None
         if has_agreement and (has_common or (is_served.all() and not has_competitor)):
             return []
-        count = _NEIGHBORS_PER_START * self._effort.round_starts
+        count = tuning.NEIGHBORS_PER_START * self._effort.round_starts
         return self._new_user_sets(starts.neighboring_sets(is_served), count)
 
     def _random_and_perturbed(
@@ -279,7 +233,7 @@ class Multistart:
         which ended at `linear_costs`, are all far behind.
         """
         best_cost = self._best_so_far.value
-        highest = best_cost + _LINEAR_MARGIN * abs(best_cost)
+        highest = best_cost + tuning.LINEAR_MARGIN * abs(best_cost)
         if self._linear_design and linear_costs.min() <= highest:
             linear = self._linear_design()
             if linear is not None:

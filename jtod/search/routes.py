@@ -19,8 +19,9 @@ from jtod.model.linear import Linear, masked_entries
 from jtod.model.scenario import Scenario
 from jtod.model.task import Task
 from jtod.run import BestSoFar, LocalMethod
-from jtod.search.multistart import Effort
+from jtod.search import tuning
 from jtod.search.starts import has_unequal_streams, has_wide_receivers, is_overloaded
+from jtod.search.tuning import Effort
 
 if TYPE_CHECKING:
     from jtod.formulas.smooth_formulas import SmoothFormulas
@@ -43,24 +44,6 @@ FAST = "fast-path"
 FAST_ROBUST = "fast-path+alternating"
 WORKING_SET = "working-set"
 FAST_ROUTES = (FAST, FAST_ROBUST)
-
-# A problem's size is streams² · emitters, the number of coefficients of G H P in a convex step.
-_LARGE_SIZE = 60_000  # above this, about 40 x 40, a step on every entry of P is too slow to repeat
-_SDP_SIZE = 32_000  # even a small robust step, an SDP, takes about as long as a step of this size
-_MANY_OPTIMA_FACTOR = 2  # on the first starts and on the agreement, where local optima are many
-
-# The efforts trade time against the risk of missing the best optimum. They are empirical, and
-# benchmarks/seeds.py measures that risk.
-# The fast path iterates a round as one stack, so further starts cost little. Its barrier leads most
-# starts to the best optimum, so a small first round usually agrees and ends the search.
-_FAST_EFFORT = Effort(initial_starts=8, round_starts=16, agreeing_starts=4, patience=3)
-# A robust start takes several stages, so the search ends sooner. A round fills the first stage.
-_FAST_ROBUST_EFFORT = Effort(initial_starts=8, round_starts=12, agreeing_starts=3, patience=2)
-# At this size `Effort.for_size` leaves at most 4 starts, mostly warm ones, and no further round.
-_WORKING_SET_EFFORT = Effort(initial_starts=10, round_starts=0, agreeing_starts=0, patience=0)
-# The driver has no barrier to guide it, so it needs more starts and more agreement. Each start
-# takes many convex solves, so its further rounds are small and few.
-_DRIVER_EFFORT = Effort(initial_starts=12, round_starts=8, agreeing_starts=5, patience=1)
 
 
 def method_names() -> tuple[str, ...]:
@@ -85,23 +68,18 @@ class Traits(NamedTuple):
 
 
 class Route(NamedTuple):
-    """A local method by name, the tasks that it takes, and its effort on a small problem."""
+    """A local method by name, and the tasks that it takes."""
 
     name: str
     applies: Callable[[Traits], bool]
-    effort: Effort
 
 
 # `auto` takes the first that applies. docs/methods.md has the same table.
 ROUTES = (
-    Route(FAST, lambda task: task.fast and not task.robust, _FAST_EFFORT),
-    Route(FAST_ROBUST, lambda task: task.fast and task.smooth, _FAST_ROBUST_EFFORT),
-    Route(
-        WORKING_SET,
-        lambda task: task.large and task.smooth and not task.robust,
-        _WORKING_SET_EFFORT,
-    ),
-    Route("alternating", lambda task: True, _DRIVER_EFFORT),
+    Route(FAST, lambda task: task.fast and not task.robust),
+    Route(FAST_ROBUST, lambda task: task.fast and task.smooth),
+    Route(WORKING_SET, lambda task: task.large and task.smooth and not task.robust),
+    Route("alternating", lambda task: True),
 )
 
 
@@ -126,29 +104,31 @@ def choose(task: Task, method: Method, best_so_far: BestSoFar) -> Plan:
     support = s.layout.support(s.emitter_count)
     support.flat[masked_entries(linear or {})] = False
 
-    def on_driver(name: str, steps: Sequence[Factory | str], effort: Effort) -> Plan:
-        return Plan(name, _driver(task, steps, best_so_far), _driver_effort(s, effort), support)
+    def on_driver(name: str, steps: Sequence[Factory | str]) -> Plan:
+        effort = tuning.WORKING_SET_EFFORT if name == WORKING_SET else tuning.DRIVER_EFFORT
+        size = max(_size(s), tuning.SDP_SIZE) if s.robust else _size(s)
+        return Plan(name, _driver(task, steps, best_so_far), effort.for_size(size), support)
 
     if not isinstance(method, str):
-        return on_driver("custom", method, _DRIVER_EFFORT)
+        return on_driver("custom", method)
     if method in STEPS:
-        return on_driver(method, STEPS[method], _DRIVER_EFFORT)
+        return on_driver(method, STEPS[method])
 
     cost = _fast_cost(task, linear, best_so_far.run.solver)
     smooth = not task.goal.worst and task.objective is None and s.samples is None
     traits = Traits(fast=cost is not None, robust=s.robust, smooth=smooth, large=is_large(s))
-    name, _, effort = next(route for route in ROUTES if route.applies(traits))
+    name = next(route.name for route in ROUTES if route.applies(traits))
     if cost is not None and name in FAST_ROUTES:
         fast_path = _fast_path(cost, best_so_far, numpy_only)
-        return Plan(name, fast_path, _fast_effort(s, effort), support)
+        return Plan(name, fast_path, _fast_effort(s), support)
     if numpy_only:
         raise FastPathUnsuitable
-    return on_driver(name, _working_set_steps() if name == WORKING_SET else STEPS[name], effort)
+    return on_driver(name, _working_set_steps() if name == WORKING_SET else STEPS[name])
 
 
 def is_large(scenario: Scenario) -> bool:
     """Whether a convex step on every entry of the precoder is slow."""
-    return _size(scenario) > _LARGE_SIZE
+    return _size(scenario) > tuning.LARGE_SIZE
 
 
 def _size(scenario: Scenario) -> int:
@@ -157,27 +137,24 @@ def _size(scenario: Scenario) -> int:
     return len(scenario.layout.decodings) * scenario.stream_count * entries_per_column
 
 
-def _fast_effort(scenario: Scenario, effort: Effort) -> Effort:
-    """A fast route's `effort`, adapted to the scenario's size and its number of local optima."""
+def _fast_effort(scenario: Scenario) -> Effort:
+    """A fast route's effort, adapted to the scenario's size and its number of local optima."""
+    effort = tuning.FAST_ROBUST_EFFORT if scenario.robust else tuning.FAST_EFFORT
     effort = effort.for_size(_size(scenario))
     layout = scenario.layout
-    more_starts = effort._replace(initial_starts=_MANY_OPTIMA_FACTOR * effort.initial_starts)
+    more_starts = effort._replace(initial_starts=tuning.MANY_OPTIMA_FACTOR * effort.initial_starts)
     is_crowded = is_overloaded(scenario)
     # Users who cancel no stream have an optimum for each set of them that is served.
     if has_unequal_streams(scenario) or (is_crowded and not layout.has_repeated_decodings):
-        return more_starts._replace(agreeing_starts=_MANY_OPTIMA_FACTOR * effort.agreeing_starts)
+        return more_starts._replace(
+            agreeing_starts=tuning.MANY_OPTIMA_FACTOR * effort.agreeing_starts
+        )
     # There are also optima for each way of combining a user's detectors, and of sharing the rate
     # between streams that are cancelled. Most starts reach a good one, so it takes more starts to
     # find the best, but hardly more to agree on it.
     if is_crowded or has_wide_receivers(scenario) or layout.common is not None:
         return more_starts._replace(agreeing_starts=effort.agreeing_starts + 1)
     return effort
-
-
-def _driver_effort(scenario: Scenario, effort: Effort) -> Effort:
-    """A driver route's `effort`, adapted to the time that a convex step takes."""
-    size = _size(scenario)
-    return effort.for_size(max(size, _SDP_SIZE) if scenario.robust else size)
 
 
 def _linear_constraints(task: Task, numpy_only: bool) -> Linear | None:

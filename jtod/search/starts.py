@@ -17,36 +17,10 @@ from jtod.model.design import Design, goal_parameters
 from jtod.model.metrics import mse
 from jtod.model.metrics.goals import GOALS, members
 from jtod.model.scenario import Scenario
+from jtod.search import tuning
 
-# An uplink user's amplitude, as a fraction of the largest.
-_WEAK_AMPLITUDE = 0.05  # such a user hardly interferes, but unlike one at zero has a gradient
-_STRONG_AMPLITUDE = 0.5  # users tend to end fully on or nearly off, so the middle separates them
-
-_PERMUTATION_NOISE = 0.15  # on the entries of a point-to-point start with one stream an emitter
-
-# Random downlink starts.
-_USER_WEIGHT_EXPONENTS = (-2, 0)  # weights from 0.01 to 1: a user is all but ignored, or nulled
-_COLUMN_WEIGHT_POWER = 0.25  # a column's amplitude follows its weight weakly, so none is near zero
-_MAX_INVERSE_NOISE = 0.3  # relative to a column: varies the start, and keeps most of the nulling
-
-# Perturbations of the best precoder.
-_NOISE_EXPONENTS = (-2, 0.5)  # noise from 0.01 to 3 times the mean entry, for near and far optima
-_REDRAWN_STREAMS = 1.5  # the expected number of columns replaced: one or two change their roles
-_MAX_REDRAW_CHANCE = 0.5  # so that, of few streams, about half are kept
-_REDRAWN_AMPLITUDE = 2  # times the mean entry, so that a new column can compete with the old ones
-_DROPPED_STREAMS = 0.5  # the expected number of streams turned down: one in every other start
-_DROPPED_AMPLITUDE = 1e-2  # not zero, so that the descent can bring such a stream back
 _DEAD_AMPLITUDE = 1e-6  # of the largest entry: a column below this is zero to solver accuracy
 
-# Streams that are cancelled.
-_NOMA_DECAY = 0.3  # each stream's amplitude over that of the one decoded before it
-_NOMA_DECAY_EXPONENTS = (-1.3, -0.1)  # the range of that ratio in random starts
-_COMMON_EXPONENTS = (-0.5, 1.5)  # a common column is from a third to 30 times a private one
-_NOISE_AMPLITUDE = 0.3  # of a private column: enough to have a gradient
-
-# The beam search over user sets.
-_BEAM_WIDTH = 32  # the user sets of each size that are grown further
-_BEAM_ENTRIES = 2_000_000  # of the precoders that are scored at once; a large link keeps fewer sets
 
 _RANK_TOLERANCE = 1e-12  # relative: smaller singular values are rounding, and are not inverted
 
@@ -72,7 +46,9 @@ def structured(scenario: Scenario) -> Iterator[Array]:
         yield independent_rows(H.T, K).T  # one emitter for each stream
     stream_channel = _stream_channel(scenario)
     if layout.has_repeated_decodings and layout.common is None:
-        yield _superposed(scenario, np.abs(stream_channel.T[None]), np.array([_NOMA_DECAY]))[0]
+        yield _superposed(scenario, np.abs(stream_channel.T[None]), np.array([tuning.NOMA_DECAY]))[
+            0
+        ]
     yield _with_other_streams(scenario, _regularized_inverse(scenario, stream_channel))
     # Each emitter serves the detector that depends on it most, and each detector gets its best one.
     relative_gain = np.abs(stream_channel)
@@ -111,7 +87,9 @@ def promising_sets(scenario: Scenario, support: np.ndarray) -> np.ndarray:
     s, layout = scenario, scenario.layout
     goal, parameters = GOALS[s.goal], goal_parameters(s)
     single_users = np.eye(layout.private_count, dtype=bool)
-    width = min(_BEAM_WIDTH, max(1, _BEAM_ENTRIES // (len(single_users) * support.size)))
+    width = min(
+        tuning.BEAM_WIDTH, max(1, tuning.BEAM_ENTRIES // (len(single_users) * support.size))
+    )
     beam = np.zeros_like(single_users[:1])
     found, costs = beam[:0], np.empty(0)
     while not beam.all():
@@ -191,9 +169,9 @@ def _amplitude_exchanges(design: Design) -> Iterator[Array]:
     """Turn one uplink user fully on or nearly off; then swap a strong user and a weak one."""
     amplitudes = np.abs(design.precoder.diagonal())
     largest = amplitudes.max()
-    amplitudes = np.maximum(amplitudes, _WEAK_AMPLITUDE * largest)
-    is_strong = amplitudes > _STRONG_AMPLITUDE * largest
-    opposite = np.where(is_strong, _WEAK_AMPLITUDE * largest, largest)
+    amplitudes = np.maximum(amplitudes, tuning.WEAK_AMPLITUDE * largest)
+    is_strong = amplitudes > tuning.STRONG_AMPLITUDE * largest
+    opposite = np.where(is_strong, tuning.WEAK_AMPLITUDE * largest, largest)
     for is_changed in np.eye(len(amplitudes), dtype=bool):
         yield np.diag(np.where(is_changed, opposite, amplitudes))
     for order in _swaps(np.argsort(amplitudes), len(amplitudes)):
@@ -230,7 +208,7 @@ def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
         # The optimum is then near a permutation. Gaussian starts are slow to reach it, but they
         # find the exceptions, so every second one is kept.
         permutations = np.eye(N)[rng.random((count // 2, N)).argsort()]
-        gaussian[1::2] = permutations + _PERMUTATION_NOISE * gaussian[1::2]
+        gaussian[1::2] = permutations + tuning.PERMUTATION_NOISE * gaussian[1::2]
     return gaussian
 
 
@@ -243,7 +221,7 @@ def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generat
     layout = scenario.layout
     count = len(gaussian)
     gaussian, other_streams = np.split(gaussian, [layout.private_count], -1)
-    weights = 10 ** rng.uniform(*_USER_WEIGHT_EXPONENTS, (count, layout.private_count, 1))
+    weights = 10 ** rng.uniform(*tuning.USER_WEIGHT_EXPONENTS, (count, layout.private_count, 1))
     if layout.most_rows == 1:
         channel = _stream_channel(scenario)
     else:  # the local optima differ in how a user combines its detectors
@@ -253,19 +231,21 @@ def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generat
         channel = combiners @ usable_channel(scenario)
     inverses = _regularized_inverse(scenario, weights * channel)
     inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
-    inverses += _MAX_INVERSE_NOISE * gaussian / scenario.emitter_count * rng.random((count, 1, 1))
-    inverses *= weights.mT**_COLUMN_WEIGHT_POWER
+    inverses += (
+        tuning.MAX_INVERSE_NOISE * gaussian / scenario.emitter_count * rng.random((count, 1, 1))
+    )
+    inverses *= weights.mT**tuning.COLUMN_WEIGHT_POWER
     inverses_in_three = 1 if is_overloaded(scenario) else 2
     is_replaced = np.arange(count) % 3 < inverses_in_three
     private = np.where(is_replaced[:, None, None], inverses, gaussian)
     if layout.is_linear:
         return private
     if layout.common is not None:  # every user must hear it, so it has no negative entry
-        amplitude = 10 ** rng.uniform(*_COMMON_EXPONENTS, (count, 1))
+        amplitude = 10 ** rng.uniform(*tuning.COMMON_EXPONENTS, (count, 1))
         other_streams[..., 0] = amplitude * np.abs(other_streams[..., 0])
     P = np.concatenate([private, other_streams * np.abs(private).mean((1, 2), keepdims=True)], -1)
     if layout.has_repeated_decodings and layout.common is None:
-        decay = 10 ** rng.uniform(*_NOMA_DECAY_EXPONENTS, count)
+        decay = 10 ** rng.uniform(*tuning.NOMA_DECAY_EXPONENTS, count)
         is_superposed = np.arange(count) % 4 < 3  # the other starts keep some nulling
         return np.where(
             is_superposed[:, None, None], _superposed(scenario, np.abs(gaussian), decay), P
@@ -289,7 +269,7 @@ def _with_other_streams(scenario: Scenario, private: Array) -> Array:
     shape = scenario.emitter_count, scenario.stream_count - layout.private_count
     if not shape[1]:
         return private
-    others = _NOISE_AMPLITUDE * np.random.default_rng(0).standard_normal(shape)
+    others = tuning.NOISE_AMPLITUDE * np.random.default_rng(0).standard_normal(shape)
     if layout.common is not None:
         others[:, 0] = 1
     size = np.abs(private).sum(-1).mean(-1)[..., None, None]
@@ -314,7 +294,9 @@ def _random_uplink(scenario: Scenario, gaussian: Array, rng: np.random.Generator
     if is_overloaded(scenario):
         strong_count = rng.integers(1, len(scenario.channel) + 1, (len(gaussian), 1, 1))
         random_rank = gaussian[:, :1].argsort()
-        amplitudes = np.where(random_rank < strong_count, 1, _WEAK_AMPLITUDE * np.abs(gaussian))
+        amplitudes = np.where(
+            random_rank < strong_count, 1, tuning.WEAK_AMPLITUDE * np.abs(gaussian)
+        )
     return amplitudes * np.eye(scenario.stream_count)
 
 
@@ -328,17 +310,17 @@ def perturbed(scenario: Scenario, P: Array, count: int, rng: np.random.Generator
     random_precoders = random(scenario, count, rng) * mean_entry
     if scenario.layout.has_separate_senders:  # the mean counted the zeros off the diagonal
         random_precoders *= K
-    noise_level = 10 ** rng.uniform(*_NOISE_EXPONENTS, (count, 1, 1))
+    noise_level = 10 ** rng.uniform(*tuning.NOISE_EXPONENTS, (count, 1, 1))
 
     # About one of the dead streams is redrawn in each start, and the other dead ones stay down.
     is_dead = np.abs(P).sum(0) < _DEAD_AMPLITUDE * np.abs(P).max()
-    dead_chance = min(_MAX_REDRAW_CHANCE, 1 / max(is_dead.sum(), 1))
-    live_chance = min(_MAX_REDRAW_CHANCE, _REDRAWN_STREAMS / K)
+    dead_chance = min(tuning.MAX_REDRAW_CHANCE, 1 / max(is_dead.sum(), 1))
+    live_chance = min(tuning.MAX_REDRAW_CHANCE, tuning.REDRAWN_STREAMS / K)
     is_redrawn = rng.random((count, 1, K)) < np.where(is_dead, dead_chance, live_chance)
-    is_dropped = (rng.random((count, 1, K)) < _DROPPED_STREAMS / K) | is_dead
+    is_dropped = (rng.random((count, 1, K)) < tuning.DROPPED_STREAMS / K) | is_dead
 
-    kept = (P + noise_level * random_precoders) * np.where(is_dropped, _DROPPED_AMPLITUDE, 1)
-    return np.where(is_redrawn, _REDRAWN_AMPLITUDE * random_precoders, kept)
+    kept = (P + noise_level * random_precoders) * np.where(is_dropped, tuning.DROPPED_AMPLITUDE, 1)
+    return np.where(is_redrawn, tuning.REDRAWN_AMPLITUDE * random_precoders, kept)
 
 
 def _swaps(ranking: np.ndarray, count: int) -> Iterator[np.ndarray]:

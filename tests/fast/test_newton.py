@@ -6,7 +6,7 @@ import scipy.linalg
 import truth
 
 from jtod import constraints
-from jtod.fast import newton, secant
+from jtod.fast import newton, secant, tuning
 from jtod.fast.cost import LogCost
 from jtod.fast.interior import initial_iterates
 from jtod.fast.space import SearchSpace
@@ -52,7 +52,7 @@ def test_the_step_solves_the_kkt_system(goal, rules, N, is_corrected, rng):
     change = np.vstack([dp, space.basis @ dy])
     gradient, _, *rows = model.lines[0] @ change
 
-    rho = newton._REGULARIZATION / N * model.snr_sensitivity[0]
+    rho = tuning.REGULARIZATION / N * model.snr_sensitivity[0]
     hessian = dx.T / d @ dx + dp.T @ column_blocks(model) @ dp + rho * (dp.T @ dp + dy.T @ dy)
     hessian += sum(np.outer(row, row) for row in rows)
     if is_corrected:

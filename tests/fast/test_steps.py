@@ -11,8 +11,9 @@ from jtod.fast import line_search
 from jtod.fast.cost import LogCost
 from jtod.fast.interior import advance, central_duals, initial_iterates
 from jtod.fast.newton import NewtonSolver
-from jtod.fast.smooth_max import GAP_SHARE, Maxima
+from jtod.fast.smooth_max import Maxima
 from jtod.fast.space import SearchSpace
+from jtod.fast.tuning import GAP_SHARE
 from jtod.model import lighting
 from jtod.model.task import Point, Task
 

@@ -162,7 +162,7 @@ def test_one_sdp_and_newtons_method_give_the_same_prices(unused_led, monkeypatch
     gain = (d.objective - brighter.objective) / (0.001 * s.total_power)
     assert d.prices["power"].item() == pytest.approx(gain, rel=0.02)
 
-    monkeypatch.setattr("jtod.fast.robust._MAX_ENTRIES_ALWAYS_SDP", 0)
+    monkeypatch.setattr("jtod.fast.tuning.MAX_ENTRIES_ALWAYS_SDP", 0)
     alone = jtod.solve(s)
     truth.check(alone)
     assert (alone.status, alone.convex_solves) == ("converged", 0)
@@ -172,8 +172,8 @@ def test_one_sdp_and_newtons_method_give_the_same_prices(unused_led, monkeypatch
 
 def test_the_sdp_continues_a_design_that_fails_its_check(robust, monkeypatch):
     best = jtod.solve(robust)
-    monkeypatch.setattr("jtod.fast.robust._MAX_EXACT_ITERATIONS", 0)
-    monkeypatch.setattr("jtod.fast.robust._MAX_ENTRIES_ALWAYS_SDP", 0)
+    monkeypatch.setattr("jtod.fast.tuning.MAX_EXACT_ITERATIONS", 0)
+    monkeypatch.setattr("jtod.fast.tuning.MAX_ENTRIES_ALWAYS_SDP", 0)
     d = jtod.solve(robust)
     assert (d.status, d.convex_solves > 1) == ("converged", True)
     assert d.objective == pytest.approx(best.objective, rel=1e-4)

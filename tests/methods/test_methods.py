@@ -12,7 +12,6 @@ import jtod
 from jtod import InputError
 from jtod.convex.step import BaseStep
 from jtod.run import Run
-from jtod.search import routes
 
 CONVEX = ["alternating", "alternating-joint", "alternating-blocks", "gradient-projection"]
 
@@ -182,7 +181,7 @@ def test_the_working_set_agrees_with_the_full_step(monkeypatch):
     s = truth.random_scenario(8, shape=(5, 5), led_peak=9)
     budget = {"budget": lambda x: cp.norm(x.precoder, "fro") <= 14}  # the fast path takes no norm
     full = jtod.solve(s, "alternating", starts=3, constraints=budget)
-    monkeypatch.setattr(routes, "_LARGE_SIZE", 0)
+    monkeypatch.setattr("jtod.search.tuning.LARGE_SIZE", 0)
     d = jtod.solve(s, constraints=budget)
     truth.check(d)
     assert (d.method, d.status) == ("working-set", "converged")

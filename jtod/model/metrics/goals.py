@@ -1,7 +1,7 @@
 """The goals, as functions of the streams' MSEs. A new goal is one entry of `GOALS`.
 
-A goal combines the entries of one of the `METRICS`, which are its *scores*. The convex steps and the
-fast path need only its value and its slopes.
+A goal combines the entries of one of the `METRICS`, which are its *scores*. The convex steps and
+the fast path need only its value and its slopes.
 Every function also takes a stack of designs, along leading axes.
 """
 

@@ -137,6 +137,59 @@ def solve(
         DesignWarning: For each of the design's `warnings`, such as a stream that carries no signal
             or a run that ended before it converged.
 
+    Notes:
+        **Form of the result.** Designs are returned in a canonical form, unless your constraints or
+        weights distinguish the streams. The largest entry of each column of P is positive; on a
+        downlink, each user's gain is positive instead. Point-to-point streams are sorted by the
+        emitter of that entry.
+
+        **Without noise.** A sum MSE below 1e-18 r counts as zero and ends the search. Without
+        noise, many designs reach that, and any of them may be returned. Set a tiny variance to get
+        the one that is best as the noise vanishes. One error-free stream also makes `geometric_mse`
+        and `determinant` zero, so those two goals need some noise. The reported SINR is capped at
+        1e22.
+
+        **Baselines.** The baselines raise `InfeasibleError` if they violate the scenario's table of
+        constraints. With fewer streams than detectors, "zf" uses every detector, and inverts at the
+        transmitter or at the receiver, whichever is better. A downlink user with spare detectors
+        combines them along its strongest singular vectors. So a "zf" design need not meet the
+        constraint `zero_forcing`, and nor does it on a rank-deficient channel. Where singular
+        values repeat, as in the paper's Cases 3 and 4, "svd" depends on the basis that LAPACK
+        returns.
+
+        **Time limit.** These operations cannot be interrupted, so a run can exceed `time_limit` by
+        one of them: importing CVXPY, building and compiling a problem, an iteration of the fast
+        path, the solves that check the constraints or project onto them, and a solver's set-up and
+        current iteration. For Clarabel on 128 emitters and 64 users, the last takes about 2 s of
+        processor time. Clarabel, SCS, OSQP, HiGHS and SCIP get the remaining time as their own
+        limit.
+
+        **Blocked users.** Under "max_mse", "min_rate" and "geometric_rate", blocked users are left
+        out of the design, with a warning. A user counts as blocked if the constraints leave it no
+        signal. It also does if, given all the light, its SINR would be below 1e-4 and below 1e-4
+        times the best user's. A weak user does not dominate `geometric_rate`, so for that goal both
+        thresholds are 1e-11.
+
+        **Variables of your own.** At each start, a slack variable of your own such as `y` in
+        `interference <= y` is set so that its constraint is tight. Any other variable of yours is
+        drawn at random. The first start uses a `value` that you have set, unless it is so far from
+        the tight value that it must be left over from another problem. A design given as `start`
+        supplies its own values.
+
+        **Slacks and prices.** In `slacks` and `prices`, the rows of a list of constraints are
+        concatenated. The slack of `>>` is the least eigenvalue. If the matrix's diagonal spans more
+        than a factor of 1,000, it is first scaled to a diagonal of order one. `color` has no row
+        for the last colour, which follows from the others. Where the optimum has a kink in a limit,
+        the price lies between the slopes on its two sides. For prices, the driver needs a solver
+        that returns multipliers, which SCIP does not, and warns if under 3e-8 of your objective
+        depends on the precoder. For minimal dimming, prices are in units of MSE at the final
+        dimming level. If another constraint sets that level, and not the MSE target, they are taken
+        0.1 % above it.
+
+        **Minimal dimming.** The result may report the bound on the total offset as the constraint
+        "dimming". If you have a constraint of that name, the bound is called "dimming_level", and a
+        further clash of names adds a number.
+
     Example:
         One LED with 4-PAM has d = 3 and r = 5. An offset of 3 allows P = 1, so the MSE is
         r / (1 + r):

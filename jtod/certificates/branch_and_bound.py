@@ -10,6 +10,8 @@ bound tightening:
   several solves per user, so it is done only at the root, and again once all signs are fixed.
 
 All bounds and cutoffs here are values of `NodeProblem.scaled_objective`, which is minimised.
+
+The search branches on the user with the largest relaxation error, weighted by the multipliers.
 """
 
 import heapq

@@ -82,6 +82,11 @@ def certify(
     (see `jtod.formulations.node_problem`). Boxes are reduced by bound tightening. Every bound is
     recomputed in NumPy by weak duality, so an inaccurate solve weakens it but cannot make it false.
 
+    A `cp.Parameter` in a constraint is taken at the value that it has at the call, and is not
+    changed. A user's signal is assumed positive only if the form of the constraints shows that
+    negating its column of P changes nothing. Otherwise both signs are searched, which can double
+    the time for each such user.
+
     Args:
         design: A design for a downlink with thermal noise, linear access, a built-in goal, and one
             detector and one stream per user. It may have no uncertainty, samples or noise streams.

@@ -104,6 +104,14 @@ class Detectors(Placed):
 
     Every value except `positions` and `faces` is one for all positions, or one per position.
 
+    `tilt`, `azimuth` and `directions` turn the whole receiver. It is tilted towards +x, and then
+    rotated about the vertical by the azimuth. A vector in `directions` stands for its own tilt and
+    azimuth; a vertical one has azimuth 0. For another shape, such as one with a face on top, list
+    each face at the same position with its own `tilt` and `azimuth`, and set the scenario's
+    `detectors_per_user`.
+
+    By default the field of view is 90 degrees, and the filter's and the concentrator's gains are 1.
+
     Attributes:
         positions: Each detector's [x, y, z], of shape (detectors, 3), in metres from a floor
             corner.

@@ -73,6 +73,11 @@ class Room(Values):
     The surfaces reflect diffusely, and the delays of the paths are ignored. Positions are
     measured from a floor corner. A room is immutable: use `replace` to change it.
 
+    The part of a tilted beam that points into the surface on which the LED sits is reflected there.
+    With reflections, the time grows with the number of LEDs times the number of detectors or grid
+    points. Maps, illuminance and samples use a sixteenth as many rays as the gains. The part of the
+    channel that does not depend on the detectors is computed once.
+
     Attributes:
         size: The length, width and height, in metres.
         leds: A `jtod.rooms.Leds`, or a dict of its keys.
@@ -97,7 +102,8 @@ class Room(Values):
             the room.
 
     Warns:
-        InputWarning: If a length, an area or an angle seems to be in another unit.
+        InputWarning: If a value seems to be in another unit: an angle that looks like radians, an
+            area above 0.01 m² or a height above 100 m.
 
     Example:
         >>> import jtod
@@ -158,6 +164,13 @@ class Room(Values):
 
     def lux_grid(self) -> tuple[Array, Array]:
         """Compute the grid on which illuminance is evaluated, from one margin to the other.
+
+        By default the points are the centres of equal cells, with the outermost moved onto the
+        margin. There are at least 20 along the longer side. The grid is refined until two
+        conditions hold. A grid three times as fine must change the minimum and the mean of the
+        direct light by less than 2 %, and it must find no dim cell that is 5 % darker inside than
+        at its corners. The minimum is checked at equal and at unequal LED powers. Both tolerances
+        double above 10,000 points.
 
         Returns:
             The grid's x and y coordinates in metres, as two vectors.

@@ -37,6 +37,16 @@ def sweep(
 
     Where a point failed the line has a gap, so no mean hides a failure.
 
+    With both placements and `average`, each placement's rows are averaged first and count as one
+    observation, since they share their users. The line above the plot names the interval, and
+    counts the observations and the failed points. An interval is never clipped, so with few
+    observations it can extend below zero, and beyond the bottom of a logarithmic axis.
+
+    Powers and currents are labelled in W and A for a room, and otherwise as "a.u.", since they are
+    in the units of your scenario. Lines differ in their dashes, so they can be told apart in
+    greyscale. A legend too large for the axes goes below them. Names and labels are drawn as typed.
+    A table read back from CSV shows a rate by default only if that column equals its objective.
+
     Args:
         table: What `jtod.sweep` returned.
         x: A varied key; by default the first.

@@ -112,6 +112,10 @@ def simulate(
     its receiver takes the Wiener filter for it. So the error rates are means over all the samples,
     whatever the `tail`. The intervals allow for that draw, but not for other sets of samples.
 
+    With samples, a spare stream must be dead both in the mean over them and on the nominal gains.
+    So `design.on([gains])` counts a blocked stream as errors, while `design.on(gains)` replaces the
+    nominal gains and may take it as spare.
+
     Args:
         design: The design to evaluate.
         symbols: How many symbol vectors to send. They go in chunks, so memory does not grow.

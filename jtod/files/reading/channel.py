@@ -46,6 +46,17 @@ def read_channel(
 
     It reads CSV, TSV and whitespace text, .npy, .npz, .mat, HDF5 and .xlsx.
 
+    In a pattern, names match in any letter case and with any leading zeros. Adjacent numbers need a
+    width: `h{led:02}{detector:02}.mat`. Rows and columns are in order of number. A missing link is
+    an error that names it, and so is a gap in a count such as 1, 2, 4. Sparse numbers such as 10,
+    20, 30 are taken as names.
+
+    A column or variable of times is left out. It is recognised by its name, or because it increases
+    in every file. If that is ambiguous, `variable` names the taps: `"h"`, or `"column 2"` without a
+    header. A response per second needs `scale`, set to the time step. Without it, a unit such as
+    `1/s` is an error, and values above 1 over times in seconds are a warning. Decibels and
+    frequency responses are refused.
+
     Args:
         source: A path, text such as "[1 0.5; 0.25 1]", or a pattern such as
             "cirs/tx{led}_rx{detector}.csv" for a file per link with its impulse response.

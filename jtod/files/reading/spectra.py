@@ -46,6 +46,22 @@ def read_spectra(
 ) -> Array:
     r"""Read the spectra of LEDs, for the `spectra` of a scenario's `color`.
 
+    Settings above and below the table are skipped, as Ocean Optics, Thorlabs and most others write
+    them. Of the columns `Sample`, `Dark` and `Reference` (Avantes, Ocean Optics Jaz), the sample is
+    the colour. A corrected or irradiance column is used instead, unless `dark` is given. In lines
+    with `380nm` or `Spectral Data 380[nm]` (UPRtek, Sekonic), the number is the wavelength, and of
+    one spectrum at two resolutions the finer is taken. With a row for each measurement (Konica
+    Minolta), each row is a colour, and `lines` chooses among them. In .mat, .npz and HDF5 files the
+    wavelengths may be an array of their own, and every other array of that length then gives
+    colours. Wavelengths headed µm, Å or m are converted. Columns of pixels, energies, deviations
+    and totals are left out.
+
+    A spectrum is interpolated linearly between its samples, and is zero outside them. Noise below
+    zero is kept, so that it averages out. A flat baseline that makes up over 2 % of a colour's
+    power is a warning, because a dark level would count as light. A file is refused if such a
+    baseline is negative, or for decibels, frequencies in place of wavelengths, a missing value or a
+    repeated wavelength.
+
     Args:
         source: A file in any format of `read_channel`, or a list of files, each with its own
             wavelengths.

@@ -97,6 +97,39 @@ def sweep(
             computed again, or kept if an earlier release wrote them. Also if your functions cannot
             be copied exactly to a worker, and so all points run in this process.
 
+    Notes:
+        **Placements.** Placement `i` is `rooms.random_users(size, users, seed=seed * 2**32 + i)`,
+        at the users' own height. A user who lands inside a person or a piece of furniture is drawn
+        again. A user with several detectors is drawn over the places where all of it is in the
+        room. `users` can differ from the room's own number only if they are all alike. "separation"
+        is for a room without placements. It scales the users' distances from their centre in the
+        floor plan by one factor, and a point fails if a user would leave the room.
+
+        **Samples.** Samples that jtod draws are drawn anew for each placement, about its positions
+        and orientations. An array of samples belongs to one channel, so it is refused with
+        placements, and with a varied "gains", "room" or "separation". "fresh_objective" is blank
+        with your own objective or penalty.
+
+        **Schemes and columns.** A scheme's method is by default its name if that is a method, and
+        otherwise "auto". A key that a scheme sets cannot be varied as well. Its options override
+        the sweep's, except that a dict of `constraints` is merged into the sweep's by name, and
+        None removes them. If a metric raises an exception or a bound is not available, the cell is
+        blank and `error` says why. `symbols` adds the columns `simulated_ser`, `simulated_ser_low`,
+        `simulated_ser_high` and `simulated_ber`.
+
+        **Workers.** Every point starts from the values that your CVXPY variables had at the call. A
+        worker gets your functions, classes and modules as they are at the call, with assignments
+        such as `study.LIMIT = 2`. Installed packages are imported afresh, without your assignments.
+
+        **Resuming.** On resuming, data are compared by every number, and keys and options at their
+        defaults do not count. A constraint, a penalty or an objective is compared by its CVXPY
+        expression tree on the row's scenario, with the parameters' values and your variables'
+        attributes and start values. Under minimal dimming its code counts too, if it reads
+        `x.scenario`. A built-in constraint is compared by its name and arguments. A metric or a
+        factory is compared by its code, and the closures, globals, functions, classes and objects
+        that it uses. A change that the sweep itself makes to them, such as filling a cache, does
+        not count.
+
     Example:
         >>> import jtod
         >>> scenario = jtod.Scenario(gains=[[1]], thermal_variance=1, total_power=3)

@@ -8,7 +8,6 @@ import numpy as np
 
 import jtod
 from jtod import Scenario, rooms
-from jtod.model.metrics.goals import GOALS
 
 PAPER_SIZES = (2, 3, 4, 6, 8, 10, 15, 20, 25)
 ROOMS = ((4, 3), (9, 4), (16, 8))
@@ -63,6 +62,8 @@ def ordinary(stock, kind):
 
 def random_scenario(number):
     """Any link, goal and lighting, from 0 to 50 dB: half in rooms, half on made-up gains."""
+    from jtod.model.metrics.goals import GOALS  # not at the top: other versions have it elsewhere
+
     rng = np.random.default_rng(number)
     link = str(rng.choice(["p2p", "downlink", "downlink", "uplink"]))
     users, values = int(rng.integers(2, 9)), {}

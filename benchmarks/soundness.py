@@ -90,7 +90,7 @@ def keeps(design, solves, constraints=None, slack=0.01):
     )
     with suppress(TimeoutError):
         tree.run()
-    A, n = s.channel @ design.precoder, noise_variance(s, design.offset)
+    A, n = s.channel @ design.precoder, noise_variance(s.nominal, design.offset)
     t, y = A.diagonal(), s.symbol_variance * ((A - np.diag(A.diagonal())) ** 2).sum(1) + n
     place, level = np.array([np.abs(t), y, n]), node.scaled_objective(design.objective)
     flips = ~node.lifted.sign_sensitive_columns()

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from jtod.errors import SolverError
 from jtod.formulas import internals
-from jtod.formulas.graph import dense
+from jtod.formulas.expressions import dense
 from jtod.inputs.checks import Array
 
 _ROUNDING = 1e-12  # of the largest entry: how far our data may be from CVXPY's

@@ -17,11 +17,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from jtod.convex.scaling import rescaled
 from jtod.formulas import internals
 from jtod.formulas.derivatives import Derivative
+from jtod.formulas.expressions import dense, finite
 from jtod.formulas.formula import AFFINE, CONCAVE, CONVEX, Formula, has_curvature
-from jtod.formulas.graph import dense
-from jtod.formulas.scaling import rescaled
 from jtod.formulas.sizes import Sizes
 from jtod.inputs.checks import Array
 
@@ -114,7 +114,7 @@ class Convexifier:
         if i in sizes.nodes:
             return sizes.nodes[i]
         value = np.abs(dense(sizes.values[i]))
-        return np.full(value.shape, _finite(value).max() or 1.0)
+        return np.full(value.shape, finite(value).max() or 1.0)
 
     def _signed(self, formula: Formula, i: int, curvature: int) -> cp.Expression:
         """A variable that stands for the model of node `i`, and has its sign."""
@@ -139,7 +139,7 @@ class Convexifier:
         value = cp.Parameter(node.shape)
 
         def update(sizes: Sizes) -> None:
-            internals.set_value(value, _finite(sizes.formulas[formula].values[i]))
+            internals.set_value(value, finite(sizes.formulas[formula].values[i]))
 
         self._updates.append(update)
         varying = [position for position, arg in enumerate(node.args) if not arg.is_constant()]
@@ -162,7 +162,7 @@ class Convexifier:
 
         def update(sizes: Sizes) -> None:
             values = [dense(sizes.formulas[formula].values[k]) for k in arguments]
-            internals.set_value(centre, _finite(values[position]) / size)
+            internals.set_value(centre, finite(values[position]) / size)
             slope = derivative.slopes(values).ravel()
             # Both signs get a little, which cancels, so that neither bound is left loose.
             spare = 1e-6 * np.abs(slope).max() * (len(signs) - 1)
@@ -198,7 +198,3 @@ def _curvature(node: cp.Expression) -> int:
 
 def _monotonicity(atom: Any, position: int) -> int:
     return 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
-
-
-def _finite(values: Array) -> Array:
-    return np.asarray(np.where(np.isfinite(values), values, 0))

@@ -1,4 +1,4 @@
-"""Small helpers for CVXPY expressions."""
+"""Small helpers for CVXPY expressions and their values."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jtod.errors import InputError
+from jtod.inputs.checks import Array
 
 
 @contextmanager
@@ -33,3 +34,13 @@ def agree(first: Any, second: Any) -> bool:
     known = np.isfinite(first)
     size = np.abs(first[known]).max(initial=0)
     return bool((np.abs(first[known] - second[known]) <= 1e-6 * size + 1e-12 * (size == 0)).all())
+
+
+def dense(value: Any) -> Any:
+    """A node's value as an array, where a constant may be a sparse matrix."""
+    return value.toarray() if hasattr(value, "toarray") else value
+
+
+def finite(values: Any) -> Array:
+    """The values, with 0 in place of those that are not finite."""
+    return np.where(np.isfinite(values), values, 0)

@@ -1,39 +1,22 @@
 """A CVXPY expression as a list of nodes, to evaluate in NumPy without setting any `.value`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from jtod.formulas.internals import atoms, numeric
+from jtod.formulas.atoms import rules_of
+from jtod.formulas.expressions import dense
+from jtod.formulas.internals import numeric
 
 # The values of variables and parameters, by their id. Any other leaf has its `.value`.
 LeafValues = Mapping[int, Any]
 
-# Which arguments of an atom are symmetric matrices. CVXPY's solvers see their symmetric part,
-# while some of its NumPy values read one triangle.
-_SYMMETRIC_ARGUMENTS: dict[Any, tuple[int, ...]] = {
-    atoms.lambda_max: (0,),
-    atoms.lambda_sum_largest: (0,),
-    atoms.log_det: (0,),
-    atoms.tr_inv: (0,),
-    atoms.von_neumann_entr: (0,),
-    atoms.condition_number: (0,),
-    atoms.MatrixFrac: (1,),
-    atoms.gen_lambda_max: (0, 1),
-    atoms.quantum_rel_entr: (0, 1),
-}
-
-
-def symmetric_arguments(atom: cp.Expression) -> tuple[int, ...]:
-    """The positions of the arguments that the atom takes for symmetric matrices."""
-    return _SYMMETRIC_ARGUMENTS.get(type(atom), ())
-
 
 def apply(atom: cp.Expression, arguments: list[Any]) -> Any:
     """The atom's value at these values of its arguments. It ignores the domain."""
-    for i in symmetric_arguments(atom):
+    for i in rules_of(atom).symmetric:
         arguments[i] = (arguments[i] + arguments[i].swapaxes(-1, -2).conj()) / 2
     return numeric(atom, arguments)
 
@@ -41,13 +24,15 @@ def apply(atom: cp.Expression, arguments: list[Any]) -> Any:
 class Graph:
     """The distinct nodes of an expression, each after its arguments, so that the root is last.
 
+    A node that `is_leaf` counts as having no arguments, so that what lies below it is left out.
+
     Attributes:
         nodes: The subexpressions.
         arguments: For each node, the positions of its arguments in `nodes`.
         variables: For each node, the ids of the variables that it depends on.
     """
 
-    def __init__(self, root: cp.Expression) -> None:
+    def __init__(self, root: cp.Expression, is_leaf: Callable[[Any], bool] | None = None) -> None:
         self.nodes: list[Any] = []
         self.arguments: list[list[int]] = []
         self.variables: list[frozenset[int]] = []
@@ -57,11 +42,12 @@ class Graph:
             node = pending.pop()
             if id(node) in positions:
                 continue
-            if missing := [arg for arg in node.args if id(arg) not in positions]:
+            args = [] if is_leaf and is_leaf(node) else node.args
+            if missing := [arg for arg in args if id(arg) not in positions]:
                 pending += [node, *reversed(missing)]
                 continue
             positions[id(node)] = len(self.nodes)
-            arguments = [positions[id(arg)] for arg in node.args]
+            arguments = [positions[id(arg)] for arg in args]
             itself = frozenset([node.id] if isinstance(node, cp.Variable) else [])
             self.nodes.append(node)
             self.arguments.append(arguments)
@@ -93,11 +79,6 @@ class Graph:
     def value(self, leaves: LeafValues) -> Any:
         """The value of the root."""
         return dense(self.values(leaves)[-1])
-
-
-def dense(value: Any) -> Any:
-    """A node's value as an array, where a constant may be a sparse matrix."""
-    return value.toarray() if hasattr(value, "toarray") else value
 
 
 def _array(value: Any) -> Any:

@@ -3,8 +3,6 @@
 `pyproject.toml` limits CVXPY's version. Check both modules against a new one before raising it.
 """
 
-from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import cvxpy as cp
@@ -64,21 +62,6 @@ SELECTING_ATOMS = (
 # Serial numbers, display names and results of solving, none of which changes a formula.
 _BOOKKEEPING = {"id", "constr_id", "_label", "dual_variables"}
 
-# The commonest atoms on real arrays. CVXPY's own code takes ten times as long to convert those.
-_ON_REAL_ARRAYS: dict[Any, Callable[..., Any]] = {
-    cp.multiply: lambda _, x, y: x * y,
-    DivExpression: lambda _, x, y: x / y,
-    Promote: lambda atom, x: np.full(atom.shape, x.item()),
-    atoms.reshape: lambda atom, x: x.reshape(atom.shape, order=atom.order),
-    Sum: lambda atom, x: x.sum(atom.axis),
-    atoms.PowerApprox: lambda atom, x: x ** float(atom.p.value),
-    atoms.maximum: lambda _, *values: reduce(np.maximum, values),
-    atoms.log: lambda _, x: np.log(x),
-    atoms.log1p: lambda _, x: np.log1p(x),
-    atoms.abs: lambda _, x: np.abs(x),
-    atoms.quad_over_lin: lambda atom, x, y: np.square(x).sum(atom.axis) / y.item(),
-}
-
 
 def given_name(variable: cp.Variable) -> str | None:
     """The name that the user gave a variable, if any."""
@@ -122,9 +105,6 @@ def set_parameter(parameter: cp.Parameter, value: Any) -> None:
 
 def numeric(atom: Any, arguments: list[Any]) -> Any:
     """The atom's value at these values of its arguments: NaN where NumPy refuses them."""
-    shortcut = _ON_REAL_ARRAYS.get(type(atom))
-    if shortcut and all(map(_is_real_array, arguments)):
-        return np.asarray(shortcut(atom, *arguments)).reshape(atom.shape)
     try:
         value = atom.numeric(arguments)
     except (ValueError, np.linalg.LinAlgError):
@@ -133,10 +113,6 @@ def numeric(atom: Any, arguments: list[Any]) -> Any:
     if value.dtype != float and not atom.is_complex():
         value = np.asarray(value.real, dtype=float)
     return value.reshape(atom.shape)
-
-
-def _is_real_array(value: Any) -> bool:
-    return type(value) is np.ndarray and value.dtype.char == "d"
 
 
 def rebuilt(atom: cp.Expression, arguments: list[cp.Expression]) -> cp.Expression:

@@ -16,10 +16,11 @@ import numpy as np
 
 from jtod.formulas import scoring
 from jtod.formulas.constraints_in_force import in_force
+from jtod.formulas.forms import Form, NotSmooth
 from jtod.formulas.formula import Formula
 from jtod.formulas.tape import Tape
 from jtod.formulas.terms import Terms
-from jtod.formulas.tracing import Form, NotSmooth, Recorder
+from jtod.formulas.tracing import Recorder
 from jtod.inputs.checks import Array
 from jtod.model.design import Design
 from jtod.model.linear import joined

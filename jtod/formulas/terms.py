@@ -14,7 +14,8 @@ from jtod.formulas.formula import Excess, Formula, excesses
 from jtod.formulas.hints import explained
 from jtod.formulas.own_start import starting_values
 from jtod.formulas.own_variables import own_variables
-from jtod.formulas.sizes import FormulaSizes, Sizer, Sizes
+from jtod.formulas.sizes import Sizer, Sizes
+from jtod.formulas.survey import FormulaSizes
 from jtod.formulas.variables import SolverVariables
 from jtod.inputs.checks import Array
 from jtod.model import lighting

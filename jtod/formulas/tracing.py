@@ -1,85 +1,25 @@
 """Record smooth CVXPY expressions on a `Tape`.
 
 Every subexpression becomes a `Form`: a linear function of the tape's slots. An affine atom only
-rearranges, scales or adds forms. Any other atom adds operations to the tape.
+rearranges, scales or adds forms. Any other atom adds operations to the tape. The table in
+`atoms` has the rule for each.
 """
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from jtod.formulas import internals
-from jtod.formulas.graph import Graph, dense
+from jtod.formulas import slopes
+from jtod.formulas.atoms import rules_of
+from jtod.formulas.expressions import dense
+from jtod.formulas.forms import Form, NotSmooth
+from jtod.formulas.graph import Graph
 from jtod.formulas.tape import Function, LinearMap, Operation, Tape
 from jtod.formulas.variables import SolverVariables
 from jtod.inputs.checks import Array
 
-_MOST_TERMS = 5_000_000  # of one form, which then takes 80 MB
 _MOST_OPERATIONS = 300  # each costs some NumPy calls in every iteration
-
-
-class NotSmooth(Exception):
-    """The expression has a kink, a variable of the user's, or an atom with no rule here."""
-
-
-class Form(NamedTuple):
-    """Entry i is Σ_t coefficients[i, t] · slot[slots[i, t]]. Both are (*shape, terms)."""
-
-    slots: np.ndarray
-    coefficients: Array
-
-    @classmethod
-    def of_slots(cls, slots: np.ndarray) -> "Form":
-        """The slots themselves."""
-        return cls(slots[..., None], np.ones((*slots.shape, 1)))
-
-    @classmethod
-    def constant(cls, value: Any) -> "Form":
-        """A multiple of slot 0, which holds the number one."""
-        value = np.asarray(value, float)[..., None]
-        return cls(np.zeros(value.shape, int), value)
-
-    @classmethod
-    def joined(cls, forms: Sequence["Form"]) -> "Form":
-        """The entries of all the forms, end to end in one vector."""
-        sizes = [form.slots.size // form.slots.shape[-1] for form in forms]
-        shape = sum(sizes), max(form.slots.shape[-1] for form in forms)
-        _check_terms(shape)
-        result = cls(np.zeros(shape, int), np.zeros(shape))
-        for form, size, end in zip(forms, sizes, np.cumsum(sizes), strict=True):
-            for whole, part in zip(result, form, strict=True):
-                whole[end - size : end, : part.shape[-1]] = part.reshape(size, part.shape[-1])
-        return result
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the expression."""
-        return self.slots.shape[:-1]
-
-    def broadcast(self, shape: tuple[int, ...]) -> "Form":
-        """The form, repeated to this shape by NumPy's rules."""
-        if shape == self.shape:
-            return self
-        _check_terms(shape + self.slots.shape[-1:])
-        return Form._make(np.broadcast_to(part, shape + part.shape[-1:]) for part in self)
-
-    def reshaped(self, shape: tuple[int, ...]) -> "Form":
-        """The same entries, in C order."""
-        return Form._make(part.reshape(*shape, part.shape[-1]) for part in self)
-
-    def scaled(self, factor: Any) -> "Form":
-        """The form times a constant, entry by entry."""
-        slots, coefficients = self.broadcast(np.broadcast_shapes(self.shape, np.shape(factor)))
-        return Form(slots, coefficients * np.asarray(factor)[..., None])
-
-    def summed(self, axis: Any, shape: tuple[int, ...]) -> "Form":
-        """The sum over one axis, a tuple of them or for None all, in this `shape`."""
-        axes = np.arange(len(self.shape))[... if axis is None else np.atleast_1d(axis)]
-        places = np.arange(len(self.shape))[len(self.shape) - len(axes) :]
-        return Form._make(np.moveaxis(part, axes, places).reshape(*shape, -1) for part in self)
 
 
 class Recorder:
@@ -101,15 +41,17 @@ class Recorder:
         for name, expression in {"offset": x.offset, **x.metrics_in_use()}.items():
             self._forms[id(expression)] = self._add_input(name, expression.size, True)
 
-    def form(self, node: Any) -> Form:
+    def form(self, expression: cp.Expression) -> Form:
         """The form of an expression, which must outlive the recorder.
 
         Raises:
             NotSmooth: If it cannot be recorded.
         """
-        if id(node) not in self._forms:
-            self._forms[id(node)] = self._new_form(node).broadcast(node.shape)
-        return self._forms[id(node)]
+        graph = Graph(expression, lambda node: id(node) in self._forms or node.is_constant())
+        for node in graph.nodes:
+            if id(node) not in self._forms:
+                self._forms[id(node)] = self._new_form(node).broadcast(node.shape)
+        return self._forms[id(expression)]
 
     def can_change_sign(self, form: Form) -> np.ndarray:
         """For each entry of a form, whether one of its terms may take either sign."""
@@ -119,8 +61,47 @@ class Recorder:
         """The tape with these outputs."""
         return Tape(self._inputs, self._operations, self._linear_map(outputs))
 
+    def product(self, left: Form, right: Form) -> Form:
+        """The product, entry by entry."""
+        for constant, other in (left, right), (right, left):
+            if not constant.slots.any():
+                return other.scaled(constant.coefficients.sum(-1))
+        shape = np.broadcast_shapes(left.shape, right.shape)
+        both = Form.joined([left.broadcast(shape), right.broadcast(shape)])
+        return self._add_operation(None, both, shape, self.has_no_negative_term(both))
+
+    def quotient(self, numerator: Form, denominator: Form) -> Form:
+        """The quotient, entry by entry."""
+        if denominator.slots.any():
+            return self.product(numerator, self.power(denominator, -1))
+        return numerator.scaled(1 / denominator.coefficients.sum(-1))
+
+    def matrix_product(self, left: Form, right: Form) -> Form:
+        """The product of two matrices or vectors, as a matrix."""
+        if not (0 < len(left.shape) < 3 and 0 < len(right.shape) < 3):
+            raise NotSmooth
+        inner = left.shape[-1]
+        terms = self.product(left.reshaped((-1, inner, 1)), right.reshaped((1, inner, -1)))
+        return terms.summed(1, terms.shape[::2])
+
+    def power(self, base: Form, exponent: float, needs_nonnegative: bool = False) -> Form:
+        """A power, entry by entry. With `needs_nonnegative` it is NaN for a negative base."""
+
+        def function(a: Array) -> tuple[Array, Array, Array]:
+            return slopes.power(exponent, np.where(a >= 0, a, np.nan) if needs_nonnegative else a)
+
+        is_nonnegative = needs_nonnegative or exponent % 2 == 0 or self.has_no_negative_term(base)
+        return self.entrywise(function, base, is_nonnegative)
+
+    def entrywise(self, function: Function, argument: Form, is_nonnegative: bool) -> Form:
+        """A smooth function of each entry, whose result may be known never to be negative."""
+        return self._add_operation(function, argument, argument.shape, is_nonnegative)
+
+    def has_no_negative_term(self, form: Form) -> bool:
+        """Whether no term of the form can be negative."""
+        return bool((form.coefficients >= 0).all() and not self.can_change_sign(form).any())
+
     def _new_form(self, node: Any) -> Form:
-        atoms = internals.atoms
         if node.is_complex():
             raise NotSmooth
         if node.is_constant():
@@ -128,75 +109,10 @@ class Recorder:
                 raise NotSmooth
             is_leaf = isinstance(node, cp.Constant)
             return Form.constant(dense(node.value) if is_leaf else Graph(node).value({}))
-        forms = [self.form(argument) for argument in node.args]
-        if isinstance(node, internals.SELECTING_ATOMS):
-            return _selected(node, forms)
-        if isinstance(node, internals.AddExpression):
-            parts = zip(*(form.broadcast(node.shape) for form in forms), strict=True)
-            return Form._make(np.concatenate(part, -1) for part in parts)
-        if isinstance(node, internals.NegExpression):
-            return forms[0].scaled(-1)
-        if isinstance(node, internals.Sum):
-            return forms[0].summed(node.axis, node.shape)
-        if isinstance(node, cp.multiply):
-            return self._product(*forms)
-        if isinstance(node, internals.DivExpression):
-            return self._quotient(*forms)
-        if isinstance(node, internals.MulExpression):
-            return self._matrix_product(*forms).reshaped(node.shape)
-        if isinstance(node, atoms.Power):
-            return self._power(forms[0], float(node.p.value), bool(internals.own_domain(node)))
-        if type(node) in _FUNCTIONS:
-            return self._apply(type(node), forms[0])
-        if isinstance(node, atoms.quad_over_lin) and node.args[1].is_constant():
-            squares = self._power(forms[0], 2).summed(node.axis, node.shape)
-            return self._quotient(squares, forms[1])
-        if isinstance(node, atoms.QuadForm) and node.args[1].is_constant():
-            return self._quadratic_form(forms[0], forms[1].coefficients[..., 0])
-        if isinstance(node, atoms.GeoMean) and forms[0].shape == (len(node.w),):
-            logarithms = self._apply(cp.log, forms[0]).scaled(np.array(node.w, float))
-            return self._apply(cp.exp, logarithms.summed(None, node.shape))
-        raise NotSmooth
-
-    def _product(self, left: Form, right: Form) -> Form:
-        for constant, other in (left, right), (right, left):
-            if not constant.slots.any():
-                return other.scaled(constant.coefficients.sum(-1))
-        shape = np.broadcast_shapes(left.shape, right.shape)
-        both = Form.joined([left.broadcast(shape), right.broadcast(shape)])
-        return self._add_operation(None, both, shape, self._has_no_negative_term(both))
-
-    def _quotient(self, numerator: Form, denominator: Form) -> Form:
-        if denominator.slots.any():
-            return self._product(numerator, self._power(denominator, -1))
-        return numerator.scaled(1 / denominator.coefficients.sum(-1))
-
-    def _matrix_product(self, left: Form, right: Form) -> Form:
-        if not (0 < len(left.shape) < 3 and 0 < len(right.shape) < 3):
+        record = rules_of(node).record
+        if record is None:
             raise NotSmooth
-        inner = left.shape[-1]
-        terms = self._product(left.reshaped((-1, inner, 1)), right.reshaped((1, inner, -1)))
-        return terms.summed(1, terms.shape[::2])
-
-    def _quadratic_form(self, vector: Form, matrix: Array) -> Form:
-        """vᵀ Q v as a weighted sum of squares, whose curvature the tape can estimate."""
-        weights, axes = np.linalg.eigh(np.atleast_2d(matrix + matrix.T) / 2)
-        rotated = self._matrix_product(vector.reshaped((-1,)), Form.constant(axes))
-        return self._power(rotated, 2).scaled(weights).summed(None, ())
-
-    def _power(self, base: Form, exponent: float, needs_nonnegative: bool = False) -> Form:
-        function = partial(_power, exponent, needs_nonnegative)
-        is_nonnegative = needs_nonnegative or exponent % 2 == 0 or self._has_no_negative_term(base)
-        return self._add_operation(function, base, base.shape, is_nonnegative)
-
-    def _apply(self, atom: Any, argument: Form) -> Form:
-        is_nonnegative = atom is cp.exp or (
-            atom is cp.log1p and self._has_no_negative_term(argument)
-        )
-        return self._add_operation(_FUNCTIONS[atom], argument, argument.shape, is_nonnegative)
-
-    def _has_no_negative_term(self, form: Form) -> bool:
-        return bool((form.coefficients >= 0).all() and not self.can_change_sign(form).any())
+        return record(self, node, *(self._forms[id(argument)] for argument in node.args))
 
     def _add_input(self, name: str, size: int, is_nonnegative: bool) -> Form:
         self._inputs[name] = slots = self._add_slots(size, is_nonnegative)
@@ -219,32 +135,3 @@ class Recorder:
 
     def _linear_map(self, form: Form) -> LinearMap:
         return LinearMap(*form.reshaped((-1,)), slot_count=len(self._is_nonnegative))
-
-
-def _selected(atom: Any, forms: list[Form]) -> Form:
-    """An atom that only copies entries is applied to their numbers. It fills in with the zeroth."""
-    entries = Form.joined([Form.constant(0), *forms])
-    sizes = [int(np.prod(form.shape)) for form in forms]
-    numbers = np.split(1.0 + np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    arguments = [part.reshape(form.shape) for part, form in zip(numbers, forms, strict=True)]
-    chosen = internals.numeric(atom, arguments).astype(int)
-    return Form._make(part[chosen] for part in entries)
-
-
-def _check_terms(shape: tuple[int, ...]) -> None:
-    if np.prod(shape) > _MOST_TERMS:
-        raise NotSmooth
-
-
-def _power(exponent: float, needs_nonnegative: bool, a: Array) -> tuple[Array, Array, Array]:
-    if needs_nonnegative:
-        a = np.where(a >= 0, a, np.nan)
-    first = exponent * a ** (exponent - 1)
-    return a**exponent, first, exponent * (exponent - 1) * a ** (exponent - 2)
-
-
-_FUNCTIONS: dict[Any, Function] = {
-    cp.exp: lambda a: (np.exp(a),) * 3,
-    cp.log: lambda a: (np.log(a), 1 / a, -1 / a**2),
-    cp.log1p: lambda a: (np.log1p(a), 1 / (1 + a), -1 / (1 + a) ** 2),
-}

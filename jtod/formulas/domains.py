@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from jtod.formulas.expressions import listed
-from jtod.formulas.graph import Graph
+from jtod.formulas.graph import walk
 from jtod.formulas.internals import own_domain
 from jtod.model.task import Function, Task
 
@@ -19,7 +19,7 @@ def domain_task(task: Task) -> Task:
             found = []
             for one in listed(function(x)):
                 sides = [one] if isinstance(one, cp.Expression) else one.args
-                nodes = (node for side in sides for node in Graph(side).nodes)
+                nodes = (node for side in sides for node in walk(side))
                 edges = [e for node in nodes for e in own_domain(node) if not e.expr.is_nonpos()]
                 found += edges or ([one] if isinstance(one, cp.Constraint) else [])
             return found

@@ -1,6 +1,7 @@
 """A CVXPY expression as a list of nodes, to evaluate in NumPy without setting any `.value`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from operator import attrgetter
 from typing import Any
 
 import cvxpy as cp
@@ -21,10 +22,25 @@ def apply(atom: cp.Expression, arguments: list[Any]) -> Any:
     return numeric(atom, arguments)
 
 
+def walk(root: Any, children: Callable[[Any], Iterable[Any]] = attrgetter("args")) -> Iterator[Any]:
+    """Each distinct node of a tree, after its `children`. By default those are its arguments.
+
+    It does not recurse, since a formula may be deeper than Python lets a recursion go.
+    """
+    seen = {id(root): root}  # holding a node keeps its id from being given to another
+    path = [(root, iter(children(root)))]
+    while path:
+        for child in path[-1][1]:
+            if id(child) not in seen:
+                seen[id(child)] = child
+                path.append((child, iter(children(child))))
+                break
+        else:
+            yield path.pop()[0]
+
+
 class Graph:
     """The distinct nodes of an expression, each after its arguments, so that the root is last.
-
-    A node that `is_leaf` counts as having no arguments, so that what lies below it is left out.
 
     Attributes:
         nodes: The subexpressions.
@@ -32,22 +48,14 @@ class Graph:
         variables: For each node, the ids of the variables that it depends on.
     """
 
-    def __init__(self, root: cp.Expression, is_leaf: Callable[[Any], bool] | None = None) -> None:
+    def __init__(self, root: cp.Expression) -> None:
         self.nodes: list[Any] = []
         self.arguments: list[list[int]] = []
         self.variables: list[frozenset[int]] = []
         positions: dict[int, int] = {}
-        pending = [root]
-        while pending:
-            node = pending.pop()
-            if id(node) in positions:
-                continue
-            args = [] if is_leaf and is_leaf(node) else node.args
-            if missing := [arg for arg in args if id(arg) not in positions]:
-                pending += [node, *reversed(missing)]
-                continue
+        for node in walk(root):
             positions[id(node)] = len(self.nodes)
-            arguments = [positions[id(arg)] for arg in args]
+            arguments = [positions[id(arg)] for arg in node.args]
             itself = frozenset([node.id] if isinstance(node, cp.Variable) else [])
             self.nodes.append(node)
             self.arguments.append(arguments)

@@ -95,12 +95,18 @@ def geo_mean(atom: Any, args: list[cp.Expression], sizes: list[Array], _: Array)
 
 
 def exp(atom: Any, args: list[cp.Expression], sizes: list[Array], size: Array) -> Any:
-    """With the size s of the result, exp(x) = s exp(x - log s)."""
+    """The exponential, by the size s of its result.
+
+    exp(x) = s exp(x - log s).
+    """
     return cp.multiply(size, cp.exp(args[0] - np.log(size)))
 
 
 def log(atom: Any, args: list[cp.Expression], sizes: list[Array], _: Array) -> Any:
-    """For s > 0, log(x) = log(x / s) + log s."""
+    """The logarithm.
+
+    log(x) = log(x / s) + log s.
+    """
     return cp.log(_over(args[0], sizes[0])) + np.log(sizes[0])
 
 
@@ -125,6 +131,9 @@ def entropy(atom: Any, args: list[cp.Expression], sizes: list[Array], _: Array) 
 
 
 def huber(atom: Any, args: list[cp.Expression], sizes: list[Array], _: Array) -> Any:
-    """For s > 0, huber(x, M) = s² huber(x / s, M / s)."""
+    """The Huber function.
+
+    huber(x, M) = s² huber(x / s, M / s).
+    """
     s = sizes[0].max()
     return s**2 * cp.huber(args[0] / s, atom.M / s if atom.M.parameters() else atom.M.value / s)

@@ -14,7 +14,7 @@ from jtod.formulas import slopes
 from jtod.formulas.atoms import rules_of
 from jtod.formulas.expressions import dense
 from jtod.formulas.forms import Form, NotSmooth
-from jtod.formulas.graph import Graph
+from jtod.formulas.graph import Graph, walk
 from jtod.formulas.tape import Function, LinearMap, Operation, Tape
 from jtod.formulas.variables import SolverVariables
 from jtod.inputs.checks import Array
@@ -47,8 +47,11 @@ class Recorder:
         Raises:
             NotSmooth: If it cannot be recorded.
         """
-        graph = Graph(expression, lambda node: id(node) in self._forms or node.is_constant())
-        for node in graph.nodes:
+
+        def arguments(node: cp.Expression) -> list[cp.Expression]:
+            return [] if id(node) in self._forms or node.is_constant() else node.args
+
+        for node in walk(expression, arguments):
             if id(node) not in self._forms:
                 self._forms[id(node)] = self._new_form(node).broadcast(node.shape)
         return self._forms[id(expression)]

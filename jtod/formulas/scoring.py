@@ -1,7 +1,7 @@
 """A design's true cost and violations, from the formulas as written and with no solver."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,38 +107,42 @@ def exact_violation(terms: Terms, point: Point) -> float:
 
 def residuals_and_slacks(terms: Terms, design: Design) -> tuple[dict[str, float], dict[str, Array]]:
     """Each constraint's violation relative to its size, and its slack in the user's units."""
-    leaves, sizes = terms.leaves(design), terms.sizes(design)
+    leaves = terms.leaves(design)
     residuals, slacks = dict.fromkeys(terms.constraints, 0.0), {}
     for name, formulas in terms.constraints.items():
         parts = []
         for formula in formulas:
-            value, own = formula.value(leaves), sizes.formulas[formula]
-            worst = float(own.violation(formula, value).max(initial=0))
-            residuals[name] = max(residuals[name], worst)
-            parts.append(
-                -own.rows * own.scaled(formula, value) if formula.relation == "⪯" else -value
-            )
+            value = formula.value(leaves)
+            if formula.relation != "≤" or (value > 0).any():  # the sizes are slow to measure
+                sizes = terms.sizes(design).formulas[formula]
+                worst = float(sizes.violation(formula, value).max(initial=0))
+                residuals[name] = max(residuals[name], worst)
+                if formula.relation == "⪯":
+                    value = sizes.rows * sizes.scaled(formula, value)
+            parts.append(-value)
         slacks[name] = joined(parts)
     return residuals, slacks
 
 
 def described(terms: Terms, design: Design) -> Design:
-    """`design` with the true value of each formula."""
-    residuals, slacks = residuals_and_slacks(terms, design)
-    return dataclasses.replace(
-        design, **own_costs(terms, design), residuals=residuals, slacks=slacks
-    )
+    """`design` with the true value of each formula.
 
-
-def own_costs(terms: Terms, design: Design) -> dict[str, Any]:
-    """The fields `penalty` and `own_objective` of a design."""
+    It must already have the residuals and slacks of the constraints that `terms` leaves out.
+    """
     leaves = terms.leaves(design)
-    own = {}
+    own_objective = {}
     if terms.objective is not None:
         value = float(terms.objective.value(leaves))
-        own = {"maximize": -value} if terms.maximizes else {"minimize": value}
-    penalty = 0.0 if terms.penalty is None else float(terms.penalty.value(leaves))
-    return {"penalty": penalty, "own_objective": own}
+        own_objective = {"maximize": -value} if terms.maximizes else {"minimize": value}
+    residuals, slacks = residuals_and_slacks(terms, design)
+    residuals, slacks = {**design.residuals, **residuals}, {**design.slacks, **slacks}
+    return dataclasses.replace(
+        design,
+        penalty=0.0 if terms.penalty is None else float(terms.penalty.value(leaves)),
+        own_objective=own_objective,
+        residuals={name: residuals[name] for name in terms.names},
+        slacks={name: slacks[name] for name in terms.names},
+    )
 
 
 def shortfall(terms: Terms, design: Design) -> str:

@@ -8,14 +8,12 @@ scale, and linear for a small one. So an output that cannot change its sign gets
 is measured relatively like the built-in goals. Any other gets the size of its terms.
 """
 
-import dataclasses
 from collections.abc import Collection
 from functools import lru_cache
 
 import numpy as np
 
 from jtod.formulas import scoring
-from jtod.formulas.constraints_in_force import in_force
 from jtod.formulas.forms import Form, NotSmooth
 from jtod.formulas.formula import Formula
 from jtod.formulas.tape import Tape
@@ -91,20 +89,7 @@ class SmoothFormulas:
 
     def described(self, design: Design) -> Design:
         """A feasible `design` with the true value of each formula, beside its other slacks."""
-        terms = self.terms
-        leaves = terms.leaves(design)
-        slacks = {
-            name: joined([-formula.value(leaves) for formula in formulas])
-            for name, formulas in terms.constraints.items()
-        }
-        slacks |= design.slacks
-        names = in_force(terms.task)
-        return dataclasses.replace(
-            design,
-            **scoring.own_costs(terms, design),
-            residuals={name: design.residuals.get(name, 0.0) for name in names},
-            slacks={name: slacks[name] for name in names},
-        )
+        return scoring.described(self.terms, design)
 
     def suits_scale(self, design: Design) -> bool:
         """Whether the cost was resolved finely enough at this design.

@@ -35,6 +35,7 @@ class Terms:
         x: The variables that they share.
         own: The user's own variables, by name.
         constraints: The formulas of each named constraint.
+        names: The names of all the constraints in their order, with those that were left out.
         penalty: The user's penalty, if there is one.
         objective: The user's objective, negated if it `maximizes`.
     """
@@ -44,9 +45,10 @@ class Terms:
     ) -> None:
         self.task = task
         self.x = SolverVariables(task.scenario, support)
+        functions = in_force(task)
         self.constraints = {
             name: self._constraint(f"constraint {name!r}", function)
-            for name, function in in_force(task).items()
+            for name, function in functions.items()
             if name not in without
         }
         self.maximizes = task.goal.maximized
@@ -57,6 +59,7 @@ class Terms:
             if variable.domain:
                 key = unused_name(f"range of {name}", self.constraints)
                 self.constraints[key] = self._formulas(name, variable.domain)
+        self.names = list(dict.fromkeys([*functions, *self.constraints]))
         self.sizes = lru_cache(maxsize=2)(self._sizes)
 
     @cached_property

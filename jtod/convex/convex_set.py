@@ -37,6 +37,7 @@ class ConvexSet:
     ) -> None:
         self.sizes = terms.sizes(around, coarse)
         self._terms = terms
+        self._names = list(terms.domains)
         self._solve = solve
         self._coordinates = Coordinates(terms.x, terms.own, Point.of(around), self.sizes)
         self._models = Convexifier(self.sizes, self._coordinates.stand_ins)
@@ -59,10 +60,10 @@ class ConvexSet:
             problem = self._problem(cp.sum(self._terms.x.b), names)
             return self._solve(problem, "CLARABEL").status == "infeasible"
 
-        conflict = list(self._terms.domains)
+        conflict = self._names
         if not is_empty(conflict):
             return []
-        for name in list(conflict):
+        for name in self._names:
             if is_empty(rest := [other for other in conflict if other != name]):
                 conflict = rest
         return conflict
@@ -88,10 +89,6 @@ class ConvexSet:
         height = sum(cp.sum(cp.multiply(rng.standard_normal(v.shape), v)) for v in leaves)
         problems = (self._problem(sign * height, self._names, more) for sign in (1, -1))
         return all(self._solve(problem, "CLARABEL").status != "unbounded" for problem in problems)
-
-    @property
-    def _names(self) -> list[str]:
-        return list(self._terms.domains)
 
     def _problem(
         self,

@@ -1,9 +1,7 @@
 """The feasible region of a task: repair a point, or say why the task has no best design."""
 
 from collections.abc import Iterator
-from functools import cached_property
-
-import cvxpy as cp
+from functools import cached_property, partial
 
 from jtod.convex import solver as solvers
 from jtod.convex.convex_set import ConvexSet
@@ -29,7 +27,7 @@ class Region:
         self.task = task
         self.terms = Terms(task)
         self._solver = solver
-        self._log = log
+        self._solve = partial(solvers.solve, log=log)
         self._latest: ConvexSet | None = None
 
     def contains(self, point: Point | Design) -> bool:
@@ -98,9 +96,6 @@ class Region:
         if self._latest is None or self._latest.sizes.drift(self.terms.sizes(design)) > _DRIFT:
             self._latest = ConvexSet(self.terms, design, self._solve)
         return self._latest
-
-    def _solve(self, problem: cp.Problem, solver: str) -> solvers.Outcome:
-        return solvers.solve(problem, solver, self._log)
 
     def _trimmed(self, point: Point) -> Iterator[Point]:
         """The closed-form repairs of the stock constraints that move the point little."""

@@ -27,15 +27,6 @@ def listed(returned: Any) -> list[Any]:
     return list(returned) if isinstance(returned, list | tuple) else [returned]
 
 
-def agree(first: Any, second: Any) -> bool:
-    """Whether two values have one shape, and the same entries wherever the first is finite."""
-    if first.shape != second.shape:
-        return False
-    known = np.isfinite(first)
-    size = np.abs(first[known]).max(initial=0)
-    return bool((np.abs(first[known] - second[known]) <= 1e-6 * size + 1e-12 * (size == 0)).all())
-
-
 def dense(value: Any) -> Any:
     """A node's value as an array, where a constant may be a sparse matrix."""
     return value.toarray() if hasattr(value, "toarray") else value

@@ -1,4 +1,8 @@
-"""Read a task's linear constraints on the swings, the offsets and P as plain matrices."""
+"""Read a task's linear constraints on the swings, the offsets and P as plain matrices.
+
+The slopes come from evaluating each constraint, which suits every affine atom and any size. The
+forms of `tracing` would hold each term of a matrix product, and be dense for a sparse constant.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -8,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from jtod.formulas.constraints_in_force import changed, in_force
-from jtod.formulas.expressions import agree, listed
+from jtod.formulas.expressions import listed
 from jtod.formulas.graph import Graph
 from jtod.formulas.variables import SolverVariables
 from jtod.inputs.checks import Array
@@ -80,7 +84,7 @@ class _Probe(SolverVariables):
         trial = np.random.default_rng(0).random(2 * N)
         if not np.isfinite(constant + slopes @ trial).all():
             raise _NotLinear
-        if not agree(at(trial), np.asarray(constant + slopes @ trial)):
+        if not _agree(at(trial), np.asarray(constant + slopes @ trial)):
             raise _NotLinear
         slopes /= self.scenario.mean_offset
         return slopes[..., :N], slopes[..., N:], np.asarray(-constant)
@@ -106,7 +110,7 @@ class _Probe(SolverVariables):
             parts.append((slopes[rows], rows, emitter * K + column[rows]))
         slopes, rows, entries = map(np.concatenate, zip(*parts, strict=True))
         matrix = scipy.sparse.csr_array((slopes, (rows, entries)), (expression.size, N * K))
-        if not agree(at(trial), matrix[:, self._free] @ (self._amplitude * trial)):
+        if not _agree(at(trial), matrix[:, self._free] @ (self._amplitude * trial)):
             raise _NotLinear
         return PrecoderEqualities(matrix, expression.shape)
 
@@ -122,3 +126,12 @@ def _pieces(constraint: Any) -> cp.Expression:
     if isinstance(right, cp.min) and constraint.shape == ():
         return cp.vec(left - right.args[0], order="C")
     raise _NotLinear
+
+
+def _agree(first: Array, second: Array) -> bool:
+    """Whether two values have one shape, and the same entries wherever the first is finite."""
+    if first.shape != second.shape:
+        return False
+    known = np.isfinite(first)
+    size = np.abs(first[known]).max(initial=0)
+    return bool((np.abs(first[known] - second[known]) <= 1e-6 * size + 1e-12 * (size == 0)).all())

@@ -5,7 +5,6 @@ from typing import Any
 
 import cvxpy as cp
 
-from jtod.formulas.graph import walk
 from jtod.formulas.internals import Canonical, Leaf, Wrap, defining_fields, given_name
 from jtod.formulas.variables import Variables
 from jtod.model.scenario import Scenario
@@ -67,17 +66,20 @@ def describe(node: Any, number: Callable[[int], int]) -> tuple[str, list[Any]] |
 
 
 def own_leaves(formulas: Iterable[Any]) -> list[Any]:
-    """The user's variables and settable parameters in formulas built on `NamedVariables`."""
-    return [
-        node
-        for node in walk(list(formulas), _parts)
-        if isinstance(node, cp.Variable | cp.Parameter) and not isinstance(node, cp.CallbackParam)
-    ]
+    """The user's variables and settable parameters in formulas built on `NamedVariables`.
 
-
-def _parts(node: Any) -> Iterable[Any]:
-    """What a container holds, or the values that define a CVXPY object."""
-    if isinstance(node, list | tuple | dict):
-        return node.values() if isinstance(node, dict) else node
-    description = describe(node, int)
-    return description[1] if description else []
+    Their order enters the hashes of stored sweeps, and `graph.walk` would give another.
+    """
+    pending, visited, leaves = list(formulas), {}, []
+    while pending:  # a loop, since a formula may be deeper than Python lets a recursion go
+        node = pending.pop()
+        if id(node) in visited:
+            continue
+        visited[id(node)] = node
+        if isinstance(node, cp.Variable | cp.Parameter) and not isinstance(node, cp.CallbackParam):
+            leaves.append(node)
+        if isinstance(node, list | tuple | dict):
+            pending += node.values() if isinstance(node, dict) else node
+        elif description := describe(node, int):
+            pending += description[1]
+    return leaves

@@ -6,6 +6,9 @@ import truth
 import jtod
 from jtod import InfeasibleError, InputError, UnboundedError
 from jtod import constraints as c
+from jtod.formulas.scoring import residuals_and_slacks
+from jtod.formulas.terms import Terms
+from jtod.model.task import Task
 
 UNITS = [(1, 1), (1e-6, 1e3), (1e2, 1e-6)]
 
@@ -166,3 +169,14 @@ def test_a_penalty_or_a_peak_can_bound_what_the_power_did(small):
     assert fixed.prices["power"] == pytest.approx(0.01, rel=0.01)
     d = jtod.solve(small.replace(led_peak=4), starts=2, constraints={"power": None})
     assert (d.offset + d.swing).max() == pytest.approx(4)
+
+
+@pytest.mark.parametrize("keys", [{}, {"led_floor": 0.1, "led_peak": 9}, {"offset": 2}])
+def test_the_stock_constraints_are_the_same_in_numpy_and_in_cvxpy(keys, rng):
+    power = {} if "offset" in keys else {"total_power": 12}
+    s = jtod.Scenario(gains=np.eye(2), crosstalk=0.1, thermal_variance=1, **power, **keys)
+    design = jtod.Design(s, rng.standard_normal((6, 6)), rng.uniform(1, 3, 6))
+    _, slacks = residuals_and_slacks(Terms(Task(s)), design)
+    assert list(slacks) == list(design.slacks)
+    for name, slack in slacks.items():
+        np.testing.assert_allclose(slack, design.slacks[name], atol=1e-12)

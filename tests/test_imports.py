@@ -66,8 +66,8 @@ def test_imports_make_no_circle():
     assert set(TopologicalSorter(graph).static_order()) == set(graph)
 
 
-def test_only_two_modules_reach_into_cvxpy():
+def test_only_three_modules_reach_into_cvxpy():
     for path in ROOT.rglob("*.py"):
         text = path.read_text("utf-8")
         if any(use in text for use in ("from cvxpy", "cp.settings", "cp.reductions", "save_value")):
-            assert module(path) in ("formulas.internals", "convex.conic_form")
+            assert module(path) in ("formulas.internals", "convex.internals", "convex.conic_form")

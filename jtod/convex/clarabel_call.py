@@ -10,7 +10,7 @@ import clarabel
 import numpy as np
 import scipy.sparse
 
-from jtod.formulas.internals import dims_to_solver_cones
+from jtod.convex.internals import dims_to_solver_cones
 
 _INFINITE = 1e20  # Clarabel's set-up removes a row whose limit is this large
 

@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
+from jtod.convex import internals
 from jtod.errors import SolverError
-from jtod.formulas import internals
 from jtod.formulas.expressions import dense
 from jtod.inputs.checks import Array
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from jtod.convex.clarabel_call import call_clarabel
 from jtod.convex.conic_form import ConicForm
+from jtod.convex.internals import has_solution, solver_cache
 from jtod.convex.interrupts import interruptible
 from jtod.errors import InputError
 from jtod.formulas.expressions import refusing_deep_formulas
-from jtod.formulas.internals import has_solution, solver_cache
 from jtod.inputs import checks
 
 # Left alone, most solvers stop near 1e-5, and a design must be feasible to 1e-8.

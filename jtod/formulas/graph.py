@@ -9,7 +9,7 @@ import numpy as np
 
 from jtod.formulas.atoms import rules_of
 from jtod.formulas.expressions import dense
-from jtod.formulas.internals import numeric
+from jtod.formulas.internals import numeric, rebuilt
 
 # The values of variables and parameters, by their id. Any other leaf has its `.value`.
 LeafValues = Mapping[int, Any]
@@ -87,6 +87,30 @@ class Graph:
     def value(self, leaves: LeafValues) -> Any:
         """The value of the root."""
         return dense(self.values(leaves)[-1])
+
+
+def without_parameters(root: cp.Expression) -> cp.Expression:
+    """The expression with the present values of its parameters in their place."""
+
+    def arguments(node: cp.Expression) -> list[cp.Expression]:
+        return node.args if node.parameters() and node.variables() else []
+
+    new: dict[int, cp.Expression] = {}
+    for node in walk(root, arguments):
+        if args := [new[id(arg)] for arg in arguments(node)]:
+            new[id(node)] = _with_plain_data(node, args)
+        else:
+            new[id(node)] = cp.Constant(node.value) if node.parameters() else node
+    return new[id(root)]
+
+
+def _with_plain_data(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    """The atom on `args`, with numbers for what is no argument, such as `huber`'s threshold."""
+    data = atom.get_data() or []
+    if not any(isinstance(one, cp.Expression) for one in data):
+        return rebuilt(atom, args)
+    values = (one.value if isinstance(one, cp.Expression) else one for one in data)
+    return type(atom)(*args, *values)
 
 
 def _array(value: Any) -> Any:

@@ -1,6 +1,7 @@
-"""What jtod takes from beyond CVXPY's public interface. `conic_form` has the rest.
+"""What the formulas take from beyond CVXPY's public interface.
 
-`pyproject.toml` limits CVXPY's version. Check both modules against a new one before raising it.
+`convex.internals` and `convex.conic_form` have what the solver call takes. `pyproject.toml` limits
+CVXPY's version. Check all three modules against a new one before raising it.
 """
 
 from typing import Any
@@ -25,12 +26,7 @@ from cvxpy.atoms.axis_atom import AxisAtom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
-from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from cvxpy.utilities.canonical import Canonical
-
-from jtod.inputs.checks import Array
 
 __all__ = [
     "AddExpression",
@@ -47,7 +43,6 @@ __all__ = [
     "Sum",
     "Wrap",
     "atoms",
-    "dims_to_solver_cones",
     "nonneg_wrap",
     "nonpos_wrap",
     "symmetric_wrap",
@@ -124,46 +119,6 @@ def rebuilt(atom: cp.Expression, arguments: list[cp.Expression]) -> cp.Expressio
     return copy if copy.shape == atom.shape else cp.reshape(copy, atom.shape, order="F")
 
 
-def without_parameters(node: cp.Expression) -> cp.Expression:
-    """`node` with the present values of its parameters in their place."""
-    if not node.parameters():
-        return node
-    if not node.variables():
-        return cp.Constant(node.value)
-    args = [without_parameters(arg) for arg in node.args]
-    data = node.get_data() or []  # what is no argument, such as the threshold of `huber`
-    if any(isinstance(one, cp.Expression) for one in data):
-        values = (one.value if isinstance(one, cp.Expression) else one for one in data)
-        return type(node)(*args, *values)
-    return rebuilt(node, args)
-
-
-def in_cones(problem: cp.Problem) -> cp.Problem:
-    """The problem with each atom replaced by its cone, as the first stage of compiling does."""
-    return cp.reductions.Dcp2Cone().apply(problem)[0]
-
-
-def has_solution(problem: cp.Problem) -> bool:
-    """Whether the last solve left a point, however inaccurate."""
-    return problem.status in cp.settings.SOLUTION_PRESENT
-
-
 def own_domain(atom: Any) -> list[cp.Constraint]:
     """What the atom itself asks of its arguments. `atom.domain` adds what those ask of theirs."""
     return atom._domain() if atom.args and not atom.is_affine() else []  # noqa: SLF001
-
-
-def solver_cache(problem: cp.Problem) -> dict[str, Any]:
-    """A place for what belongs to the problem's compilation. CVXPY empties it with that."""
-    return problem._solver_cache  # noqa: SLF001
-
-
-def save_solution(
-    problem: cp.Problem, status: str, primal: dict[int, Array], dual: dict[int, Array], raw: Any
-) -> None:
-    """Give a problem its values and multipliers, by id, from Clarabel's result `raw`."""
-    figures = {cp.settings.SOLVE_TIME: raw.solve_time, cp.settings.NUM_ITERS: raw.iterations}
-    solution = Solution(status, np.nan, primal, dual, figures)
-    problem.unpack(solution)
-    solution.opt_val = problem.value
-    problem._solver_stats = SolverStats.from_dict(figures, "CLARABEL")  # noqa: SLF001

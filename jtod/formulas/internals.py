@@ -10,7 +10,6 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import atoms
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.concatenate import Concatenate
 from cvxpy.atoms.affine.diag import diag_mat, diag_vec
@@ -30,7 +29,6 @@ from cvxpy.utilities.canonical import Canonical
 
 __all__ = [
     "AddExpression",
-    "AffAtom",
     "Atom",
     "AxisAtom",
     "Canonical",

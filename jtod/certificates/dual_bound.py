@@ -23,8 +23,8 @@ import scipy.sparse
 from jtod.certificates.cones import Cones
 from jtod.certificates.intervals import SUM_ROUNDING, tightened_ranges
 from jtod.convex.conic_form import ConicForm
+from jtod.convex.internals import has_solution
 from jtod.errors import InputError
-from jtod.formulas.internals import has_solution
 from jtod.inputs.checks import Array
 
 # A variable that no constraint gives a range is assumed to be within this multiple of its size.

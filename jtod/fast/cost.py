@@ -126,17 +126,19 @@ class LogCost:
         """
         s = self.scenario
         P, b = self.space.matrices(x, y)
-        link, offsets = s.sampled, b[:, None]
-        filters = mse.wiener(link, P[:, None], offsets)
+        # One channel could be a stack of one, but every product would then take longer.
+        is_sampled = s.samples is not None
+        link, at = (s.sampled, (P[:, None], b[:, None])) if is_sampled else (s.nominal, (P, b))
+        filters = mse.wiener(link, *at)
         if self._uses_eigenvalues:  # at the Wiener filter the error covariance is -r R
-            covariance = -s.symbol_variance * filters.residual.mean(1, keepdims=True)
-            filters = mse.along_axes(link, filters, offsets, goals.principal_axes(covariance)[1])
+            R = filters.residual.mean(1, keepdims=True) if is_sampled else filters.residual
+            axes = goals.principal_axes(-s.symbol_variance * R)[1]
+            filters = mse.along_axes(link, filters, at[1], axes)
         G, R, cross_curvature, m = filters
-        # Each sample becomes a point.
-        m = m.reshape(-1, m.shape[-1])
-        gradient = mse.Gradient._make(
-            part.reshape(*m.shape, -1) for part in mse.gradient(link, G, R)
-        )
+        gradient = mse.gradient(link, G, R)
+        if is_sampled:  # each sample becomes a point
+            m = m.reshape(-1, m.shape[-1])
+            gradient = mse.Gradient._make(part.reshape(*m.shape, -1) for part in gradient)
         if isinstance(cross_curvature, np.ndarray):  # rounding may have made it negative
             cross_curvature = np.maximum(cross_curvature, 0).reshape(len(m), -1, s.stream_count)
         inputs = Inputs(m + self._least_mse, self.space.fractions(x), self.space.to_columns(P), b)

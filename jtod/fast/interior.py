@@ -82,9 +82,11 @@ class Iterates(NamedTuple):
 
 def _take(stack: Any, which: np.ndarray) -> Any:
     """The same nested tuple of arrays, with only these starts."""
-    if isinstance(stack, tuple):
-        return type(stack)(*(_take(part, which) for part in stack))
-    return None if stack is None else stack.take(which, 0)
+    parts = [
+        part.take(which, 0) if isinstance(part, np.ndarray) else part and _take(part, which)
+        for part in stack
+    ]
+    return stack._make(parts)
 
 
 def central_duals(space: SearchSpace, x: Array, gap: Array) -> Array:

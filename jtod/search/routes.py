@@ -198,8 +198,8 @@ def _fast_cost(task: Task, linear: Linear | None, solver: str) -> LogCost | None
 
 def _smooth_formulas(task: Task, linear: Collection[str], solver: str) -> "SmoothFormulas":
     """The costs and the constraints that are not `linear`, or else `FastPathUnsuitable`."""
+    from jtod.formulas.forms import NotSmooth
     from jtod.formulas.smooth_formulas import SmoothFormulas  # CVXPY is slow to import
-    from jtod.formulas.tracing import NotSmooth
 
     s = task.scenario
     # A user who names another solver for a formula expects it to be used.

@@ -5,8 +5,8 @@ from dataclasses import replace
 import cvxpy as cp
 
 from jtod import limits
+from jtod.convex.internals import in_cones
 from jtod.errors import InputError
-from jtod.formulas.internals import in_cones
 from jtod.formulas.terms import Terms
 from jtod.formulations.relaxation.envelopes import PLANE_COUNT
 from jtod.model.decoding import links

@@ -13,8 +13,8 @@ import numpy as np
 from jtod.convex.convexify import Convexifier
 from jtod.convex.coordinates import Coordinates
 from jtod.formulas.constraints_in_force import in_force
-from jtod.formulas.graph import Graph
-from jtod.formulas.internals import atoms, nonneg_wrap, rebuilt, without_parameters
+from jtod.formulas.graph import Graph, without_parameters
+from jtod.formulas.internals import atoms, nonneg_wrap, rebuilt
 from jtod.formulas.terms import Terms
 from jtod.model.metrics import goals, sinr
 from jtod.model.scenario import Scenario

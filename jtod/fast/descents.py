@@ -5,7 +5,8 @@ beat the best so far::
 
     log cost - tuning.PRUNING_SAFETY · max(gap, remaining decrease) ≥ best log cost
 
-Gaps are in the log cost, so they are relative to the goal.
+It also leaves when it has become a duplicate of the best point, whose result it then shares. Gaps
+are in the log cost, so they are relative to the goal.
 """
 
 import math
@@ -116,6 +117,10 @@ class Descents(ABC):
 
             elapsed = iteration - first_iteration
             continues = self._continues(iterates, final_gap, elapsed, prune)
+            if prune:
+                for i, best in self._duplicates(iterates, continues):
+                    continues[i] = False
+                    ends[start_numbers[i]] = best
             is_late = self.cost.formulas and elapsed > tuning.STUCK_ITERATIONS
             if is_late and (iterates.gap[continues] > tuning.COARSE_GAP).any():
                 raise FastPathUnsuitable
@@ -127,7 +132,7 @@ class Descents(ABC):
 
             if len(kept) < len(start_numbers):
                 for i in set(range(len(start_numbers))).difference(kept):
-                    ends[start_numbers[i]] = StackEntry(iterates, i)
+                    ends.setdefault(start_numbers[i], StackEntry(iterates, i))
                 if not kept:
                     return [ends[number] for number in range(start_count)], True
                 iterates = iterates.select(kept)
@@ -154,6 +159,19 @@ class Descents(ABC):
         if elapsed > tuning.SLOW_ITERATIONS:
             continues &= iterates.gap > tuning.SLOW_GAP * elapsed / tuning.SLOW_ITERATIONS
         return continues
+
+    def _duplicates(self, iterates: Iterates, among: np.ndarray) -> list[tuple[int, StackEntry]]:
+        """The points `among` these that are about to reach the best point, each with that point."""
+        best = self._best
+        if best is None or best.gap > tuning.COARSE_GAP:
+            return []
+        excess, gap = iterates.log_cost - self._best_log_cost, iterates.gap
+        is_near = among & (gap < tuning.DUPLICATE_GAP) & (excess > 0) & (excess < 2 * gap)
+        if not is_near.any():
+            return []
+        (near,) = is_near.nonzero()
+        distances = self.space.distances(iterates.x[near], best.x)
+        return [(i, best) for i in near[distances < tuning.DUPLICATE_DISTANCE].tolist()]
 
     def _record(self, entry: StackEntry, iteration: int) -> None:
         if entry.log_cost <= self._best_log_cost:

@@ -184,6 +184,15 @@ class SearchSpace:
         halves = self.halves(x)
         return self._precoder(halves[:, 0] - halves[:, 1]), self._offset(y)
 
+    def distances(self, x: Array, other: Array) -> Array:
+        """The largest difference of an entry's magnitude in P, from each point to one `other`.
+
+        It is relative to the largest entry of `other`, and ignores the signs of the columns.
+        """
+        halves = self.halves(np.vstack([other, x]))
+        magnitudes = np.abs(halves[:, 0] - halves[:, 1])
+        return np.abs(magnitudes[1:] - magnitudes[0]).max((1, 2)) / magnitudes[0].max()
+
     def point(self, x: Array, y: Array, cutoff: float = 0.0) -> Point:
         """One point, `x` of (x_size,) and `y` of (y_size,), made feasible despite rounding.
 

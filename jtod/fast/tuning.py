@@ -39,6 +39,10 @@ MAX_ITERATIONS = 3000  # the default limit, which only a descent that fails to c
 # Ending a descent early.
 PRUNING_SAFETY = 10  # the estimate of the decrease left is rough, so it is taken ten times
 ITERATIONS_BEFORE_PRUNING = 2  # until then, a point's cost says little about where it will end
+# A start is a duplicate of the best point once it follows the central path to it: below this gap,
+# no more than twice its gap worse, and with no entry of P further off than this of the largest.
+DUPLICATE_GAP = 0.03
+DUPLICATE_DISTANCE = 0.05
 # A descent longer than this is in a nearly flat valley, where more iterations gain little. It then
 # ends at the gap below, which grows in proportion to its iterations.
 SLOW_ITERATIONS = 40

@@ -26,6 +26,7 @@ from jtod.linalg import independent_rows
 
 if TYPE_CHECKING:
     from jtod.formulas.variables import Variables
+    from jtod.model.scenario import Scenario
 
 Constraint = Callable[["Variables"], Any]
 _Arguments = ParamSpec("_Arguments")
@@ -329,6 +330,8 @@ def color_tolerance(tolerance: float) -> Constraint:
 def electrical_power(budget: float, *, include_offset: bool = True) -> Constraint:
     """Limit the mean square of the drive signal: E‖P s + b‖² = r ‖P‖² + ‖b‖² ≤ budget.
 
+    Under TDMA it holds in each time slot.
+
     ‖P‖ is the Frobenius norm.
 
     Args:
@@ -353,7 +356,10 @@ def electrical_power(budget: float, *, include_offset: bool = True) -> Constrain
     limit = checks.number("budget", budget, above=True)
 
     def constraint(x: Variables) -> Any:
-        signal = x.scenario.symbol_variance * cp.sum_squares(x.precoder)
+        layout, squares = x.scenario.layout, cp.sum_squares(x.precoder)
+        if layout.has_time_slots:
+            squares = layout.slots @ cp.sum_squares(x.precoder, axis=0)
+        signal = x.scenario.symbol_variance * squares
         return (signal + cp.sum_squares(x.offset) if include_offset else signal) <= limit
 
     return constraint
@@ -481,13 +487,19 @@ def min_rate(bits: ArrayLike) -> Constraint:
 
 
 @_shipped
-def zero_forcing() -> Constraint:
+def zero_forcing(*, after_combining: bool = False) -> Constraint:
     """Cancel all interference at the transmitter: H P is diagonal.
 
     On a downlink this is block diagonalisation: no user's own stream reaches the detectors of
     another user. A common stream and noise streams are left free. On a point-to-point link with K
     streams and more detectors, it applies to K rows of H that are strong and far from linearly
-    dependent. It is not available on an uplink, whose users cannot cooperate, or with NOMA.
+    dependent. It is not available on an uplink, whose users cannot cooperate, with NOMA, or with
+    TDMA, which has no interference between users.
+
+    Args:
+        after_combining: On a downlink, null only each user's combined signals, one for each of its
+            streams, and not all its detectors. The combiners are those of the method "zf", so the
+            design is at least as good as that one. It needs fewer LEDs.
 
     Returns:
         The constraint, as a function of the variables.
@@ -500,6 +512,8 @@ def zero_forcing() -> Constraint:
         >>> (abs(scenario.channel @ design.precoder) > 1e-6).sum(1).tolist()
         [1, 1, 1, 1]
     """
+    if not isinstance(after_combining, bool | np.bool_):
+        raise InputError(f"after_combining must be true or false, not {after_combining!r:.60}")
 
     def constraint(x: Variables) -> Any:
         H = x.scenario.channel
@@ -510,11 +524,18 @@ def zero_forcing() -> Constraint:
                 "uplink users cannot cooperate to cancel interference; method 'zf' does that"
                 " at the receiver"
             )
+        if layout.has_time_slots:
+            raise InputError("under access = 'tdma' users never interfere; remove zero_forcing")
         if layout.is_point_to_point:
+            if after_combining:
+                raise InputError("after_combining is for a downlink, not for link = 'p2p'")
             H = independent_rows(H, K) @ H
             is_cancelled = ~np.eye(K, dtype=bool)
         else:
             is_cancelled = _reaches_another_user(x.scenario)
+            if after_combining:
+                combiners = layout.combiners(x.scenario.usable_channel)
+                H, is_cancelled = combiners @ H, np.abs(combiners) @ is_cancelled > 0
         return (H @ x.precoder)[np.nonzero(is_cancelled)] == 0 if is_cancelled.any() else []
 
     return constraint
@@ -617,7 +638,7 @@ def _emitted_power(x: Variables) -> float:
     return s.mean_offset * s.emitter_count if s.total_power is None else s.dimming * s.total_power
 
 
-def _reaches_another_user(scenario: Any) -> np.ndarray:
+def _reaches_another_user(scenario: Scenario) -> np.ndarray:
     """Rows of H x streams: whether the stream is the private one of another user."""
     layout = scenario.layout
     is_foreign = np.zeros((len(scenario.channel), scenario.stream_count), bool)

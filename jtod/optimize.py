@@ -19,6 +19,7 @@ from jtod.model.scenario import Scenario
 from jtod.model.task import Point, Task
 from jtod.run import Run
 from jtod.search import fixed_dimming, routes
+from jtod.search.decoding_order import best_order
 from jtod.search.minimal_dimming import least_dimming
 from jtod.search.routes import Method
 
@@ -221,11 +222,20 @@ def solve(
     )
     given = _checked_starts(scenario, start)
     _check_combination(task, checked_method, given)
-    with run.progress(progress):
+
+    def solve_task(task: Task) -> Design:
         if scenario.minimize == "dimming":
-            design = least_dimming(task, checked_method, run, given)
+            return least_dimming(task, checked_method, run, given)
+        return fixed_dimming.design(task, checked_method, run, given, run.starts)
+
+    searched = {}
+    with run.progress(progress):
+        if scenario.decoding_order == links.BEST_ORDER:
+            design, searched["order_search"] = best_order(task, run, solve_task)
+            if run.stopped:  # a later order may have been cut short, or left out
+                design = dataclasses.replace(design, status=run.stopped, prices={})
         else:
-            design = fixed_dimming.design(task, checked_method, run, given, run.starts)
+            design = solve_task(task)
     settings = {
         "method": method if isinstance(method, str) else "custom",
         **{key: getattr(run, key) for key in _RUN_SETTINGS},
@@ -234,6 +244,7 @@ def solve(
         "penalty": penalty is not None,
         "objective": objective is not None,
         "convexify": convexify,
+        **searched,
     }
     design = _with_run_record(design, run, settings)
     if run.own_variables:
@@ -315,6 +326,8 @@ def _checked_starts(scenario: Scenario, start: Any) -> list[Point]:
     """The argument `start` as a list of points whose shapes fit the scenario."""
     if start is None:
         return []
+    if scenario.decoding_order == links.BEST_ORDER:  # the shapes are the same in any order
+        scenario = scenario.replace(decoding_order=None)
     points = []
     for entry in start if isinstance(start, list) else [start]:
         if isinstance(entry, Design):

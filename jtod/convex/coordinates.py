@@ -8,7 +8,7 @@ from jtod.formulas.own_variables import STRUCTURES
 from jtod.formulas.sizes import Sizes
 from jtod.formulas.variables import SolverVariables
 from jtod.inputs.checks import Array
-from jtod.model.decoding.common_rate import FRACTIONS
+from jtod.model.decoding import shares
 from jtod.model.task import Point
 
 _FAR = 10  # sizes from zero, beyond which a variable is measured from its value
@@ -57,7 +57,8 @@ class Coordinates:
         self, x: SolverVariables, own: dict[str, cp.Variable], around: Point, sizes: Sizes
     ) -> None:
         self.x = x
-        self._fractions = around.variables.get(FRACTIONS)  # of the last point assigned
+        self._key = shares.key(x.scenario)
+        self._fractions = around.variables.get(self._key)  # of the last point assigned
         self.own = {
             name: StandIn(name, variable, around.variables[name], sizes.variables[variable.id])
             for name, variable in own.items()
@@ -70,7 +71,7 @@ class Coordinates:
         values = self.x.values_at(point)
         for leaf in (self.x.p, self.x.b):
             internals.set_value(leaf, values[leaf.id])
-        self._fractions = point.variables.get(FRACTIONS)
+        self._fractions = point.variables.get(self._key)
         for name, one in self.own.items():
             one.assign(point.variables[name])
 
@@ -78,5 +79,5 @@ class Coordinates:
         """The point that the leaves hold."""
         own = {name: one.value() for name, one in self.own.items()}
         if self._fractions is not None:
-            own[FRACTIONS] = self._fractions
+            own[self._key] = self._fractions
         return Point(self.x.precoder.value, np.maximum(self.x.offset.value, 0), own)

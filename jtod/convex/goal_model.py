@@ -1,7 +1,7 @@
 """A shipped goal as a convex function of the streams' relative MSEs.
 
 With u_j = MSE_j / MSE_j at the design, each stream's score is replaced by its tangent in u_j. A
-user's rate is the sum of its streams' and its share of a common stream. A smooth goal is then
+user's rate is the sum of its streams' and its share, as in `rate_terms`. A smooth goal is then
 replaced by its tangent in the scores, and a worst-case goal is the largest of them. Each u_j is a
 convex model in P and b.
 
@@ -17,7 +17,7 @@ import cvxpy as cp
 import numpy as np
 
 from jtod.inputs.checks import Array
-from jtod.model.design import Design, counted_mse
+from jtod.model.design import Design, counted_mse, rate_terms
 from jtod.model.metrics import goals
 from jtod.model.samples.sample_metrics import EIGENVALUES, sampled_metric
 from jtod.model.task import Task
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # In units of the cost. A score that is this far from being the worst plays no part in a step, and
 # larger numbers would only harm the solver.
 _FAR_AHEAD, _STEEPEST = 1e3, 1e6
+_LEAST_SCORE = 1e-6  # keeps the curvature finite for a user with no rate
 
 
 def goal_metric(task: Task) -> str:
@@ -40,7 +41,8 @@ def goal_tangent(step: BaseStep, relative_mse: cp.Expression) -> cp.Expression:
     goal, layout = step.task.goal, step.scenario.layout
     is_sampled = step.scenario.samples is not None
     members = np.eye(relative_mse.size) if is_sampled else goals.members(layout, goal.metric)
-    has_shares = goal.is_over_users and layout.common is not None
+    has_shares = goal.is_over_users and layout.has_shares
+    no_shares = np.zeros(len(members)), np.ones(len(members)), 1.0
 
     def scores_and_slopes(design: Design) -> tuple[Array, Array]:
         """The score of each u_j, and its slope in u_j."""
@@ -58,18 +60,22 @@ def goal_tangent(step: BaseStep, relative_mse: cp.Expression) -> cp.Expression:
     def tangent(design: Design) -> dict[str, Array]:
         parameters = step.task.goal_parameters
         stream_scores, score_slopes = scores_and_slopes(design)
-        shares = design.common_shares if has_shares else np.zeros(len(members))
-        value, log_slopes = goal.log_slopes(parameters.weights, members @ stream_scores + shares)
+        shares, of_change, of_value = rate_terms(design) if has_shares else no_shares
+        scores = of_value * members @ stream_scores + shares
+        value, log_slopes = goal.log_slopes(parameters.weights, scores)
         value = np.minimum(value / step.unit, _FAR_AHEAD)
         by_score = value * log_slopes * (parameters.weights > 0)
-        by_mse = np.minimum(by_score @ members * score_slopes, _STEEPEST)
+        by_mse = np.minimum((by_score * of_change) @ members * score_slopes, _STEEPEST)
         by_share = np.minimum(np.abs(by_score), _STEEPEST)
         at_design = members @ by_mse - by_share * shares
         if goal.worst:
             constant = np.where(parameters.weights > 0, goal.sign * value - at_design, -_FAR_AHEAD)
         else:
             constant = goal.sign * value - at_design.sum()
-        return {"mse_weights": by_mse, "share_weights": by_share, "level": constant}
+        # In a geometric mean, f″ = -f′ / score for each score.
+        root = np.sqrt(by_share / np.maximum(2 * scores, _LEAST_SCORE))
+        values = {"mse_weights": by_mse, "share_weights": by_share, "level": constant}
+        return values | {"share_roots": root, "share_centre": root * shares}
 
     def parameter(name: str, shape: Any, nonneg: bool = True) -> cp.Parameter:
         return step.parameter(name, shape, lambda design: tangent(design)[name], nonneg=nonneg)
@@ -78,7 +84,11 @@ def goal_tangent(step: BaseStep, relative_mse: cp.Expression) -> cp.Expression:
     if members.shape[0] != members.shape[1]:
         terms = members @ terms
     if has_shares:
-        terms = terms - cp.multiply(parameter("share_weights", len(members)), step.x.common_shares)
+        terms = terms - cp.multiply(parameter("share_weights", len(members)), step.x.shares)
+    if has_shares and layout.has_time_slots and goal.combine == "geometric":
+        # The shares are the whole rates here, so without curvature they would swing between limits.
+        scaled = cp.multiply(parameter("share_roots", len(members)), step.x.shares)
+        terms = terms + cp.square(step.define(scaled - parameter("share_centre", len(members))))
     if goal.worst:
         return cp.max(parameter("level", len(members), nonneg=False) + terms)
     return parameter("level", (), nonneg=False) + cp.sum(terms)

@@ -18,9 +18,8 @@ from jtod.formulas import internals, scoring
 from jtod.formulas.expressions import refusing_deep_formulas
 from jtod.formulas.terms import Terms
 from jtod.inputs.checks import Array
-from jtod.model.decoding import links
-from jtod.model.decoding.common_rate import FRACTIONS
-from jtod.model.design import Design, counted_mse, mse_gradient
+from jtod.model.decoding import links, shares
+from jtod.model.design import Design, counted_mse, mse_gradient, rates_alone
 from jtod.model.metrics import goals
 from jtod.model.samples.sample_metrics import sampled_metric
 from jtod.model.scenario import Scenario
@@ -131,6 +130,7 @@ class BaseStep(ProblemBuilder):
         if not isinstance(scenario, Scenario):
             raise InputError(f"scenario must be a jtod.Scenario, not {type(scenario).__name__}")
         links.check_sampled_design(scenario)
+        links.require_fixed_order(scenario, "a step")
         super().__init__()
         self.scenario = scenario
         self.task = Task(scenario, constraints, penalty, objective, convexify)
@@ -142,7 +142,7 @@ class BaseStep(ProblemBuilder):
         self.damping = 1.0
         self.is_exact = False
         self.is_proximal = False
-        self._overdraft = cp.Variable(name="overdraft", nonneg=True)  # see `_share_common_rate`
+        self._fractions: cp.Expression | None = None  # of the users' shares, in any scale
         self._sample_model: Any = None
         self._sampled_metrics: dict[str, cp.Expression] = {}
         around = around or scaling_design()
@@ -246,10 +246,14 @@ class BaseStep(ProblemBuilder):
         if self._terms.penalty is not None:
             objective = objective + self._formulas.cost("penalty", self._terms.penalty)
         has_shares = self._terms.chooses_shares or any(
-            variable is self.x.common_shares for variable in objective.variables()
+            variable is self.x.shares for variable in objective.variables()
         )
         if has_shares:
-            self._share_common_rate()
+            self._fractions = (
+                self._share_time()
+                if self.scenario.layout.has_time_slots
+                else self._share_common_rate()
+            )
         if self._terms.uses_metrics or has_shares:
             self._bound_metrics(errors)
         objective = objective + self._formulas.exact_penalty()
@@ -305,12 +309,11 @@ class BaseStep(ProblemBuilder):
             scaled copies of those variables, so their own `.value` is not set.
         """
         point = self._formulas.coordinates.point()
-        if self._terms.chooses_shares:
-            shares = np.maximum(self.x.common_shares.value + self._overdraft.value, 0)
-            if shares.sum() > _NO_RATE:
-                point = point._replace(
-                    variables={**point.variables, FRACTIONS: shares / shares.sum()}
-                )
+        if self._terms.chooses_shares and self._fractions is not None:
+            values = np.maximum(self._fractions.value, 0)
+            if values.sum() > _NO_RATE:
+                fractions = {shares.key(self.scenario): values / values.sum()}
+                point = point._replace(variables={**point.variables, **fractions})
         return point
 
     def violation(self) -> float:
@@ -376,22 +379,35 @@ class BaseStep(ProblemBuilder):
             self._sampled_metrics[name] = model.of_metric(self, name)
         return self._sampled_metrics[name]
 
-    def _share_common_rate(self) -> None:
+    def _share_time(self) -> cp.Expression:
+        """Each user's share is its fraction of the time, times its rate alone at the design."""
+        count = self.scenario.user_count
+        time = cp.Variable(count, name="time_shares", nonneg=True)
+        rates = self.parameter("rates_alone", count, rates_alone)
+        self.require(self.x.shares == cp.multiply(rates, time))
+        is_given = self.scenario.time_shares is not None
+        self.require(time == self._around.time_shares if is_given else cp.sum(time) == 1)
+        return time
+
+    def _share_common_rate(self) -> cp.Expression:
         """The users' shares are not negative, and add up to at most the common stream's rate.
 
         The model of that rate can fall below zero, unlike the rate. Each share may then be negative
         by the same overdraft, so that the step stays strictly feasible.
         """
-        shares, overdraft = self.x.common_shares, self._overdraft
+        overdraft = cp.Variable(name="overdraft", nonneg=True)
         common_rate = self.x.stream_rate[self.scenario.layout.common]
-        self.require(shares + overdraft >= 0)
-        self.require(cp.sum(shares + overdraft) - overdraft <= common_rate)
+        self.require(self.x.shares + overdraft >= 0)
+        self.require(cp.sum(self.x.shares + overdraft) - overdraft <= common_rate)
+        return self.x.shares + overdraft
 
     def _completed(self, design: Design) -> Design:
         """`design` on this step's scenario, with a value for each of the user's variables."""
         if design.precoder.shape != self.precoder.shape:
             raise InputError(f"the design's precoder must have shape {self.precoder.shape}")
-        has_fractions = (FRACTIONS in design.variables) == self._terms.chooses_shares
+        has_fractions = (
+            shares.key(self.scenario) in design.variables
+        ) == self._terms.chooses_shares
         is_complete = has_fractions and not self._terms.missing(design.variables)
         if design.scenario is self.scenario and is_complete:
             return design

@@ -30,7 +30,7 @@ from jtod.fast.polytope import Polytope
 from jtod.fast.subspaces import Subspaces
 from jtod.inputs.checks import Array
 from jtod.model import lighting
-from jtod.model.decoding.common_rate import FRACTIONS
+from jtod.model.decoding.shares import FRACTIONS
 from jtod.model.linear import LightConstraints, Linear, PrecoderEqualities, joined
 from jtod.model.scenario import Scenario
 from jtod.model.task import Point

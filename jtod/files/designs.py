@@ -22,12 +22,12 @@ from jtod.optics.room import Room
 
 SUFFIXES = (".json", ".npz", ".mat")
 FORMAT = "jtod-design"
-VERSION = 3
+VERSION = 4
 
 _MATRICES = ("precoder", "offset", "equalizer")
 _METRICS = (
     *("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate"),
-    *("user_rate", "common_shares", "decoding_mse", "decoding_sinr"),
+    *("user_rate", "common_shares", "time_shares", "decoding_mse", "decoding_sinr"),
 )
 _JSON_KEY = "jtod_design"  # in .npz and .mat, the JSON of all but the matrices
 _SAMPLES_KEY = "sample_gains"

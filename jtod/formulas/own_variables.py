@@ -9,7 +9,7 @@ from jtod.errors import InputError
 from jtod.formulas import internals
 from jtod.formulas.formula import Formula
 from jtod.inputs.checks import Array
-from jtod.model.decoding.common_rate import FRACTIONS
+from jtod.model.decoding.shares import FRACTIONS, TIME_SHARES
 
 _SIGNS = ("nonneg", "nonpos", "pos", "neg", "bounds")
 STRUCTURES = ("symmetric", "PSD", "NSD")
@@ -28,7 +28,7 @@ def own_variables(formulas: Iterable[Formula]) -> dict[str, cp.Variable]:
     named: dict[str, cp.Variable] = {}
     for number, variable in enumerate(found.values(), 1):
         name = internals.given_name(variable)
-        if name is None or name in named or name == FRACTIONS:
+        if name is None or name in named or name in (FRACTIONS, TIME_SHARES):
             name = f"variable_{number}"
         named[name] = variable
     return named

@@ -19,8 +19,8 @@ from jtod.formulas.survey import FormulaSizes
 from jtod.formulas.variables import SolverVariables
 from jtod.inputs.checks import Array
 from jtod.model import lighting
-from jtod.model.decoding import common_rate
-from jtod.model.design import Design, common_fractions
+from jtod.model.decoding import shares
+from jtod.model.design import Design, user_fractions
 from jtod.model.metrics import mse
 from jtod.model.task import Point, Task, unused_name
 
@@ -95,9 +95,10 @@ class Terms:
 
     @property
     def chooses_shares(self) -> bool:
-        """Whether a formula reads the users' shares of a common rate, which are then variables."""
-        shares = self.x.common_shares.id
-        return any(shares in formula.graph.variables[-1] for formula in self.limits + self.costs)
+        """Whether a formula reads the users' shares, which are then variables."""
+        return any(
+            self.x.shares.id in formula.graph.variables[-1] for formula in self.limits + self.costs
+        )
 
     def missing(self, values: Mapping[str, Array]) -> list[cp.Variable]:
         """The user's variables for which `values` has nothing of the right shape."""
@@ -145,7 +146,9 @@ class Terms:
             for name, variable in self.own.items()
         }
         if self.chooses_shares:
-            values[common_rate.FRACTIONS] = common_fractions(point.design(self.task.scenario))
+            values[shares.key(self.task.scenario)] = user_fractions(
+                point.design(self.task.scenario)
+            )
         return point._replace(variables=values)
 
     def typical_design(

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jtod.inputs.checks import Array
-from jtod.model.design import Design, counted_mse, goal_parameters
+from jtod.model.design import Design, counted_mse, goal_parameters, rate_terms
 from jtod.model.metrics import goals
 from jtod.model.samples.sample_metrics import sampled_metric
 from jtod.model.scenario import Scenario
@@ -72,7 +72,7 @@ class Variables:
         self._b = cp.Variable(N, name="offset", nonneg=True)
         self._blocks = _blocks(scenario)
         self._relative_mse = cp.Variable(self._blocks["user_rate"].stop, name="relative_mse")
-        self._common_shares = cp.Variable(scenario.user_count, name="common_shares")  # in bits
+        self._shares = cp.Variable(scenario.user_count, name="common_shares")  # in bits
         self._metric_parameters: dict[tuple[str, int], cp.Parameter] = {}
 
         entries = self._p if support.all() else _scatter(self._free, N * K) @ self._p
@@ -81,9 +81,18 @@ class Variables:
 
     @cached_property
     def swing(self) -> cp.Expression:
-        """The swing d Σ_k abs(P_ik) of each emitter about its offset. It is convex."""
-        rows = _scatter(self._free // self.scenario.stream_count, self.scenario.emitter_count)
-        return self._unit * (rows @ cp.abs(self._p))
+        """The swing d Σ_k abs(P_ik) of each emitter about its offset. It is convex.
+
+        Under TDMA it is the largest over the time slots.
+        """
+        s = self.scenario
+        emitters, streams = np.divmod(self._free, s.stream_count)
+        if not s.layout.has_time_slots:
+            return self._unit * (_scatter(emitters, s.emitter_count) @ cp.abs(self._p))
+        shape = s.emitter_count, s.user_count
+        places = np.ravel_multi_index((emitters, s.layout.owners[streams]), shape)
+        by_slot = _scatter(places, shape[0] * shape[1]) @ cp.abs(self._p)
+        return self._unit * cp.max(cp.reshape(by_slot, shape, order="C"), axis=1)
 
     @cached_property
     def noise_variance(self) -> cp.Expression:
@@ -110,13 +119,16 @@ class Variables:
 
     @cached_property
     def user_rate(self) -> cp.Expression:
-        """Each user's rate, with its share of a common stream. It counts as concave."""
+        """Each user's rate, with its share of a common rate or the time. It counts as concave."""
         layout = self.scenario.layout
         if layout.is_paper_link:
             return self.stream_rate
-        is_sampled = self.scenario.samples is not None  # a sum's tail is not the sum of the tails
-        private = self._tangent("user_rate") if is_sampled else layout.private @ self.stream_rate
-        return private if layout.common is None else _one_node(private + self._common_shares)
+        if self.scenario.samples is not None:  # a sum's tail is not the sum of the tails
+            own = self._tangent("user_rate")
+        else:
+            by_stream = self._tangent("user_rate") if layout.has_time_slots else self.stream_rate
+            own = layout.private @ by_stream
+        return _one_node(own + self._shares) if layout.has_shares else own
 
     if not TYPE_CHECKING:  # a type checker must still report unknown attributes
 
@@ -149,15 +161,15 @@ class SolverVariables(Variables):
         p, b: The free entries of P, and b, scaled to order one.
         relative_mse: A bound on each MSE, as a multiple of its value at the design. With samples
             the metrics are no functions of one MSE, so each has its own block of such bounds.
-        common_shares: Each user's share of a common stream's rate.
+        shares: The part of each user's rate that its share of a common stream or of the time gives.
         ids: The ids of those, which tell them from a user's.
     """
 
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:
         super().__init__(scenario, support)
         self.p, self.b, self.relative_mse = self._p, self._b, self._relative_mse
-        self.common_shares = self._common_shares
-        self.ids = {self.p.id, self.b.id, self.relative_mse.id, self.common_shares.id}
+        self.shares = self._shares
+        self.ids = {self.p.id, self.b.id, self.relative_mse.id, self.shares.id}
 
     @property
     def parameters(self) -> list[cp.Parameter]:
@@ -193,7 +205,7 @@ class SolverVariables(Variables):
             self.relative_mse.id: np.ones(self.relative_mse.shape),
         }
         if self._metric_parameters and isinstance(at, Design):
-            values[self.common_shares.id] = at.common_shares
+            values[self.shares.id] = rate_terms(at)[0]
             values |= {
                 parameter.id: _value_and_slope(at, name)[order]
                 for (name, order), parameter in self._metric_parameters.items()
@@ -239,16 +251,21 @@ def _blocks(scenario: Scenario) -> dict[str, slice]:
 
 @lru_cache(maxsize=len(goals.METRICS))  # a design is scored, measured and made a step's centre
 def _value_and_slope(design: Design, name: str) -> tuple[Array, Array]:
-    """A metric, without any common share, and the size of its slope in the relative MSE."""
+    """A metric, without the users' shares, and the size of its slope in the relative MSE."""
     s = design.scenario
     value = getattr(design, name)
-    if s.samples is not None:
-        if name == "user_rate":
-            value = np.maximum(value - design.common_shares, 0)
-        return value, sampled_metric(design, name).unit
-    mse = counted_mse(design)
-    slope = mse * np.abs(goals.METRICS[name](goal_parameters(s), mse).slope)
-    return mse if name == "stream_mse" else value, slope
+    if s.samples is None:
+        mse = counted_mse(design)
+        value = mse if name == "stream_mse" else value
+        slope = mse * np.abs(goals.METRICS[name](goal_parameters(s), mse).slope)
+    else:
+        slope = sampled_metric(design, name).unit
+    if name != "user_rate":
+        return value, slope
+    shares, factor, _ = rate_terms(design)
+    if s.samples is None:  # only TDMA asks, for an entry for each stream
+        return 0 * slope, factor @ s.layout.private * slope
+    return np.maximum(value - shares, 0), factor * slope
 
 
 def _scatter(places: np.ndarray, size: int) -> scipy.sparse.csc_array:

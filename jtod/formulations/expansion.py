@@ -46,11 +46,12 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
         scale, P, G = scale_at(design), design.precoder, design.equalizer
         gradient = mse.gradient(link, scale @ G, scale @ mse.residual(link, P, G))
         inverse_root = _inverse_roots(design, damping, is_full)
+        by_change = gradient.by_output / np.where(layout.heard > 0, layout.heard, 1)  # in D
         if is_full:
-            slope = (inverse_root @ gradient.by_output[:, :, None])[:, :, 0]  # in Z
+            slope = (inverse_root @ by_change[:, :, None])[:, :, 0]  # in Z
             inverse_root = inverse_root.mT.reshape(rows, K * K)
         else:
-            slope = gradient.by_output * inverse_root
+            slope = by_change * inverse_root
         # Both sides of the equation for Z are multiplied by this, which takes T's size out again.
         factor = 1 / np.linalg.norm(scale, axis=1, keepdims=True)
         # A decoding that is not its stream's worst is below 1 at the design.
@@ -76,7 +77,7 @@ def equalizer_following(step: BaseStep, T: Rule) -> cp.Expression:
     if layout.is_paper_downlink:  # this model has no shear, but programs may read the key
         step.parameter("shear", (K, K), lambda _: np.zeros((K, K)))
     change = parameter("gain", rows, N) @ step.precoder - parameter("response", rows, K)
-    step.require((change if layout.heard.all() else cp.multiply(layout.heard, change)) == D)
+    step.require((change if (layout.heard == 1).all() else cp.multiply(layout.heard, change)) == D)
     signal_term = cp.sum(cp.multiply(parameter("slope", rows, K), Z), axis=1)
     noise_term = parameter("shot", rows, N) @ step.offset
     linear = step.define(parameter("constant", rows) + signal_term + noise_term)

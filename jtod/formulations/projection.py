@@ -73,7 +73,7 @@ def gradient_step(step: Step) -> Step:
     not_smooth = {
         "the worst case under uncertainty": scenario.robust,
         scenario.goal: task.goal.worst,
-        f"access = {scenario.access!r}": layout.has_repeated_decodings or layout.common is not None,
+        f"access = {scenario.access!r}": layout.has_repeated_decodings or layout.has_shares,
     }
     for what in filter(not_smooth.get, not_smooth):
         raise InputError(f"gradient projection needs a gradient, and {what} has none at its kinks")

@@ -102,7 +102,7 @@ class SampleModel:
         s, m = step.scenario, metric.mse
         stage_mse = np.maximum(metric.cross_curvature, 0)
         if self.holds_equalizer:
-            c = s.symbol_variance * np.broadcast_to(s.layout.heard, (*m.shape, s.stream_count))
+            c = s.symbol_variance * np.broadcast_to(s.layout.heard**2, (*m.shape, s.stream_count))
         elif name == EIGENVALUES:
             c = curvature.principal_axis_coefficients(s, m, stage_mse)
         else:

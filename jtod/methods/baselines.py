@@ -17,28 +17,6 @@ from jtod.model.scenario import Scenario
 _RANK_TOLERANCE = 1e-12
 
 
-def usable_channel(scenario: Scenario) -> Array:
-    """H, (detectors, emitters), with zeros for the emitters that get no share of the light."""
-    return scenario.channel * (lighting.even_offset(scenario) > 0)
-
-
-def stream_combiners(scenario: Scenario) -> Array:
-    """A downlink's combinations of detectors, one for each of the users' own streams.
-
-    A user with fewer streams than detectors takes the strongest left singular vectors of its rows.
-    """
-    layout, H = scenario.layout, usable_channel(scenario)
-    combiners = np.zeros((layout.private_count, len(H)))
-    for user, rows in enumerate(layout.receivers):
-        streams = np.flatnonzero(layout.owners == user)
-        directions = np.eye(len(rows))
-        if len(streams) < len(rows):
-            directions = np.linalg.svd(H[rows])[0].T[: len(streams)]
-            directions *= np.where(directions.sum(1, keepdims=True) < 0, -1, 1)
-        combiners[np.ix_(streams, np.array(rows))] = directions
-    return combiners
-
-
 def zero_forcing(scenario: Scenario) -> Design:
     """The zero-forcing design, P = μ H⁺ and G = I / μ.
 
@@ -51,13 +29,13 @@ def zero_forcing(scenario: Scenario) -> Design:
         InputError: For NOMA, rate splitting or noise streams.
         InfeasibleError: If the offset leaves no room for a swing.
     """
-    H = usable_channel(scenario)
+    H = scenario.usable_channel
     K = scenario.stream_count
     if not scenario.layout.is_linear:
         what = "noise_streams" if scenario.noise_streams else f"access = {scenario.access!r}"
         raise InputError(f"method 'zf' is plain linear precoding, so it cannot take {what}")
     if scenario.layout.has_separate_receivers:
-        G = stream_combiners(scenario)
+        G = scenario.layout.combiners(H)
         return _scaled_design(scenario, np.linalg.pinv(G @ H, _RANK_TOLERANCE), G)
     if scenario.layout.has_separate_senders:
         return _scaled_design(scenario, np.eye(K), np.linalg.pinv(H, _RANK_TOLERANCE))
@@ -84,7 +62,7 @@ def svd(scenario: Scenario) -> Design:
     """
     if not scenario.layout.is_point_to_point:
         raise InputError(f"method 'svd' needs a p2p link: {scenario.link} users cannot cooperate")
-    U, singular, Vt = np.linalg.svd(usable_channel(scenario), full_matrices=False)
+    U, singular, Vt = np.linalg.svd(scenario.usable_channel, full_matrices=False)
     K = scenario.stream_count
     is_kept = singular[:K] > _RANK_TOLERANCE * singular[0]
     P = Vt[:K].T * is_kept / np.where(is_kept, singular[:K], 1)

@@ -14,7 +14,7 @@ from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.display import brief, html_table
 from jtod.model import lighting
-from jtod.model.decoding import common_rate, links
+from jtod.model.decoding import links, shares
 from jtod.model.decoding.data_streams import DEAD_MSE
 from jtod.model.metrics import goals, mse
 from jtod.model.metrics.mse import Link
@@ -27,6 +27,7 @@ from jtod.model.samples.sampling import Sampling, checked_samples
 from jtod.model.scenario import Scenario
 
 _DEAD_GAIN = 0.5  # of (G H P)_kk, which is 1 under zero forcing
+_LEAST_TIME = 1e-5  # with this weight, a step keeps the column of a user who has no time yet
 _WIENER_FILTER: Any = None  # the default equalizer
 
 
@@ -60,8 +61,8 @@ class Design:
         solver_seconds: The part of it that the solvers took.
         penalty: The value of the user's penalty.
         own_objective: The value of the user's own objective, under "minimize" or "maximize".
-        variables: The values of the user's own CVXPY variables, by name. Under rate splitting it
-            also keeps the users' fractions of the common rate, if a formula decided them.
+        variables: The values of the user's own CVXPY variables, by name. It also keeps the users'
+            fractions of a common rate or of the time, if a formula decided them.
         residuals: By constraint, its violation relative to its size; 0 when it is met.
         slacks: By constraint, its right side minus its left, in the user's units.
         prices: By constraint, the shadow price: how far the objective improves per unit that the
@@ -107,6 +108,7 @@ class Design:
         s = self.scenario
         if not isinstance(s, Scenario):
             raise InputError(f"scenario must be a jtod.Scenario, not {type(s).__name__}")
+        links.require_fixed_order(s, "a design")
         P = self._keep("precoder", self.precoder, (s.emitter_count, s.stream_count), -np.inf)
         b = self._keep("offset", self.offset, (s.emitter_count,), 0)
         G = self.equalizer
@@ -191,13 +193,24 @@ class Design:
         layout = self.scenario.layout
         if layout.common is None:
             return np.zeros(layout.user_count)
-        return self.stream_rate[layout.common] * common_fractions(self)
+        return self.stream_rate[layout.common] * user_fractions(self)
+
+    @cached_property
+    def time_shares(self) -> Array:
+        """The share of the time in which each user is served. Without TDMA, each is 1.
+
+        Under TDMA they sum to one. They are the scenario's, those that your formulas of `user_rate`
+        chose, or else the best for the goal.
+        """
+        layout = self.scenario.layout
+        return user_fractions(self) if layout.has_time_slots else np.ones(layout.user_count)
 
     @cached_property
     def user_rate(self) -> Array:
         """Each user's rate, in bits per symbol: that of its own streams, plus its common share.
 
-        On a point-to-point link each stream counts as a user.
+        Under TDMA it is multiplied by the user's share of the time, which `stream_rate` is not. On
+        a point-to-point link each stream counts as a user.
         """
         return self._over_samples(self.sample_rates, -1)
 
@@ -209,8 +222,8 @@ class Design:
         """
         layout, rates = self.scenario.layout, self._sample_stream_rates
         if layout.common is None:
-            return rates @ layout.private.T
-        return rates @ layout.private.T + rates[:, [layout.common]] * common_fractions(self)
+            return rates @ layout.private.T * self.time_shares
+        return rates @ layout.private.T + rates[:, [layout.common]] * user_fractions(self)
 
     @property
     def rate(self) -> float:
@@ -283,8 +296,9 @@ class Design:
         """Score the same precoder and offset on other samples of the channel, or on one channel.
 
         Each receiver takes the Wiener filter for its own channel, also if this design is robust or
-        has another equalizer. The users, their decoding order and their fractions of a common rate
-        stay as they are. The result's `objective` is the scenario's goal, with no formula of yours.
+        has another equalizer. The users, their decoding order and their shares of a common rate or
+        of the time stay as they are. The result's `objective` is the scenario's goal, with no
+        formula of yours.
 
         Args:
             samples: A stack of gains of shape (samples, detectors, LEDs); one matrix of gains; or a
@@ -314,8 +328,8 @@ class Design:
             as_gains = {"gains": samples, "samples": None, **links.pinned_users(s)}
             keys = as_gains if samples.any() else {"samples": samples[None]}
         variables = dict(self.variables)
-        if s.layout.common is not None:
-            variables[common_rate.FRACTIONS] = common_fractions(self)
+        if s.layout.has_shares:
+            variables[shares.key(s)] = user_fractions(self)
         return Design(
             s.replace(uncertainty=0, **keys), self.precoder, self.offset, variables=variables
         )
@@ -397,14 +411,38 @@ def goal_parameters(scenario: Scenario) -> goals.GoalParameters:
     return goals.GoalParameters(scenario.symbol_variance, scenario.snr_gap, weights)
 
 
-def common_fractions(design: Design) -> Array:
-    """Each user's fraction of the common rate: those that the design keeps, or the best."""
-    layout = design.scenario.layout
-    fractions = design.variables.get(common_rate.FRACTIONS)
+def user_fractions(design: Design) -> Array:
+    """Each user's fraction of the time or of the common rate: given, kept or else the best."""
+    s, layout = design.scenario, design.scenario.layout
+    if s.time_shares is not None:
+        return np.asarray(s.time_shares) / np.sum(s.time_shares)
+    fractions = design.variables.get(shares.key(s))
     if fractions is not None and np.shape(fractions) == (layout.user_count,):
         return np.asarray(fractions)
+    if layout.has_time_slots:
+        return shares.of_time(s, rates_alone(design))
     private, total = layout.private @ design.stream_rate, design.stream_rate[layout.common]
-    return common_rate.best_fractions(design.scenario, private, float(total))
+    return shares.of_common_rate(s, private, float(total))
+
+
+def rates_alone(design: Design) -> Array:
+    """Under TDMA, each user's rate within its own slot."""
+    s = design.scenario
+    return tail_mean(design._sample_stream_rates @ s.layout.private.T, s.tail, -1)  # noqa: SLF001
+
+
+def rate_terms(design: Design) -> tuple[Array, Array, float]:
+    """To first order, a user's rate is its share in bits plus a multiple of its streams' rates.
+
+    Under TDMA, τ R is τ R₀ + τ₀ (R - R₀), where the share τ R₀ has the design's rate R₀.
+
+    Returns:
+        Each user's share at the design; the factor on a change of its streams' rates; and the
+        factor on their rates at the design.
+    """
+    if design.scenario.layout.has_time_slots:
+        return design.user_rate, np.maximum(design.time_shares, _LEAST_TIME), 0.0
+    return design.common_shares, design.time_shares, 1.0
 
 
 def counted_mse(design: Design) -> Array:

@@ -11,6 +11,7 @@ from jtod.inputs import checks, doubts
 from jtod.inputs.checks import Array
 from jtod.inputs.values import Check, plain, table_of
 from jtod.model.decoding.access import SCHEMES
+from jtod.model.decoding.links import BEST_ORDER
 from jtod.model.metrics.goals import GOALS
 from jtod.model.samples.sampling import checked_samples
 from jtod.optics.color import Color
@@ -79,9 +80,13 @@ def _counts(name: str, value: Any) -> int | tuple[int, ...]:
     return tuple(checks.integer(name, count, 1, limits.MATRIX_SIDE) for count in value)
 
 
-def _order(name: str, value: Any) -> tuple[int, ...]:
+def _order(name: str, value: Any) -> tuple[int, ...] | str:
+    if isinstance(value, str) and value == BEST_ORDER:
+        return value
     if not _is_flat(value):
-        raise InputError(f"{name} must be a list of the users, counted from 1, not {value!r:.60}")
+        raise InputError(
+            f"{name} must be a list of the users, counted from 1, or 'best', not {value!r:.60}"
+        )
     return tuple(checks.integer(name, user) for user in value)
 
 
@@ -107,6 +112,8 @@ CHECKS: dict[str, Check] = {
     "access": lambda name, value: checks.choice(name, value, SCHEMES),
     "decoding_order": _order,
     "noise_streams": lambda name, value: checks.integer(name, value, 0, limits.MATRIX_SIDE),
+    "time_shares": checks.positives,
+    "cancellation_residual": lambda name, value: checks.number(name, value, high=1),
     "crosstalk": _crosstalk,
     "color": table_of(Color),
     "responsivity": checks.positive,

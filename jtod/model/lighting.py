@@ -20,7 +20,9 @@ from jtod.optics.white import White
 
 
 def swing(scenario: Scenario, P: Array) -> Array:
-    """The largest deviation of each emitter from its offset, d Σ_k |P_ik|."""
+    """The largest deviation of each emitter from its offset, d Σ_k |P_ik|, in any time slot."""
+    if scenario.layout.has_time_slots:
+        return scenario.symbol_peak * (np.abs(P) @ scenario.layout.slots.T).max(-1)
     return scenario.symbol_peak * np.abs(P).sum(-1)
 
 

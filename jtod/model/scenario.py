@@ -69,12 +69,17 @@ class Scenario(Values):
         streams_per_user: One number, or one per user. By default one for each colour that a user
             has. The columns of P are the users' streams in the users' order.
         access: "linear", "noma" (each user first decodes and cancels the streams of the weaker
-            users) or "rate-splitting" (each user first decodes and cancels one common stream,
-            whose column follows the users' own).
+            users), "rate-splitting" (each user first decodes and cancels one common stream, whose
+            column follows the users' own) or "tdma" (each user is alone in its share of the time).
         decoding_order: For NOMA, the users counted from 1, the first decoded first. By default by
-            the rising norm of their channels.
+            the rising norm of their channels. With "best", `jtod.solve` searches the orders, and
+            its design's scenario has the one that it chose.
         noise_streams: The number of streams of artificial noise, which nobody decodes and everybody
             hears. They are the last columns of P.
+        time_shares: For TDMA, each user's share of the time, in any scale. By default they are
+            chosen for the goal and the rate floors.
+        cancellation_residual: For NOMA and rate splitting, the share of a cancelled stream's power
+            that is still heard, from 0 to 1.
         crosstalk: The colour cross-talk matrix C, of shape (colours, colours), or the leakage ξ
             between adjacent colours of RGB LEDs, from 0 to 0.5. None means white LEDs.
         color: In place of `crosstalk`, `color_ratio` and a room's efficacy, a `Color` or a dict of
@@ -131,8 +136,10 @@ class Scenario(Values):
     detectors_per_user: int | Sequence[int] | None = None
     streams_per_user: int | Sequence[int] | None = None
     access: str = "linear"
-    decoding_order: Sequence[int] | None = None
+    decoding_order: Sequence[int] | str | None = None
     noise_streams: int = 0
+    time_shares: ArrayLike | None = None
+    cancellation_residual: float = 0.0
     crosstalk: ArrayLike | None = None
     color: Color | None = None
     responsivity: float = 1.0
@@ -178,8 +185,9 @@ class Scenario(Values):
 
         Setting a key resets the keys that it is an alternative to. For example `gains` resets
         `room`, `maximize` resets `minimize`, and `offset` resets `total_power`, `dimming` and
-        `color_ratio`. Another `access` resets `decoding_order`. An array of `samples` belongs to
-        its gains, so new gains need new `samples` or None. `samples=None` keeps the `tail`, so that
+        `color_ratio`. Another `access` resets the keys that it has no use for, such as
+        `decoding_order`. An array of `samples` belongs to its gains,
+        so new gains need new `samples` or None. `samples=None` keeps the `tail`, so that
         `Design.on` scores a design for the nominal gains like one for the samples.
 
         Args:
@@ -201,8 +209,9 @@ class Scenario(Values):
         for key, value in changes.items():
             if value is not None:
                 resets |= RESET_BY.get(key, {})
-        if changes.get("access", self.access) != self.access:
-            resets["decoding_order"] = None
+        for key, kinds in links.ACCESS_OF_KEY.items():
+            if "access" in changes and changes["access"] not in kinds:
+                resets[key] = links.USER_DEFAULTS[key]
         if changes.get("samples", self.samples) is None:
             _refuse_tail(changes)
         if isinstance(self.samples, np.ndarray) and "samples" not in changes:
@@ -281,6 +290,14 @@ class Scenario(Values):
     def layout(self) -> Layout:
         """The decodings as index arrays. This is internal, and may change between releases."""
         return links.layout(self)
+
+    @cached_property
+    def usable_channel(self) -> Array:
+        """H with zeros for the emitters that get no light. This is internal, like `layout`."""
+        light = np.repeat(self.color_shares, self.emitter_count // self._color_count)
+        if self.offset is not None:
+            light = self.per_emitter("offset", self.offset)
+        return self.channel * (light > 0)
 
     @cached_property
     def color_shares(self) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 from jtod.errors import InfeasibleError, InputError, SolverError
 from jtod.fast.exceptions import FastPathUnsuitable
 from jtod.methods.baselines import BASELINES
-from jtod.model.design import Design
-from jtod.model.task import Point, Task
+from jtod.model.design import Design, rates_alone
+from jtod.model.task import Point, Task, unused_name
 from jtod.run import BestSoFar, LocalMethod, OutsideDomain, Run
 from jtod.search import routes, tuning
 from jtod.search.canonical import canonical
@@ -91,7 +91,7 @@ def search(
             raise KeyboardInterrupt
         raise InfeasibleError("the time limit passed before any feasible design was found")
     seconds, costs = np.array(best_so_far.history).T
-    best = _canonical_if_equivalent(best, local_method)
+    best = _canonical_if_equivalent(_with_best_slots(best, method, local_method), local_method)
     best = dataclasses.replace(best, method=name, status=status, history_seconds=seconds)
     best = _report(best, local_method, run)
     return dataclasses.replace(best, history=-costs if best.maximizes else costs)
@@ -99,6 +99,33 @@ def search(
 
 def _is_sparse(start: Point) -> bool:
     return bool(np.count_nonzero(start.precoder) < tuning.MAX_START_DENSITY * start.precoder.size)
+
+
+def _with_best_slots(best: Design, method: Method, local_method: LocalMethod) -> Design:
+    """Under TDMA, `best` with each user's best columns for its slot, at the same offsets.
+
+    A worst-case goal leaves open the columns of the users who are not the worst.
+    """
+    task, run, s = local_method.task, local_method.best_so_far.run, best.scenario
+    are_all_worst = task.goal.is_over_users and s.time_shares is None
+    if not s.layout.has_time_slots or not task.goal.worst or are_all_worst:
+        return best
+    if task.objective or task.penalty or not s.thermal_variance or run.stopped:
+        return best
+    own = dict(task.constraints or {})
+    own[unused_name("held", own)] = lambda x: x.offset == best.offset
+    shares = np.maximum(best.time_shares, 1e-3 / s.user_count)  # each must have a weight
+    total = task.at(maximize="sum_rate", weights=None, time_shares=shares)
+    with suppress(InfeasibleError, SolverError):
+        other = search(
+            dataclasses.replace(total, constraints=own), method, run, [Point.of(best)], 1
+        )
+        is_better = (rates_alone(other) > rates_alone(best))[s.layout.owners]
+        P = np.where(is_better, other.precoder, best.precoder)
+        candidate = Point.of(best)._replace(precoder=P).design(s)
+        if local_method.accepts(best, candidate):
+            return candidate
+    return best
 
 
 def _canonical_if_equivalent(best: Design, local_method: LocalMethod) -> Design:

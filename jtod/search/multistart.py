@@ -183,7 +183,7 @@ class Multistart:
         # A user with several streams, or with a common one, can do without one of its own.
         can_lose_one = layout.decoded_count > layout.user_count and task.goal.is_over_users
         needs_every_stream = task.goal.fair and task.objective is None and not can_lose_one
-        return not (layout.is_point_to_point or needs_every_stream)
+        return not (layout.is_point_to_point or layout.has_time_slots or needs_every_stream)
 
     def _new_user_sets(self, user_sets: Iterable[np.ndarray], count: int) -> list[np.ndarray]:
         """The first `count` of `user_sets` that were not tried yet, which now count as tried."""

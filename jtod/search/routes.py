@@ -57,7 +57,8 @@ class Traits(NamedTuple):
     Attributes:
         fast: The fast path takes the constraints, and any penalty or own objective.
         robust: The channel is uncertain.
-        smooth: The goal is a shipped one, and not a worst-stream goal. There are no samples.
+        smooth: The goal is a shipped one, and has no kinks from a worst stream, from several
+            decodings or from shares. There are no samples.
         large: See `is_large`.
     """
 
@@ -106,6 +107,8 @@ def choose(task: Task, method: Method, best_so_far: BestSoFar) -> Plan:
 
     def on_driver(name: str, steps: Sequence[Factory | str]) -> Plan:
         effort = tuning.WORKING_SET_EFFORT if name == WORKING_SET else tuning.DRIVER_EFFORT
+        if _first_start_is_optimal(task):
+            effort = tuning.ONE_OPTIMUM_EFFORT
         size = max(_size(s), tuning.SDP_SIZE) if s.robust else _size(s)
         return Plan(name, _driver(task, steps, best_so_far), effort.for_size(size), support)
 
@@ -115,7 +118,8 @@ def choose(task: Task, method: Method, best_so_far: BestSoFar) -> Plan:
         return on_driver(method, STEPS[method])
 
     cost = _fast_cost(task, linear, best_so_far.run.solver)
-    smooth = not task.goal.worst and task.objective is None and s.samples is None
+    has_kinks = task.goal.worst or s.layout.has_repeated_decodings or s.layout.has_shares
+    smooth = not has_kinks and task.objective is None and s.samples is None
     traits = Traits(fast=cost is not None, robust=s.robust, smooth=smooth, large=is_large(s))
     name = next(route.name for route in ROUTES if route.applies(traits))
     if cost is not None and name in FAST_ROUTES:
@@ -157,6 +161,14 @@ def _fast_effort(scenario: Scenario) -> Effort:
     return effort
 
 
+def _first_start_is_optimal(task: Task) -> bool:
+    """Under TDMA at a fixed offset, a user with one stream does best with the full swings."""
+    s = task.scenario
+    has_formulas = task.changes_constraints or task.objective or task.penalty
+    is_plain_tdma = s.layout.has_time_slots and s.layout.is_one_stream_per_user
+    return bool(is_plain_tdma and s.offset is not None and not has_formulas)
+
+
 def _linear_constraints(task: Task, numpy_only: bool) -> Linear | None:
     """The constraints that are certainly linear, or None if the lighting keys are all there is."""
     has_formulas = task.constraints or task.scenario.constraints or task.objective or task.penalty
@@ -172,6 +184,8 @@ def _linear_constraints(task: Task, numpy_only: bool) -> Linear | None:
 def _fast_cost(task: Task, linear: Linear | None, solver: str) -> LogCost | None:
     """What the fast path minimises, or None if it cannot take the task."""
     s = task.scenario
+    if s.layout.has_time_slots:  # its Newton system is for a swing that adds up all the streams
+        return None
     kind = SmoothedLogCost if s.robust else LogCost
     has_own_cost = task.objective is not None or task.penalty is not None
     has_fractions = (

@@ -11,7 +11,6 @@ import numpy as np
 
 from jtod.inputs.checks import Array
 from jtod.linalg import RELATIVE_RIDGE, diagonal_view, independent_rows, is_well_conditioned
-from jtod.methods.baselines import stream_combiners, usable_channel
 from jtod.model import lighting
 from jtod.model.design import Design, goal_parameters
 from jtod.model.metrics import mse
@@ -34,13 +33,16 @@ def initial(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
 
 def structured(scenario: Scenario) -> Iterator[Array]:
     """Precoders that follow from the channel, the most promising first."""
-    H = usable_channel(scenario)
+    H = scenario.usable_channel
     K = scenario.stream_count
     layout = scenario.layout
     if layout.has_separate_senders:
         yield np.eye(K)  # equal amplitudes
         strength = np.linalg.norm(H, axis=0)
         yield np.diag(np.divide(1, strength, out=np.zeros(K), where=strength > 0))  # equal signals
+        return
+    if layout.has_time_slots:
+        yield from _for_time_slots(scenario)
         return
     if layout.is_point_to_point:
         yield independent_rows(H.T, K).T  # one emitter for each stream
@@ -57,6 +59,19 @@ def structured(scenario: Scenario) -> Iterator[Array]:
     yield _with_other_streams(scenario, (relative_gain * is_assigned).T)
     if layout.is_point_to_point:
         yield np.linalg.svd(H, full_matrices=False)[2][:K].T  # the right singular vectors
+
+
+def _for_time_slots(scenario: Scenario) -> Iterator[Array]:
+    """Every emitter at its full swing in each slot; then with the light drawn towards each user."""
+    layout, gains = scenario.layout, _stream_channel(scenario).T
+    own = np.where(layout.private.sum(1)[layout.owners] == 1, 1, gains) + 1e-300
+    full = own / (np.abs(own) @ layout.slots.T)[:, layout.owners]
+    if scenario.offset is not None:
+        yield full * lighting.even_offset(scenario)[:, None]
+        return
+    yield full
+    for strength in layout.private @ np.abs(gains.T):
+        yield full * (strength / (strength.max() + 1e-300))[:, None] ** tuning.FOCUS
 
 
 def without_common_stream(scenario: Scenario) -> list[Array]:
@@ -157,7 +172,7 @@ def exchanges(design: Design) -> Iterator[Array]:
     if layout.has_separate_senders:
         if is_overloaded(s):
             yield from _amplitude_exchanges(design)
-    elif has_unequal_streams(s) or has_wide_receivers(s):
+    elif has_unequal_streams(s) or (has_wide_receivers(s) and not layout.has_time_slots):
         # Streams of the same kind can swap their columns with no effect.
         kinds = np.asarray(s.weights) if layout.is_point_to_point else layout.owners
         for order in _swaps(np.argsort(design.stream_mse[: layout.private_count]), s.stream_count):
@@ -199,6 +214,8 @@ def neighboring_sets(is_served: np.ndarray) -> Iterator[np.ndarray]:
 def random(scenario: Scenario, count: int, rng: np.random.Generator) -> Array:
     """A stack of `count` random precoders with the link's structure."""
     gaussian = rng.standard_normal((count, scenario.emitter_count, scenario.stream_count))
+    if scenario.layout.has_time_slots:  # a user's only stream is best without negative entries
+        return np.abs(gaussian) if scenario.layout.is_one_stream_per_user else gaussian
     if scenario.layout.has_separate_receivers and count:
         return _random_downlink(scenario, gaussian, rng)
     if scenario.layout.has_separate_senders:
@@ -228,7 +245,7 @@ def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generat
         combiners = rng.standard_normal((count, layout.private_count, len(scenario.channel)))
         combiners *= layout.detectors[: layout.private_count]
         combiners /= np.linalg.norm(combiners, axis=-1, keepdims=True)
-        channel = combiners @ usable_channel(scenario)
+        channel = combiners @ scenario.usable_channel
     inverses = _regularized_inverse(scenario, weights * channel)
     inverses /= np.abs(inverses).sum(1, keepdims=True) + 1e-300
     inverses += (
@@ -255,12 +272,12 @@ def _random_downlink(scenario: Scenario, gaussian: Array, rng: np.random.Generat
 
 def _stream_channel(scenario: Scenario) -> Array:
     """A row of gains for each of the users' own streams, as if it had one detector."""
-    layout, H = scenario.layout, usable_channel(scenario)
+    layout, H = scenario.layout, scenario.usable_channel
     if layout.has_separate_senders:
         return H.T
     if layout.is_point_to_point:
         return independent_rows(H, scenario.stream_count) @ H
-    return H if layout.is_paper_downlink else stream_combiners(scenario) @ H
+    return H if layout.is_paper_downlink else scenario.layout.combiners(H) @ H
 
 
 def _with_other_streams(scenario: Scenario, private: Array) -> Array:
@@ -282,7 +299,8 @@ def _superposed(scenario: Scenario, directions: Array, decay: Array) -> Array:
     `directions` is (count, emitters, the users' own streams), and `decay` is (count,).
     """
     layout = scenario.layout
-    heard_counts = layout.heard[: layout.private_count].sum(1)  # the first decoded hears the most
+    # The first decoded hears the most.
+    heard_counts = np.array([len(one.heard) for one in layout.decodings[: layout.private_count]])
     place = np.unique(-heard_counts, return_inverse=True)[1]
     directions = directions / (directions.sum(1, keepdims=True) + 1e-300)
     return _with_other_streams(scenario, directions * decay[:, None, None] ** place)

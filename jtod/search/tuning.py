@@ -51,6 +51,7 @@ WORKING_SET_EFFORT = Effort(initial_starts=10, round_starts=0, agreeing_starts=0
 # The driver has no barrier to guide it, so it needs more starts and more agreement. Each start
 # takes many convex solves, so its further rounds are small and few.
 DRIVER_EFFORT = Effort(initial_starts=12, round_starts=8, agreeing_starts=5, patience=1)
+ONE_OPTIMUM_EFFORT = Effort(initial_starts=2, round_starts=0, agreeing_starts=0, patience=0)
 
 # The rounds (`multistart`)
 
@@ -70,6 +71,12 @@ WARM_START_TIME_SHARE = 0.5  # of the time left: the rest is for descending from
 FULL_EFFORT_SIZE = 2000  # up to this streams² · emitters, a start costs little more than overhead
 EFFORT_EXPONENT = 0.25  # the effort falls slowly: by half for 16 times the size
 MIN_COUNT = 2  # agreement takes two starts
+
+# NOMA's decoding order (`decoding_order`)
+
+MOST_USERS_FOR_ALL_ORDERS = 4  # 24 searches; five users would take 120
+ORDERS_PER_USER = 10  # bounds the search among neighbouring orders
+ORDER_GAIN = 1e-6  # relative: a smaller gain is no reason to leave an order
 
 # Warm starts (`fixed_dimming`)
 
@@ -101,6 +108,7 @@ NOMA_DECAY = 0.3  # each stream's amplitude over that of the one decoded before 
 NOMA_DECAY_EXPONENTS = (-1.3, -0.1)  # the range of that ratio in random starts
 COMMON_EXPONENTS = (-0.5, 1.5)  # a common column is from a third to 30 times a private one
 NOISE_AMPLITUDE = 0.3  # of a private column: enough to have a gradient
+FOCUS = 4  # under TDMA, a start gives an LED light in proportion to this power of a user's gain
 # The beam search over user sets.
 BEAM_WIDTH = 32  # the user sets of each size that are grown further
 BEAM_ENTRIES = 2_000_000  # of the precoders that are scored at once; a large link keeps fewer sets

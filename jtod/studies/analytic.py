@@ -117,8 +117,9 @@ def analytic_ser(
     receivers = receivers_on(design, channel)
     if not has_analytic_ser(design.scenario):
         raise InputError(
-            f"analytic_ser cannot take access = {design.scenario.access!r}, whose errors propagate"
-            " through cancellation; use jtod.simulate"
+            f"analytic_ser cannot take access = {design.scenario.access!r}"
+            + ", whose errors propagate through cancellation" * design.scenario.layout.cancels
+            + "; use jtod.simulate"
         )
     samples = checks.integer("samples", samples, 1, _MOST_SAMPLES)
     rng = np.random.default_rng(checks.integer("seed", seed))
@@ -143,7 +144,7 @@ def analytic_ser(
 def has_analytic_ser(scenario: Scenario) -> bool:
     """Whether `analytic_ser` applies: each stream is decoded once, and none is cancelled."""
     layout = scenario.layout
-    return bool(layout.heard.all()) and not layout.has_repeated_decodings
+    return not (layout.cancels or layout.has_time_slots or layout.has_repeated_decodings)
 
 
 def all_vectors(levels: Array, streams: int) -> Array:

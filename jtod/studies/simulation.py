@@ -10,7 +10,7 @@ from jtod.inputs import checks
 from jtod.inputs.checks import Array
 from jtod.model.decoding.data_streams import without_tail
 from jtod.model.decoding.receiver import Receiver
-from jtod.model.design import Design, common_fractions
+from jtod.model.design import Design, user_fractions
 from jtod.model.scenario import Scenario
 from jtod.progress import progress_bar
 from jtod.studies.receiver import counted_streams, receivers_on
@@ -207,7 +207,7 @@ def _by_stream(design: Design, by_decoding: np.ndarray, rng: np.random.Generator
     if layout.common is not None:
         decodings = np.flatnonzero(layout.stream == layout.common)
         users = [user for user, stream, _ in layout.decodings if stream == layout.common]
-        fractions = common_fractions(design)[users]
+        fractions = user_fractions(design)[users]
         chosen = rng.choice(decodings, len(by_decoding), p=fractions / fractions.sum())
         by_stream[:, layout.common] = by_decoding[np.arange(len(by_decoding)), chosen]
     return by_stream

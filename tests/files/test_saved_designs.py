@@ -77,8 +77,22 @@ def test_files_of_format_3_open_whole(suffix):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
+def test_files_of_format_4_open_whole(suffix):
+    """These too. They have TDMA, with shares of the time that a rate floor decided."""
+    design = jtod.load_design(STORED / f"design-4{suffix}")
+    written, now = json.loads((STORED / "design-4.json").read_text()), document(design)
+    metrics = ("mse", "stream_mse", "objective", "dimming", "sinr", "stream_rate", "rate")
+    for key in (*metrics, "user_rate", "time_shares", "decoding_mse", "decoding_sinr"):
+        assert now[key] == pytest.approx(written.pop(key), rel=1e-9)
+    assert written.pop("format_version") == 4
+    assert written == shared_keys(now, written)
+    assert design.user_rate.min() == pytest.approx(1, rel=1e-5)  # the floor
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_the_keys_of_the_users_round_trip(suffix, tmp_path):
     keys = {"detectors_per_user": [1, 2], "streams_per_user": [1, 2], "noise_streams": 1}
+    keys["cancellation_residual"] = 0.01
     s = truth.random_scenario(0, "downlink", access="noma", decoding_order=[2, 1], **keys)
     design = jtod.Design(s, np.eye(3, 4) + 0.1, [5, 5, 5])
     design.save(tmp_path / f"d{suffix}")
@@ -178,7 +192,7 @@ def test_figures_come_from_the_matrices_and_not_from_the_file(case5, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d | {"format_version": 4}, "upgrade jtod"),
+        (lambda d: d | {"format_version": 5}, "upgrade jtod"),
         (lambda d: d | {"decodings": d["decodings"][::-1]}, "decodings do not follow"),
         (lambda d: d | {"offset": [1]}, "offset must have shape"),
         (lambda d: {k: v for k, v in d.items() if k != "scenario"}, "lacks 'scenario'"),

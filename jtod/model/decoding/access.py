@@ -37,10 +37,16 @@ def rate_splitting(own: Streams, order: Sequence[int]) -> list[Decoding]:
     return linear(own, order) + first
 
 
+def tdma(own: Streams, order: Sequence[int]) -> list[Decoding]:
+    """Each user is alone in its time slot, and hears only its own streams."""
+    return [Decoding(user, j, streams) for user, streams in enumerate(own) for j in streams]
+
+
 SCHEMES: dict[str, Callable[[Streams, Sequence[int]], list[Decoding]]] = {
     "linear": linear,
     "noma": noma,
     "rate-splitting": rate_splitting,
+    "tdma": tdma,
 }
 
 
@@ -51,6 +57,7 @@ def downlink(
     scheme: str,
     order: tuple[int, ...],
     noise_count: int,
+    residual: float,
 ) -> Layout:
     """The layout of users with these rows of H and these numbers of streams."""
     owners = np.repeat(np.arange(len(receivers)), stream_counts)
@@ -69,6 +76,8 @@ def downlink(
         np.array([*owners, *others]),
         [first[j] for j in range(decoded_count)] + further,
         has_separate_receivers=True,
+        has_time_slots=scheme == "tdma",
+        residual=residual,
     )
 
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jtod.model.design import Design
 
 DEAD_MSE = 0.95  # of r, the MSE of guessing zero
+_NO_TIME = 1e-6
 _NO_SHARE = 1e-3  # of the common rate; a smaller share is the solver's rounding
 
 
@@ -35,7 +36,7 @@ def streams_in_use(design: Design) -> np.ndarray:
 def served_users(design: Design) -> np.ndarray:
     """Whether each user has a stream that is not dead, or a share of such a common stream."""
     layout, is_live = design.scenario.layout, _live_streams(design)
-    is_served = layout.private @ is_live > 0
+    is_served = (layout.private @ is_live > 0) & (design.time_shares > _NO_TIME)
     if layout.common is not None and is_live[layout.common]:
         is_served |= design.common_shares >= _NO_SHARE * design.stream_rate[layout.common]
     return is_served

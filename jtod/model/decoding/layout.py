@@ -51,6 +51,8 @@ class Layout:
         decodings: Decoding j, for j < M, is of stream j. Any further ones follow.
         has_separate_receivers: Whether each user has a receiver of its own, as on a downlink.
         has_separate_senders: Whether each stream has an emitter of its own, so that P is diagonal.
+        has_time_slots: Whether each user's streams are sent alone, in a slot of their own.
+        residual: The share of a cancelled stream's power that is still heard.
     """
 
     receivers: Sequence[Sequence[int]]
@@ -58,11 +60,29 @@ class Layout:
     decodings: Sequence[Decoding]
     has_separate_receivers: bool = False
     has_separate_senders: bool = False
+    has_time_slots: bool = False
+    residual: float = 0.0
 
     def support(self, emitter_count: int) -> np.ndarray:
         """Which entries of P may be non-zero."""
         shape = emitter_count, len(self.owners)
         return np.eye(*shape, dtype=bool) if self.has_separate_senders else np.ones(shape, bool)
+
+    def combiners(self, H: Array) -> Array:
+        """A downlink's combinations of detectors, one for each of the users' own streams.
+
+        A user with fewer streams than detectors takes the strongest left singular vectors of its
+        rows of `H`.
+        """
+        combiners = np.zeros((self.private_count, len(H)))
+        for user, rows in enumerate(self.receivers):
+            streams = np.flatnonzero(self.owners == user)
+            directions = np.eye(len(rows))
+            if len(streams) < len(rows):
+                directions = np.linalg.svd(H[rows])[0].T[: len(streams)]
+                directions *= np.where(directions.sum(1, keepdims=True) < 0, -1, 1)
+            combiners[np.ix_(streams, np.array(rows))] = directions
+        return combiners
 
     @property
     def is_point_to_point(self) -> bool:
@@ -72,7 +92,7 @@ class Layout:
     @cached_property
     def is_paper_downlink(self) -> bool:
         """Whether each user has one row of H and one stream, and hears all streams."""
-        is_square = len(self.owners) == len(self.decodings) == len(self.receivers)
+        is_square = self.is_linear and len(self.owners) == len(self.receivers)
         return self.has_separate_receivers and is_square and self.most_rows == 1
 
     @cached_property
@@ -92,8 +112,25 @@ class Layout:
 
     @property
     def is_linear(self) -> bool:
-        """Whether there are only the users' own streams, each decoded once."""
-        return len(self.decodings) == self.private_count == len(self.owners)
+        """Whether there are only the users' own streams, sent together and each decoded once."""
+        is_plain = len(self.decodings) == self.private_count == len(self.owners)
+        return is_plain and not self.has_time_slots
+
+    @cached_property
+    def cancels(self) -> bool:
+        """Whether some receiver cancels a stream that it has decoded."""
+        hears_all = all(len(heard) == len(self.owners) for _, heard in self._stages)
+        return not (hears_all or self.has_time_slots)
+
+    @property
+    def has_shares(self) -> bool:
+        """Whether the users share the time, or the rate of a common stream."""
+        return self.has_time_slots or self.common is not None
+
+    @cached_property
+    def slots(self) -> Array:
+        """Time slots x K: 1 for the streams that are sent together."""
+        return self.private if self.has_time_slots else np.ones((1, len(self.owners)))
 
     @cached_property
     def is_one_stream_per_user(self) -> bool:
@@ -132,7 +169,7 @@ class Layout:
 
     @cached_property
     def heard(self) -> Array:
-        """D x K: 1 for each stream that a decoding hears."""
+        """D x K: the amplitude with which a decoding hears each stream; see `stage_heard`."""
         return self.stage_heard[self.stage]
 
     @cached_property
@@ -176,8 +213,8 @@ class Layout:
 
     @cached_property
     def stage_heard(self) -> Array:
-        """Stages x K: 1 for each stream that a stage hears."""
-        mask = np.zeros((len(self._stages), len(self.owners)))
+        """Stages x K: 1 for each stream that a stage hears, and √residual for the others."""
+        mask = np.full((len(self._stages), len(self.owners)), self.residual**0.5)
         for (_, heard), stage in self._stages.items():
             mask[stage, list(heard)] = 1
         return mask
@@ -189,7 +226,7 @@ class Layout:
 
     @cached_property
     def stage_mask(self) -> Array:
-        """Stages x `most_rows` x K: 1 where a row that is no padding hears a stream."""
+        """Stages x `most_rows` x K: `stage_heard` for each row that is no padding."""
         counts = np.array([len(self.receivers[user]) for user, _ in self._stages])
         is_real = np.arange(self.most_rows) < counts[:, None]
         return is_real[:, :, None] * self.stage_heard[:, None, :]

@@ -23,6 +23,15 @@ USER_DEFAULTS = {
     "access": "linear",
     "decoding_order": None,
     "noise_streams": 0,
+    "time_shares": None,
+    "cancellation_residual": 0.0,
+}
+BEST_ORDER = "best"
+# The keys that belong to some kinds of access only.
+ACCESS_OF_KEY = {
+    "decoding_order": ("noma",),
+    "time_shares": ("tdma",),
+    "cancellation_residual": ("noma", "rate-splitting"),
 }
 
 
@@ -76,6 +85,15 @@ def check_sampled_design(scenario: Scenario) -> None:
         )
 
 
+def require_fixed_order(scenario: Scenario, what: str) -> None:
+    """Refuse `decoding_order = "best"` for `what`, which cannot search."""
+    if scenario.decoding_order == BEST_ORDER:
+        raise InputError(
+            f"{what} needs a fixed order, and only solve can search for decoding_order = 'best':"
+            " list the users, or use the scenario of the design that solve returns"
+        )
+
+
 def pinned_users(scenario: Scenario) -> dict[str, Any]:
     """The keys that keep the users and their decoding order, for other gains and without a room."""
     s, found = scenario, scenario.layout
@@ -89,6 +107,7 @@ def pinned_users(scenario: Scenario) -> dict[str, Any]:
 
 def _downlink(s: Scenario) -> Layout:
     receivers = _receivers(s)
+    _check_access(s, len(receivers))
     has_colors_joined = len(receivers) < len(s.channel) and len(s.channel) > len(
         np.asarray(s.gains)
     )
@@ -110,7 +129,21 @@ def _downlink(s: Scenario) -> Layout:
         limits.check_shape("NOMA's equalizer", (decodings, len(s.channel)))
     order = tuple(_decoding_order(s, receivers))
     rows_of_users = tuple(map(tuple, receivers))
-    return access.downlink(rows_of_users, tuple(counts.tolist()), s.access, order, s.noise_streams)
+    streams = tuple(counts.tolist())
+    return access.downlink(
+        rows_of_users, streams, s.access, order, s.noise_streams, s.cancellation_residual
+    )
+
+
+def _check_access(s: Scenario, user_count: int) -> None:
+    for key in ACCESS_OF_KEY.keys() & user_keys(s):
+        if s.access not in ACCESS_OF_KEY[key]:
+            kinds = " or ".join(map(repr, ACCESS_OF_KEY[key]))
+            raise InputError(f"{key} is for access = {kinds}, not for {s.access!r}")
+    if s.access == "tdma" and s.noise_streams:
+        raise InputError("noise_streams are not offered with access = 'tdma'")
+    if s.time_shares is not None and np.shape(s.time_shares) != (user_count,):
+        raise InputError(f"time_shares must be one number for each of the {user_count} users")
 
 
 def _receivers(s: Scenario) -> list[list[int]]:
@@ -133,15 +166,13 @@ def _receivers(s: Scenario) -> list[list[int]]:
 
 def _decoding_order(s: Scenario, receivers: list[list[int]]) -> list[int]:
     """The users from 0, the first decoded first. By default by rising ‖H_k‖, then by index."""
-    if s.decoding_order is None and s.access != "noma":
+    if s.access != "noma":
         return list(range(len(receivers)))
-    if s.decoding_order is None:
+    if s.decoding_order is None or isinstance(s.decoding_order, str):
         power = np.array([np.sum(s.channel[rows] ** 2) for rows in receivers])
         # Users in symmetric places differ only by rounding, which must not decide their order.
         is_weaker = power < (1 - 1e-12) * power[:, None]
         return np.argsort(is_weaker.sum(1), kind="stable").tolist()
-    if s.access != "noma":
-        raise InputError(f"decoding_order is for access = 'noma', not for {s.access!r}")
     if sorted(s.decoding_order) != list(range(1, len(receivers) + 1)):
         raise InputError(
             f"decoding_order must list the users 1 to {len(receivers)} once each,"

@@ -85,7 +85,7 @@ class Receiver:
 
     @cached_property
     def cancelled_response(self) -> Array:
-        """The estimate of `response` for the streams that each decoding cancels; else zero."""
+        """The estimate of `response` as far as each decoding cancels it."""
         estimate = self.unbiased_equalizer @ self.estimate @ self.design.precoder
         return estimate * (1 - self.layout.heard)
 
@@ -94,12 +94,12 @@ class Receiver:
         """The stages that cancel. Those that hear more come first, so each can use the earlier."""
         layout = self.layout
         index = {(user, stream): d for d, (user, stream, _) in enumerate(layout.decodings)}
+        stages = [np.flatnonzero(layout.stage == stage) for stage in range(len(layout.stage_heard))]
         found = []
-        for stage in np.argsort(-layout.stage_heard.sum(1), kind="stable"):
-            streams = np.flatnonzero(layout.stage_heard[stage] == 0)
-            if streams.size:
-                decodings = np.flatnonzero(layout.stage == stage)
-                user = layout.decodings[decodings[0]].user
+        for decodings in sorted(stages, key=lambda d: -len(layout.decodings[d[0]].heard)):
+            user, _, heard = layout.decodings[decodings[0]]
+            streams = np.setdiff1d(np.arange(len(layout.owners)), heard)
+            if streams.size and layout.cancels:
                 earlier = np.array([index[user, stream] for stream in streams.tolist()])
                 gains = self.cancelled_response[..., decodings[:, None], streams].mT
                 found.append(Cancellation(decodings, earlier, gains))
@@ -130,10 +130,14 @@ class Receiver:
         """Send `count` random vectors. Return the indices of their levels, and the noisy output."""
         shape = (*self.channel.shape[:-2], count, self.design.scenario.stream_count)
         sent = rng.integers(len(self.levels), size=shape, dtype=np.uint16)
-        symbols = self.levels[sent]
-        deviation = np.sqrt(self.detector_variance(symbols))
-        noise = deviation * rng.standard_normal(deviation.shape)
-        return sent, self.output(symbols) + noise @ self.unbiased_equalizer.mT
+        outputs = []
+        for slot in self.layout.slots:
+            symbols = self.levels[sent] * slot
+            deviation = np.sqrt(self.detector_variance(symbols))
+            noise = deviation * rng.standard_normal(deviation.shape)
+            output = self.output(symbols) + noise @ self.unbiased_equalizer.mT
+            outputs.append(output * slot[self.layout.stream])
+        return sent, sum(outputs[1:], outputs[0])
 
     def decide(self, output: Array) -> np.ndarray:
         """The index of the level that each decoding decides for, from each row of a noisy `output`.
@@ -157,6 +161,8 @@ class Receiver:
         mean_variance = self.detector_variance(np.zeros(scenario.stream_count))
         noise = self.unbiased_equalizer**2 @ mean_variance
         remaining = self.response - self.cancelled_response
+        if self.layout.has_time_slots:
+            remaining = self.response * self.layout.heard
         return sinr_of_response(scenario.symbol_variance, remaining, self.layout.wanted, noise)
 
     def _nearest_level(self, values: Array) -> np.ndarray:

@@ -6,7 +6,7 @@ no two columns of P. Its coefficients are::
     c_jj = (4 - 1/γ_j) m_j     γ_j = (G H P)_jj = 1 - m_j / r is the gain of the wanted stream
     c_kj = r                   for a single detector, which cannot cancel stream k
     c_kj = the MSE with which the same detectors could estimate stream k, since they cancel the rest
-    c_kj = 0                   for a stream that has been decoded and cancelled
+    c_kj = that, times the residual, for a stream that has been decoded and cancelled
 
 For a function f of the MSE, 2 m_j² f″ / f′ is added to c_jj, which is then kept positive.
 """
@@ -35,7 +35,7 @@ def coefficients(
     layout = scenario.layout
     own = 4 - 1 / own_gain(scenario, m) + 2 * relative_curvature
     own = np.maximum(own, _MIN_OWN_CURVATURE) * m
-    return own[..., None] * layout.wanted + stage_mse * (layout.heard - layout.wanted)
+    return own[..., None] * layout.wanted + stage_mse * (layout.heard**2 - layout.wanted)
 
 
 def principal_axis_coefficients(scenario: Scenario, m: Array, stage_mse: Array | float) -> Array:

@@ -67,7 +67,8 @@ class Gradient(NamedTuple):
 
     Attributes:
         response: G H, (..., decodings, emitters).
-        by_output: 2r R, the gradient in G H P, (..., decodings, streams).
+        by_output: 2r R times the layout's `heard`, the gradient in G H P,
+            (..., decodings, streams).
         by_offset: ∂m_d/∂b, (..., decodings, emitters).
     """
 
@@ -114,7 +115,7 @@ def noise_variance(link: Link, b: Array) -> Array:
 
 
 def response(link: Link, P: Array, G: Array) -> Array:
-    """G H P, with zeros for the streams that a decoding has cancelled."""
+    """G H P, without what a decoding has cancelled."""
     return G @ (link.channel @ P) * link.layout.heard
 
 
@@ -144,7 +145,8 @@ def gradient(link: Link, G: Array, R: Array) -> Gradient:
     """The gradient of each decoding's MSE, at an equalizer and its residual."""
     shot = link.thermal_variance * link.shot_factor
     by_offset = (shot * G * G) @ link.light
-    return Gradient(G @ link.channel, 2 * link.symbol_variance * R, by_offset)
+    by_output = 2 * link.symbol_variance * (R * link.layout.heard if link.layout.residual else R)
+    return Gradient(G @ link.channel, by_output, by_offset)
 
 
 def along_axes(link: Link, filters: Wiener, b: Array, axes: Array) -> Wiener:

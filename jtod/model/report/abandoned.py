@@ -66,6 +66,8 @@ def _proven_cause(design: Design, user: int, nulled: list[Array]) -> str | None:
             return (
                 "zero_forcing cannot serve them: a signal with a null at every detector of every"
                 f" other {noun} barely reaches theirs; remove it, or use more LEDs or fewer {noun}s"
+                + ", or set its after_combining = true"
+                * (layout.has_separate_receivers and layout.most_rows > 1)
             )
         if goals.GOALS[s.goal].fair and (10 * ceiling < alone).all():  # no other goal would help
             return "zero_forcing leaves them under a tenth of the SNR that each could have alone"
@@ -76,7 +78,7 @@ def _proven_cause(design: Design, user: int, nulled: list[Array]) -> str | None:
         if _is_dead(s, np.min(ceilings, axis=0)):
             return (
                 f"later users in decoding_order = {order} must decode their streams, and get too"
-                " little light for that; put the weak or blocked users first"
+                " little light for that; put the weak or blocked users first, or set it to 'best'"
             )
     return None
 

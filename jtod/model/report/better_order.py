@@ -54,7 +54,14 @@ def warnings(design: Design) -> list[str]:
     return [
         f"{s.goal} is {design.objective:.4g} in decoding_order = {own}, but a design with"
         f" decoding_order = {better} reaches {best.objective:.4g}, so solve with that order"
+        " or with 'best'"
     ]
+
+
+def natural_orders(scenario: Scenario, own: np.ndarray) -> list[tuple[int, ...]]:
+    """The orders other than `own` by the rate that each user would have alone, counted from 0."""
+    beam = full_swing(scenario, lighting.even_offset(scenario))
+    return _orders(scenario, _rates_alone(scenario, *beam), own)
 
 
 def _other_designs(design: Design) -> Iterator[Design]:

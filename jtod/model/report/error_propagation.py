@@ -28,7 +28,7 @@ _LEAST_RELATIVE_RISE = 0.1
 def warnings(design: Design) -> list[str]:
     """A message if cancelling with wrong decisions raises the error rate of a stream in use."""
     s, layout = design.scenario, design.scenario.layout
-    if layout.heard.all():
+    if not layout.cancels:
         return []
     real, perfect, residue = _short_simulation(Receiver.of(design))
     rise = (real - perfect)[: layout.decoded_count]  # the first decodings are the users' own

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jtod.errors import InputError
+from jtod.model.decoding import links
 from jtod.model.decoding.data_streams import from_one, streams_in_use
 from jtod.model.report import abandoned, better_order, error_propagation
 from jtod.model.samples import fresh
@@ -54,6 +55,14 @@ def rows_of(design: Design) -> list[tuple[str, object]]:
     if not layout.is_paper_link:
         sizes += f", {_counted(s.stream_count, 'stream')}, {s.access} access"
     rows: list[tuple[str, object]] = [("link", f"{s.link}: {sizes}"), ("status", design.status)]
+    if s.access == "noma":
+        searched = design.settings.get("order_search")
+        order = links.pinned_users(s)["decoding_order"]
+        rows.append(
+            ("decoding order", f"{order}, the best of {searched}" if searched else str(order))
+        )
+    if layout.residual:
+        rows.append(("cancellation residual", layout.residual))
     if design.method:
         solves = f"{design.convex_solves} convex solves on {design.solver}, " * bool(design.solver)
         rows.append(("method", f"{design.method} ({solves}{design.seconds:.2f} s)"))
@@ -66,6 +75,8 @@ def rows_of(design: Design) -> list[tuple[str, object]]:
     rows += [("sum rate", design.rate), (f"rate per {noun}", design.user_rate)]
     if layout.common is not None:
         rows.append(("  from the common stream", design.common_shares))
+    if layout.has_time_slots:
+        rows.append(("share of the time", design.time_shares))
     if not layout.is_paper_link:
         noun = "stream"
         rows.append(("rate per stream", design.stream_rate))

@@ -15,12 +15,11 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.checks import Array
-from jtod.model.decoding.links import USER_DEFAULTS
+from jtod.maps import ReceiverMap, room_of
 from jtod.model.design import Design
-from jtod.model.metrics.mse import noise_variance
 from jtod.optics.blockers import Furniture, People
 from jtod.optics.devices import Detectors, Leds
-from jtod.optics.room import Reflectance, Room, gain_map, room_size
+from jtod.optics.room import Reflectance, Room, room_size
 
 __all__ = [
     "Detectors",
@@ -36,6 +35,7 @@ __all__ = [
     "random_users",
     "received_power",
     "receiver_noise",
+    "sinr",
     "snr",
 ]
 
@@ -70,7 +70,7 @@ class LuxMap(NamedTuple):
 
 
 class FloorMap(NamedTuple):
-    """A quantity over a room's floor plan, as `received_power` and `snr` return it.
+    """A quantity over a room's floor plan, as `received_power`, `snr` and `sinr` return it.
 
     It is a named tuple.
 
@@ -218,21 +218,25 @@ def illuminance(design: Design) -> LuxMap:
         >>> bool(lux[10, 10] > lux[0, 0])  # the centre is brighter than a corner
         True
     """
-    room = _room("illuminance", design)
+    room = room_of("illuminance", design)
     lux = design.scenario.lux_per_watt() @ design.offset
     x, y = room.lux_grid()
     return LuxMap(x, y, lux.reshape(len(y), len(x)))
 
 
-def received_power(design: Design, *, detector: int = 0, spacing: float | None = None) -> FloorMap:
+def received_power(
+    design: Design, *, detector: int = 0, user: int | None = None, spacing: float | None = None
+) -> FloorMap:
     """Map the mean optical power that a detector receives as it is moved over the floor plan.
 
     The detector keeps its height, direction and optics, and the design stays the same. The power
-    is summed over all colours. People and furniture block the light.
+    is summed over all colours. People and furniture block the light. With `user`, the whole
+    receiver moves as in `sinr`, and the power is summed over its detectors too.
 
     Args:
         design: A design whose scenario has a room.
         detector: The row of the gains, from 0, of the detector or the face to move.
+        user: In place of `detector`, the user, from 0, whose whole receiver to move.
         spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
             side, or less for narrow beams.
 
@@ -241,7 +245,7 @@ def received_power(design: Design, *, detector: int = 0, spacing: float | None =
         the unit of the offsets.
 
     Raises:
-        InputError: If there is no room or no such detector, or the grid would be too large.
+        InputError: If there is no room or no such detector or user, or the grid would be too large.
 
     Example:
         >>> import jtod
@@ -252,12 +256,13 @@ def received_power(design: Design, *, detector: int = 0, spacing: float | None =
         >>> bool(watts[1, 1] > watts[0, 0])  # more at the centre than in a corner
         True
     """
-    x, y, gains = gain_map(_room("received_power", design), detector, spacing)
-    power = gains @ design.offset.reshape(-1, gains.shape[1]).sum(0)
-    return FloorMap(x, y, power.reshape(len(y), len(x)))
+    found = ReceiverMap("received_power", design, spacing, user=user, detector=detector)
+    return FloorMap(found.x, found.y, found.values)
 
 
-def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> FloorMap:
+def snr(
+    design: Design, *, detector: int = 0, user: int | None = None, spacing: float | None = None
+) -> FloorMap:
     """Map the signal-to-noise ratio of a detector as it is moved over the floor plan.
 
     With h the detector's channel at a point, and r the symbol variance::
@@ -265,11 +270,13 @@ def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> F
         SNR = r ‖h P‖² / (σ² (1 + ς² h b))
 
     Every stream counts as signal, so this is not a user's SINR. The ratios of a detector's
-    colours are added. The detector moves as in `received_power`.
+    colours are added, and with `user` those of all the receiver's detectors, as by maximum-ratio
+    combining. The detector or the receiver moves as in `received_power`.
 
     Args:
         design: A design whose scenario has a room.
         detector: The row of the gains, from 0, of the detector or the face to move.
+        user: In place of `detector`, the user, from 0, whose whole receiver to move.
         spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
             side, or less for narrow beams.
 
@@ -278,8 +285,8 @@ def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> F
         a power ratio, not in decibels.
 
     Raises:
-        InputError: If there is no room, no such detector or no thermal noise, or the grid would be
-            too large.
+        InputError: If there is no room, no such detector or user, or no thermal noise, or the grid
+            would be too large.
 
     Example:
         >>> import jtod
@@ -289,31 +296,51 @@ def snr(design: Design, *, detector: int = 0, spacing: float | None = None) -> F
         >>> jtod.rooms.snr(design, detector=2, spacing=1).values.shape
         (6, 6)
     """
-    x, y, gains = gain_map(_room("snr", design), detector, spacing)
-    if not design.scenario.thermal_variance:
-        raise InputError("snr needs a thermal_variance above zero")
-    filters = len(design.scenario.channel) // len(np.asarray(design.scenario.gains))
-    # Each batch of points becomes a scenario, whose size is limited.
-    step = limits.MATRIX_SIDE // filters - 1
-    ratios = [_snr(design, gains[first : first + step]) for first in range(0, len(gains), step)]
-    return FloorMap(x, y, np.concatenate(ratios).reshape(len(y), len(x)))
+    found = ReceiverMap("snr", design, spacing, user=user, detector=detector)
+    return FloorMap(found.x, found.y, found.values)
 
 
-def _snr(design: Design, gains: Array) -> Array:
-    """The design's SNR for each row of `gains`."""
-    # A scenario refuses gains that are all zero, so an extra first row has some light.
-    rows = np.vstack([np.max(np.asarray(design.scenario.gains), axis=0), gains])
-    # These keys depend on the number of users, which changes here.
-    unset = dict.fromkeys(("streams", "weights", "mse_target", "constraints", "samples"))
-    unset |= USER_DEFAULTS
-    s = design.scenario.replace(gains=rows, link="p2p", uncertainty=0, minimize="sum_mse", **unset)
-    signal = s.symbol_variance * np.square(s.channel @ design.precoder).sum(1)
-    return (signal / noise_variance(s.nominal, design.offset)).reshape(-1, len(rows)).sum(0)[1:]
+def sinr(
+    design: Design, *, user: int = 0, stream: int | None = None, spacing: float | None = None
+) -> FloorMap:
+    """Map a user's SINR as its whole receiver is moved over the floor plan.
 
+    The receiver moves as one body, with all its faces, detectors and colours, and takes the Wiener
+    filter for each point. The precoder, the offsets, the decoding order and the other users stay
+    as they are. As in `Design.sinr`, a stream that several users decode has the least of their
+    SINRs. For a user with n streams the map has the effective SINR, which on each of them would
+    give the same total rate. With the SNR gap Γ, it is::
 
-def _room(what: str, design: Design) -> Room:
-    if not isinstance(design, Design):
-        raise InputError(f"{what} needs a jtod.Design, not {type(design).__name__}")
-    if design.scenario.room is None:
-        raise InputError(f"{what} needs a room, and this scenario has only gains")
-    return design.scenario.room
+        Γ (Π_j (1 + SINR_j / Γ)^(1/n) - 1)
+
+    The grid includes the user's own position, which is the mean of its detectors'. A stream's
+    value there is its `Design.sinr`, unless the design has another equalizer, `uncertainty` or
+    `samples`: the map is for the receiver as the room describes it, with no channel error.
+
+    Args:
+        design: A design whose scenario has a room.
+        user: The user, from 0. A point-to-point link and an uplink have only the receiver 0.
+        stream: The column of the precoder, from 0, of one stream that the user decodes. By default
+            all the user's own streams, which do not include a common stream.
+        spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
+            side, or less for narrow beams.
+
+    Returns:
+        The grid's `x` and `y` in metres, and the SINR as `values`, of shape (len(y), len(x)). It is
+        a power ratio, and is NaN where one of the receiver's detectors would be outside the room.
+
+    Raises:
+        InputError: If there is no room or no such user, the user does not decode the stream, or
+            the grid would be too large.
+
+    Example:
+        >>> import jtod
+        >>> office = jtod.load("office")
+        >>> office = office.replace(room=office.room.replace(reflections=0))
+        >>> design = jtod.solve(office, "zf")
+        >>> values = jtod.rooms.sinr(design, user=2).values
+        >>> bool(values.max() > 0.999 * design.sinr[2])
+        True
+    """
+    found = ReceiverMap("sinr", design, spacing, user=user, stream=stream)
+    return FloorMap(found.x, found.y, found.values)

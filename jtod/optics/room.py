@@ -23,9 +23,7 @@ from jtod.optics.light import Interior
 from jtod.optics.radiosity import ROUNDING
 
 _DEFAULT_PATCHES = 1500  # enough for smooth later reflections; the cost grows with its square
-_MAP_STEPS = 50  # along the longer side, for a map that looks smooth
-_MIN_MAP_SPACING = 1e-9  # metres. These two keep the number of grid points finite.
-_MIN_LUX_SPACING = 1e-6
+_MIN_LUX_SPACING = 1e-6  # metres, which keeps the number of grid points finite
 _MIN_SIDE = 1e-3  # metres. A side outside this range is surely in another unit.
 _MAX_SIDE = 1e4
 _MAX_REFLECTIONS = 100  # far more than it takes for the light to be absorbed
@@ -248,22 +246,6 @@ def interior(room: Room, *, furnished: bool = True) -> Interior:
         patch_size=room.patch_size or math.sqrt(2 * size @ np.roll(size, 1) / _DEFAULT_PATCHES),
         blockers=solids(room.people) + solids(room.furniture) if furnished else (),
     )
-
-
-def gain_map(room: Room, detector: int, spacing: float | None) -> tuple[Array, Array, Array]:
-    """A grid's x and y, and the gains of one detector at each point (row; x varies fastest)."""
-    detectors = detector_beams(room.detectors).split(1)
-    chosen = detectors[checks.integer("detector", detector, 0, len(detectors) - 1)]
-    plan = np.asarray(room.size)[:2]
-    height = chosen.positions[0, 2]
-    if spacing is None:
-        spot = work_plane.narrowest_spot(led_beams(room.leds), plan, height)
-        spacing = min(plan.max() / _MAP_STEPS, spot)
-    step = checks.number("spacing", spacing, _MIN_MAP_SPACING)
-    x, y = work_plane.regular(plan, 0, step, "pass a wider spacing")
-    points = beams.upward(x, y, height).positions
-    copies = beams.Beams(points, *(np.repeat(part, len(points), axis=0) for part in chosen[1:]))
-    return x, y, light.gains(interior(room), room.leds, copies, light.COARSE)
 
 
 def room_size(name: str, value: Any) -> Array:

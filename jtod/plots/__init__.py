@@ -8,13 +8,15 @@ from jtod.plots.color import chromaticity
 from jtod.plots.common import paper
 from jtod.plots.comparisons import objective_against_time, time_against_size
 from jtod.plots.designs import convergence, equalizer, offsets, precoder, rates, stream_mse
-from jtod.plots.rooms import floor_plan, illuminance, received_power, snr
+from jtod.plots.maps import coverage, received_power, snr
+from jtod.plots.rooms import floor_plan, illuminance
 from jtod.plots.samples import sample_rates
 from jtod.plots.sweeps import distribution, outage, sweep
 
 __all__ = [
     "chromaticity",
     "convergence",
+    "coverage",
     "distribution",
     "equalizer",
     "floor_plan",

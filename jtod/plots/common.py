@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.rcsetup import cycler
 
 from jtod.errors import InputError
@@ -85,6 +86,22 @@ def axis_scale(values: Array) -> str:
     """The scale "log" if the values are positive and span a wide range, and else "linear"."""
     values = values[np.isfinite(values)]
     return "log" if values.size and 0 < _LOG_SCALE_RATIO * values.min() < values.max() else "linear"
+
+
+def color_limits(limits: object) -> tuple[float, float]:
+    """Validate the two ends of a colour scale."""
+    ends = checks.array("limits", limits, -np.inf)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise InputError(f"limits must be (lowest, highest), in rising order, not {ends.tolist()}")
+    return float(ends[0]), float(ends[1])
+
+
+def color_bar(mesh: QuadMesh, panels: list[Axes], label: str, values: Array) -> None:
+    """Add one colour bar for the panels, with an arrow at each end that the values pass."""
+    lowest, highest = mesh.get_clim()
+    is_below, is_above = bool((values < lowest).any()), bool((values > highest).any())
+    extend = [["neither", "max"], ["min", "both"]][is_below][is_above]
+    panels[0].figure.colorbar(mesh, ax=panels, label=label, extend=extend)
 
 
 def line_style(number: int) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Plots over a room's floor plan."""
 
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,10 +15,14 @@ from jtod.model.scenario import Scenario
 from jtod.optics.blockers import solids
 from jtod.optics.devices import detector_beams, led_beams
 from jtod.optics.room import Room
-from jtod.plots.common import axes
+from jtod.plots.common import axes, color_bar, color_limits
 
-_DYNAMIC_RANGE = 60  # dB below a map's peak; lower values all get the same colour
-_LOWEST_PERCENTILE = 1  # so do values below this, or a few deep shadows would take up the scale
+LEGEND_STYLE: dict[str, Any] = {
+    "columnspacing": 1,
+    "handlelength": 1,
+    "handletextpad": 0.4,
+    "frameon": False,
+}
 _ARROW_LENGTH = 0.12  # of the longer side, for a device that points horizontally
 _MIN_TILT = 1e-6  # radians: less is rounding error, and gets no arrow
 _LABEL_OFFSET = 4  # points, which clears a marker
@@ -48,7 +53,7 @@ def floor_plan(room: Room | Scenario | Design, ax: Axes | None = None) -> Axes:
         ['1', '2', '3', '4']
     """
     shown = _room(room)
-    ax = _draw_plan(shown, axes(ax), blockers=True)
+    ax = draw_plan(shown, axes(ax), blockers=True)
     detectors = detector_beams(shown.detectors)
     places = [(x, y) for x, y, _ in detectors.positions]
     for place, group in groupby(range(len(places)), places.__getitem__):
@@ -68,18 +73,22 @@ def floor_plan(room: Room | Scenario | Design, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def illuminance(design: Design, ax: Axes | None = None) -> Axes:
+def illuminance(
+    design: Design, ax: Axes | None = None, *, limits: tuple[float, float] | None = None
+) -> Axes:
     """Plot `jtod.rooms.illuminance`, the lux on the work plane, with the LEDs and detectors.
 
     Args:
         design: A design whose scenario has a room, and an efficacy or a `color`.
         ax: The Matplotlib axes to draw on. By default, those of a new figure.
+        limits: The lowest and the highest value of the colour scale, in lux. Give the same to maps
+            that are compared. By default they follow from the values.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: If there is no room or no efficacy.
+        InputError: If there is no room or no efficacy, or the limits are invalid.
 
     Example:
         >>> import jtod
@@ -93,95 +102,20 @@ def illuminance(design: Design, ax: Axes | None = None) -> Axes:
     """
     x, y, lux = rooms.illuminance(design)
     ax = axes(ax)
-    mesh = ax.pcolormesh(_cell_edges(x), _cell_edges(y), lux, cmap="cividis", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label="illuminance (lx)")
-    return _draw_plan(_room(design), ax, blockers=False)
+    mesh = ax.pcolormesh(cell_edges(x), cell_edges(y), lux, cmap="cividis", rasterized=True)
+    if limits is not None:
+        mesh.set_clim(color_limits(limits))
+    color_bar(mesh, [ax], "illuminance (lx)", lux)
+    return draw_plan(_room(design), ax, blockers=False)
 
 
-def received_power(
-    design: Design, ax: Axes | None = None, *, detector: int = 0, spacing: float | None = None
-) -> Axes:
-    """Plot `jtod.rooms.received_power` in dBm, taking the offsets as optical watts.
-
-    Places with no light are black.
-
-    Args:
-        design: A design whose scenario has a room.
-        ax: The Matplotlib axes to draw on. By default, those of a new figure.
-        detector: The row of the gains, from 0, of the detector or the face to move.
-        spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
-            side, or less for narrow beams.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If there is no room or no such detector, or the grid would be too large.
-
-    Example:
-        >>> import jtod
-        >>> from matplotlib.figure import Figure
-        >>> office = jtod.load("office")
-        >>> office = office.replace(room=office.room.replace(reflections=0))
-        >>> design = jtod.solve(office, "zf")
-        >>> ax = jtod.plots.received_power(design, spacing=0.5, ax=Figure().subplots())
-        >>> ax.figure.axes[-1].get_ylabel()  # the colour bar
-        'received power (dBm)'
-    """
-    x, y, watts = rooms.received_power(design, detector=detector, spacing=spacing)
-    return _decibel_map(design, axes(ax), x, y, 1e3 * watts, "received power (dBm)")
-
-
-def snr(
-    design: Design, ax: Axes | None = None, *, detector: int = 0, spacing: float | None = None
-) -> Axes:
-    """Plot `jtod.rooms.snr` in dB. Places with no signal are black.
-
-    Args:
-        design: A design whose scenario has a room.
-        ax: The Matplotlib axes to draw on. By default, those of a new figure.
-        detector: The row of the gains, from 0, of the detector or the face to move.
-        spacing: The grid's largest step, in metres. By default a fiftieth of the room's longer
-            side, or less for narrow beams.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If there is no room, no such detector or no thermal noise, or the grid would be
-            too large.
-
-    Example:
-        >>> import jtod
-        >>> from matplotlib.figure import Figure
-        >>> office = jtod.load("office")
-        >>> office = office.replace(room=office.room.replace(reflections=0))
-        >>> design = jtod.solve(office, "zf")
-        >>> ax = jtod.plots.snr(design, spacing=0.5, ax=Figure().subplots())
-        >>> ax.figure.axes[-1].get_ylabel()  # the colour bar
-        'SNR (dB)'
-    """
-    x, y, ratio = rooms.snr(design, detector=detector, spacing=spacing)
-    return _decibel_map(design, axes(ax), x, y, ratio, "SNR (dB)")
-
-
-def _decibel_map(design: Design, ax: Axes, x: Array, y: Array, values: Array, label: str) -> Axes:
-    level = 10 * np.ma.log10(values)
-    lit = level.compressed() if level.count() else np.zeros(1)
-    lowest = max(np.percentile(lit, _LOWEST_PERCENTILE), lit.max() - _DYNAMIC_RANGE)
-    mesh = ax.pcolormesh(
-        _cell_edges(x), _cell_edges(y), level, cmap="viridis", vmin=lowest, rasterized=True
-    )
-    mesh.set_cmap(mesh.get_cmap().with_extremes(bad="black"))
-    ax.figure.colorbar(mesh, ax=ax, label=label, extend="min" if lowest > lit.min() else "neither")
-    return _draw_plan(_room(design), ax, blockers=True)
-
-
-def _cell_edges(ticks: Array) -> Array:
+def cell_edges(ticks: Array) -> Array:
+    """The edges of the cells around a grid's points. The outer cells end at the outer points."""
     return np.array([ticks[0], *(ticks[1:] + ticks[:-1]) / 2, ticks[-1]])
 
 
-def _draw_plan(room: Room, ax: Axes, *, blockers: bool) -> Axes:
+def draw_plan(room: Room, ax: Axes, *, blockers: bool, legend: bool = True) -> Axes:
+    """Draw the LEDs, the detectors and, with `blockers`, the people and furniture."""
     length, width, _ = np.asarray(room.size)
     devices = {"LEDs": led_beams(room.leds), "detectors": detector_beams(room.detectors)}
     for (label, beams), marker in zip(devices.items(), "o^", strict=True):
@@ -196,8 +130,8 @@ def _draw_plan(room: Room, ax: Axes, *, blockers: bool) -> Axes:
     if blockers:
         _draw_blockers(room, ax)
     ax.set(xlim=(0, length), ylim=(0, width), xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    tight = {"columnspacing": 1, "handlelength": 1, "handletextpad": 0.4, "frameon": False}
-    ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), **tight)
+    if legend:
+        ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), **LEGEND_STYLE)
     return ax
 
 

@@ -15,6 +15,7 @@ LAYERS = [
         "convex",
         "formulas",
         "rooms run",
+        "maps",
         "model",
         "constraints optics",
     ),

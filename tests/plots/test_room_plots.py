@@ -101,6 +101,8 @@ def random_design(s):
         {},
         {"access": "noma"},
         {"access": "rate-splitting", "noise_streams": 1},
+        {"access": "tdma"},
+        {"access": "noma", "cancellation_residual": 0.05},
         {"crosstalk": 0.1},
         {"room": faces().room.replace(reflections=1, reflectance=0.6, **BLOCKERS)},
         {"room": ROOM, "crosstalk": 0.1},

@@ -112,12 +112,17 @@ def _add_sweep(sub: ArgumentParser) -> None:
     turns = "turn the placed users at random: tilt, tilt_spread, tilt_distribution, azimuth_spread"
     sub.add_argument("--orientations", nargs="+", metavar="KEY=VALUE", help=turns)
     sub.add_argument("--methods", type=_names, metavar="M,M", help=f"{_METHODS} (default: auto)")
-    scheme = "a name, then its own method, keys of the problem and options. Repeatable"
+    scheme = (
+        "a name, then its own method or design=FILE.py:FUNCTION, keys of the problem and options."
+        " Repeatable"
+    )
     sub.add_argument(
         "--scheme", **repeatable, nargs="+", metavar=("NAME", "KEY=VALUE"), help=scheme
     )
     metric = "add a column, from a function of the design. Repeatable"
     sub.add_argument("--metric", **repeatable, metavar="FILE.py:FUNCTION", help=metric)
+    outage = "add the column outage: the share of user-sample pairs below this rate, in bit/symbol"
+    sub.add_argument("--outage-rate", type=float, metavar="RATE", help=outage)
     _add_search(sub)
     _add_solver(sub)
     sub.add_argument("--no-ser", dest="ser", action="store_false", help="omit the column ser")
@@ -131,7 +136,7 @@ def _add_sweep_plot(group: Any) -> None:
     group.add_argument("--plot", metavar="FILE", help="plot to .png, .pdf or .svg")
     column = (
         "default: ser, or a rate if one is maximized; a fresh column if samples are drawn;"
-        " with --certify, objective"
+        " with --certify, objective; with --outage-rate, outage"
     )
     group.add_argument("--y", metavar="COLUMN", help=column)
     group.add_argument("--average", metavar="KEY", help="plot the mean over this varied key")

@@ -11,7 +11,6 @@ from jtod.cli import certification, key_values, plotting
 from jtod.cli.library_calls import printed_warnings, search_options, warn
 from jtod.errors import InfeasibleError, InputError
 from jtod.inputs import checks
-from jtod.model.report.summary import STOPPED_SHORT
 
 _WIDTH_RANGE = (1, 50)  # inches; a number outside this is probably in another unit
 
@@ -19,7 +18,7 @@ _WIDTH_RANGE = (1, 50)  # inches; a number outside this is probably in another u
 def sweep(arguments: Namespace) -> None:
     """Run a sweep, print its table or its means over the placements, and plot it."""
     from jtod.plots.tables import default_column
-    from jtod.studies.sweeps import result_columns
+    from jtod.studies.sweeps import design_warnings, result_columns
     from jtod.studies.sweeps.fresh_columns import draws_samples
 
     problem = arguments.problem
@@ -29,32 +28,51 @@ def sweep(arguments: Namespace) -> None:
     scenario = key_values.scenario(problem, arguments.set)
     vary = key_values.vary(arguments.vary, problem)
     methods = key_values.methods(arguments.methods, arguments.scheme, problem)
+    _load_design_functions(methods)
     metrics = key_values.metrics(arguments.metric)
     fresh = draws_samples(scenario, _changes(vary, methods))
     y = arguments.y or default_column(scenario.maximize, arguments.certify, fresh)
+    with_outage = arguments.outage_rate is not None
+    if with_outage and not arguments.y and arguments.below is None and arguments.above is None:
+        y = "outage"
     if y == "ser" and not arguments.ser and not arguments.y:
         y = "simulated_ser" if arguments.symbols else "rate"
     if y == "sum_rate" and y not in metrics:
         y = "rate"  # the table's name for it
-    results = result_columns(arguments.ser, bool(arguments.symbols), arguments.certify, fresh)
+    results = result_columns(
+        arguments.ser, bool(arguments.symbols), arguments.certify, fresh, with_outage
+    )
     checks.choice("column", y, [*results, *metrics])
     draw = _plot_function(arguments, list(vary), y)
     keys = ("solver", "placements", "users", "out", "ser", "symbols", "workers", "scheduler")
     options: dict[str, Any] = {
         "orientations": key_values.orientations(arguments.orientations, problem),
         "metrics": metrics,
+        "outage_rate": arguments.outage_rate,
         "certify": certification.certify_options(arguments),
     }
     with printed_warnings():
         table = jtod.sweep(scenario, vary, methods, **options, **search_options(arguments, *keys))
-    shown = table.drop(columns=[] if table.error.any() else ["error"])
+    shown = table.drop(columns=design_warnings.column_name(metrics))  # they were summed up above
     if arguments.placements:
         print(f"Means over {arguments.placements} placements; blank where any has no value")
-        shown = _means(table, [*vary, "method"])
+        shown = _means(shown, [*vary, "method"])
+    elif not table.error.any():
+        shown = shown.drop(columns="error")
     print(shown.to_string(index=False, float_format="{:.6g}".format, na_rep=""))
     _report_failures(table, arguments.certify)
     if plot_path:
         plotting.save(plot_path, [lambda ax: draw(table, ax)], arguments.width)
+
+
+def _load_design_functions(methods: Any) -> None:
+    """Replace each scheme's `design=FILE.py:FUNCTION` by that function."""
+    for scheme in methods.values() if isinstance(methods, dict) else ():
+        if isinstance(scheme, dict) and "design" in scheme:
+            spec = str(scheme["design"])
+            if not spec.rpartition(":")[0]:
+                raise InputError(f"a scheme's design needs FILE.py:FUNCTION, not {spec!r}")
+            (scheme["design"],) = key_values.metrics([spec]).values()
 
 
 def _changes(vary: dict[str, Any], methods: Any) -> Iterator[tuple[str, Any]]:
@@ -67,27 +85,31 @@ def _changes(vary: dict[str, Any], methods: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _report_failures(table: Any, certified: bool) -> None:
-    """Warn of points that failed, are incomplete or stopped early. It is an error if all failed."""
+    """Warn of points that failed or are incomplete. It is an error if none is feasible."""
     failed = table.status == "failed"
     if failed.all():
         raise InfeasibleError(f"every point failed; the first with: {table.error[0]}")
+    if (failed | (table.status == "infeasible")).all():
+        raise InfeasibleError("no point has a feasible design")
     incomplete = ~failed & (table.error != "")
     lacking = "lack a metric or a bound" if certified else "lack a metric"
     for rows, what in ((failed, "failed"), (incomplete, lacking)):
         if rows.any():
             first = table.error[rows].iloc[0]
             warn(f"{rows.sum()} of {len(table)} points {what}; the first with: {first}")
-    stopped_count = table.status.isin(list(STOPPED_SHORT)).sum()
-    if stopped_count:
-        warn(f"{stopped_count} of {len(table)} designs stopped short, and may not be the best")
 
 
 def _means(table: Any, keys: list[str]) -> Any:
-    """Each column's mean over the placements, and how many of them failed."""
+    """Each column's mean over the placements, and how many of them failed or are infeasible."""
+    from jtod.plots.tables import without_infeasible
+
     numbers = list(table.drop(columns=[*keys, "placement", "status", "error"]).columns)
-    groups = table.assign(failed=table.status == "failed").groupby(keys, sort=False, dropna=False)
+    counts = {"failed": table.status == "failed"}
+    if (is_infeasible := table.status == "infeasible").any():
+        counts["infeasible"] = is_infeasible
+    groups = without_infeasible(table).assign(**counts).groupby(keys, sort=False, dropna=False)
     means = dict.fromkeys(numbers, lambda column: np.mean(column.to_numpy(float)))
-    return groups.agg({"failed": "sum", **means}).reset_index()
+    return groups.agg(dict.fromkeys(counts, "sum") | means).reset_index()
 
 
 def _plot_function(arguments: Namespace, varied: list[str], y: str) -> Callable[[Any, Any], object]:

@@ -64,6 +64,13 @@ _ROOM_UNITS = {
     "A²": ("thermal_variance",),
     "1/A": ("shot_factor",),
 }
+# The keys whose words alone would not say what the values are.
+_KEY_NAMES = {
+    "cancellation_residual": "cancellation residual (share of power)",
+    "time_shares": "users' time shares",
+    "samples.tilt": "mean tilt",
+    "samples.tilt_spread": "tilt spread",
+}
 _ARBITRARY = "a.u."
 _SPELLINGS = {"leds": "LED", "led": "LED", "mse": "MSE", "sinr": "SINR", "snr": "SNR", "pam": "PAM"}
 
@@ -88,7 +95,7 @@ def of_key(key: str, in_room: bool) -> Quantity:
     """The quantity of a scenario's key, such as "room.leds.semi_angle"."""
     parts = key.removeprefix("room.").removeprefix("constraints.").split(".")
     parts = [{"peak": "led_peak", "floor": "led_floor"}.get(parts[0], parts[0]), *parts[1:]]
-    name = as_typed(_spelled(" ".join(parts)))
+    name = _KEY_NAMES.get(key) or as_typed(_spelled(" ".join(parts)))
     for unit, keys in (_FIXED_UNITS | _ROOM_UNITS).items():
         if set(keys) & set(parts):
             return Quantity(name, unit if in_room or unit in _FIXED_UNITS else _ARBITRARY)
@@ -100,6 +107,12 @@ def of_column(column: str) -> Quantity:
     if column in RATES:
         return Quantity(RATES[column], BITS)
     return Quantity(LOWER_IS_BETTER.get(column, as_typed(column)))
+
+
+def of_outage(rate: float, has_samples: bool) -> Quantity:
+    """The quantity of a sweep's outage below this rate."""
+    counted = "user-sample pairs" if has_samples else "users"
+    return Quantity(f"outage: share of {counted}\nwith a rate below {rate:g} {BITS}")
 
 
 def of_goal(scenario: Scenario) -> Quantity:

@@ -35,12 +35,13 @@ def sweep(
 ) -> Axes:
     """Plot a sweep's `y` against `x`, with a line per method and per value of the other keys.
 
-    Where a point failed the line has a gap, so no mean hides a failure.
+    Where a point failed or its design is infeasible the line has a gap, so no mean hides either.
 
     With both placements and `average`, each placement's rows are averaged first and count as one
     observation, since they share their users. The line above the plot names the interval, and
-    counts the observations and the failed points. An interval is never clipped, so with few
-    observations it can extend below zero, and beyond the bottom of a logarithmic axis.
+    counts the observations and the failed points. Only the interval of `outage` is clipped, to
+    between 0 and 1. With few observations any other can extend below zero, and beyond the bottom of
+    a logarithmic axis.
 
     Powers and currents are labelled in W and A for a room, and otherwise as "a.u.", since they are
     in the units of your scenario. Lines differ in their dashes, so they can be told apart in
@@ -53,7 +54,8 @@ def sweep(
         y: A column. By default "ser"; "rate" or "min_rate" if the scenario maximises a rate; and
             for a certified sweep "objective", with its limit. If some designs have no "ser",
             "simulated_ser" replaces it, or "rate" if nothing was simulated. A sweep that draws
-            samples shows "fresh_rate", "fresh_min_rate" or, for an MSE goal, "fresh_mse".
+            samples shows "fresh_rate", "fresh_min_rate" or, for an MSE goal, "fresh_mse". One with
+            an `outage_rate` shows "outage".
         ax: The Matplotlib axes to draw on. By default, those of a new figure.
         average: A varied key to take the mean over, as is always done over the placements.
         band: "confidence" for the mean's 95 % Student interval, two percentiles of the values,
@@ -74,8 +76,10 @@ def sweep(
         >>> jtod.plots.sweep(table, ax=Figure().subplots()).get_ylabel()
         'sum rate (bit/symbol)'
     """
-    table = tables.with_typed_names(table)
+    table = tables.without_infeasible(tables.with_typed_names(table))
     x, average = tables.choose_keys(table, x, average)
+    if y is None and not limit and tables.outage_rate(table):
+        y = "outage"
     if y is None:
         limit = limit or "bound" in table
         y = tables.default_column(tables.maximized(table), limit, "fresh_rate" in table)
@@ -90,14 +94,16 @@ def sweep(
     if limit:
         _check_bounded(table, y)
     key = tables.sample_key(table, x, average)
+    is_outage = bool(tables.outage_rate(table, y))
 
     def mean(rows: pd.DataFrame) -> Estimate:
         values = rows[y].to_numpy(float)
         if band is None:
             return Estimate(values.mean())
-        if isinstance(band, str):
-            return intervals.student(tables.samples(rows, values, key))
-        return intervals.percentiles(values, band)
+        if not isinstance(band, str):
+            return intervals.percentiles(values, band)
+        estimate = intervals.student(tables.samples(rows, values, key))
+        return Estimate(*np.clip(estimate, 0, 1)) if is_outage else estimate
 
     ax = axes(ax)
     quantity = tables.quantity(table, y)
@@ -113,7 +119,7 @@ def sweep(
         ax.set_ylim(_MIN_ERROR_RATE, 1)
     gaps = table[y].isna().sum()
     if gaps:
-        why = "failed" if gaps == tables.failed(table).sum() else "have no value"
+        why = tables.failure_words(table) if gaps == tables.failed(table).sum() else "have no value"
         notes.append(f"gaps: {gaps} of {len(table)} points {why}")
     return _finish(ax, notes, ylabel=str(quantity))
 
@@ -128,9 +134,10 @@ def distribution(
 ) -> Axes:
     """Plot the empirical cumulative distribution of a sweep's `y` over its placements.
 
-    There is a line per method and per value of the other keys. A failed point counts as worse than
-    any other, and the legend says how many there are. With samples of the channel, a row's `y` is a
-    mean over them, and the labels say so; `sample_rates` draws the distribution over the samples.
+    There is a line per method and per value of the other keys. A failed or infeasible point counts
+    as worse than any other, and the legend says how many there are. With samples of the channel, a
+    row's `y` is a mean over them, and the labels say so; `sample_rates` draws the distribution over
+    the samples.
 
     Args:
         table: What `jtod.sweep` returned.
@@ -157,13 +164,14 @@ def distribution(
         >>> ax.get_xlabel()
         'sum rate (bit/symbol)'
     """
-    table = tables.with_typed_names(table)
+    table = tables.without_infeasible(tables.with_typed_names(table))
     _, over = tables.choose_keys(table, "method", over)
     y = tables.column(table, y)
     if over is None:
         raise InputError("a distribution needs placements, or a varied key to take it over")
     _check_no_missing_values(table, y)
-    if higher_is_better is None and y not in RATES | LOWER_IS_BETTER and tables.failed(table).any():
+    has_direction = y in RATES | LOWER_IS_BETTER or tables.outage_rate(table, y)
+    if higher_is_better is None and not has_direction and tables.failed(table).any():
         raise InputError(f"some points failed, so say whether higher_is_better for {y}")
     failures_are_lowest = y in RATES if higher_is_better is None else higher_is_better
     ax = axes(ax)
@@ -172,7 +180,7 @@ def distribution(
         values = np.sort(rows[y][~is_failed].to_numpy(float))
         failed = is_failed.sum()
         share = (np.arange(len(values) + 1) + (failed if failures_are_lowest else 0)) / len(rows)
-        label += f" ({failed} of {len(rows)} failed)" if failed else ""
+        label += f" ({failed} of {len(rows)} {tables.failure_words(rows)})" if failed else ""
         x_values = np.append(values[:1], values)
         style = line_style(len(ax.lines))
         style |= {"markevery": MARKER_SPACING, "fillstyle": "none"}
@@ -198,12 +206,12 @@ def outage(
 ) -> Axes:
     """Plot the outage probability against `x`: how often `y` is below or above a threshold.
 
-    A failed point counts as an outage. The band is the 95 % Clopper-Pearson interval, with each
-    placement as one sample.
+    A failed or infeasible point counts as an outage. The band is the 95 % Clopper-Pearson interval,
+    with each placement as one sample.
 
     With samples of the channel, a row's `y` is a mean over them. The plot is then the share of
     placements whose mean passes the threshold, and its label says so. For the share of samples in
-    outage, give the sweep a metric of `design.fresh.sample_rates`, and draw that with `sweep`.
+    outage, give the sweep an `outage_rate`, and draw its column "outage" with `sweep`.
 
     Args:
         table: What `jtod.sweep` returned.
@@ -232,7 +240,7 @@ def outage(
         outage probability,
         lowest rate < 2 bit/symbol
     """
-    table = tables.with_typed_names(table)
+    table = tables.without_infeasible(tables.with_typed_names(table))
     x, over = tables.choose_keys(table, x, over)
     y = tables.column(table, y)
     if over is None:
@@ -254,7 +262,7 @@ def outage(
     notes = [f"{_CONFIDENCE_LABEL} Clopper-Pearson interval{_sample_count(table, key)}"]
     failed = tables.failed(table).sum()
     if failed:
-        notes.append(f"with {failed} failed points as outage")
+        notes.append(f"with {failed} {tables.failure_words(table)} points as outage")
     event = f"{quantity.name} {'>' if sign > 0 else '<'} {quantity.amount(f'{threshold:g}')}"
     is_sampled = tables.has_channel_samples(table)
     counted = f"share of {_row_noun(over)} with" if is_sampled else "outage probability,"

@@ -29,6 +29,25 @@ def with_typed_names(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**texts).rename(columns=unescaped)
 
 
+def without_infeasible(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with the results of infeasible designs blank, like those of failed points."""
+    if "status" not in table or not (is_infeasible := table["status"] == "infeasible").any():
+        return table
+    not_of_the_design = [*keys(table), "bound", "outage_rate"]
+    results = table.select_dtypes("number").columns.difference(not_of_the_design)
+    return table.assign(**{name: table[name].mask(is_infeasible) for name in results})
+
+
+def outage_rate(table: pd.DataFrame, name: str = "outage") -> float | None:
+    """The rate below which this column counts an outage. None for any other, such as a metric."""
+    if name != "outage" or not {"outage", "outage_rate"} <= set(table):
+        return None
+    rates = table["outage_rate"].unique()
+    if len(rates) > 1:
+        raise InputError("the table has several values of outage_rate; plot the rows of one")
+    return float(rates[0])
+
+
 def default_column(maximize: str | None, certified: bool, fresh: bool) -> str:
     """The column that a sweep's plot shows unless another is named."""
     if certified:
@@ -96,6 +115,8 @@ def quantity(table: pd.DataFrame, name: str) -> labels.Quantity:
         has_numbers = any(not isinstance(value, str) for value in table[name].dropna())
         shows_values = has_numbers and name not in table.attrs.get("labelled_keys", ())
         return found if shows_values else found._replace(unit="")
+    if rate := outage_rate(table, name):
+        return labels.of_outage(rate, has_channel_samples(table))
     if name == "objective":
         name = objective_column(table)
     if name in ("objective", "fresh_objective"):
@@ -125,8 +146,14 @@ def averaging_note(table: pd.DataFrame, name: str) -> str:
 
 
 def failed(table: pd.DataFrame) -> np.ndarray:
-    """Which rows have no design."""
-    return np.broadcast_to(np.asarray(table.get("status")) == "failed", len(table))
+    """Which rows have no feasible design."""
+    status = np.asarray(table.get("status"))
+    return np.broadcast_to((status == "failed") | (status == "infeasible"), len(table))
+
+
+def failure_words(table: pd.DataFrame) -> str:
+    """What to call those rows: "failed", "infeasible" or "failed or infeasible"."""
+    return " or ".join(sorted(set(table["status"][failed(table)])))
 
 
 def sample_key(table: pd.DataFrame, x: str, over: str | None) -> str | None:

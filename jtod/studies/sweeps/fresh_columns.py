@@ -1,4 +1,4 @@
-"""The columns with the figures on fresh samples, in a sweep that draws samples of the channel."""
+"""The columns that score every scheme on the same samples: the fresh figures, and the outage."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -41,6 +41,15 @@ def with_fresh(design: Design, scenario: Scenario) -> Design:
     copied = copy(design)
     vars(copied)["fresh"] = scored(design, scenario, count)  # the cached property's value
     return copied
+
+
+def outage(design: Design, scenario: Scenario, rate: float) -> float:
+    """The share of pairs of a user and a sample of the point's `scenario` that are below `rate`."""
+    if design.fresh is not None:
+        design = design.fresh
+    elif scenario.samples is not None and design.scenario.samples is None:
+        design = design.on(scenario.samples)
+    return float((design.sample_rates < rate).mean())
 
 
 def fresh_columns(design: Design) -> dict[str, float]:

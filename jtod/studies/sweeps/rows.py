@@ -20,9 +20,11 @@ from jtod.optimize import solve
 from jtod.studies.analytic import analytic_ser, has_analytic_ser
 from jtod.studies.simulation import simulate
 from jtod.studies.sweeps.bounds import BOUND_COLUMNS, bound_columns
+from jtod.studies.sweeps.design_warnings import MESSAGES
 from jtod.studies.sweeps.formulas import Fingerprints, Formulas
-from jtod.studies.sweeps.fresh_columns import FRESH_COLUMNS, fresh_columns, with_fresh
+from jtod.studies.sweeps.fresh_columns import FRESH_COLUMNS, fresh_columns, outage, with_fresh
 from jtod.studies.sweeps.grid import GridPoint
+from jtod.studies.sweeps.own_designs import Checked, own_design
 from jtod.studies.sweeps.schemes import Scheme
 
 Metrics = Mapping[str, Callable[[Design], float]]
@@ -33,18 +35,22 @@ _SIMULATED = ("simulated_ser", "simulated_ser_low", "simulated_ser_high", "simul
 
 @dataclass(frozen=True)
 class ExtraColumns:
-    """The optional results: error rates, the user's metrics and a certified bound."""
+    """The optional results: error rates, the user's metrics, a certified bound and the outage."""
 
     ser: bool
     symbols: int | None
     metrics: Metrics
     certify: dict[str, Any] | None
+    outage_rate: float | None
 
 
-def result_columns(ser: bool, simulated: bool, certified: bool, fresh: bool) -> list[str]:
+def result_columns(
+    ser: bool, simulated: bool, certified: bool, fresh: bool, with_outage: bool
+) -> list[str]:
     """The names of the table's numeric results, apart from the user's metrics."""
     groups = list(_column_groups(ser, simulated, 0))
     groups += [FRESH_COLUMNS if fresh else (), BOUND_COLUMNS if certified else ()]
+    groups += [("outage", "outage_rate") if with_outage else ()]
     return [name for names in groups for name in names]
 
 
@@ -68,15 +74,13 @@ def compute_row(
             with formulas.at_start_values(designed := scheme.designed_for(scenario)):
                 if code is not None:
                     fingerprints = formulas.fingerprints(designed, code)
-                design = quiet_solve(designed, scheme.method, **scheme.options)
-                design = with_fresh(design, scenario)
-                return _measure(design, scheme, extras) | fresh_columns(design), fingerprints
+                return _measure(_design(designed, scheme), scenario, scheme, extras), fingerprints
     except Exception as error:
         return {"status": "failed", "error": reason(error)}, fingerprints
 
 
 def quiet_solve(scenario: Scenario, method: Any, **options: Any) -> Design:
-    """`solve` without warnings, since a table shows the status. Ctrl-C ends the whole table."""
+    """`solve` without warnings, since a table reports them. Ctrl-C ends the whole table."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesignWarning)
         design = solve(scenario, method, **options)
@@ -96,15 +100,29 @@ def _thread_pools(module_count: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _measure(design: Design, scheme: Scheme, extras: ExtraColumns) -> dict[str, Any]:
-    row = {"status": design.status}
+def _design(scenario: Scenario, scheme: Scheme) -> Checked:
+    if scheme.function is not None:
+        return own_design(scheme.function, scenario, scheme.options)
+    design = quiet_solve(scenario, scheme.method, **scheme.options)
+    return Checked(design, design.status, design.warnings)
+
+
+def _measure(
+    checked: Checked, scenario: Scenario, scheme: Scheme, extras: ExtraColumns
+) -> dict[str, Any]:
+    design = with_fresh(checked.design, scenario)
+    row: dict[str, Any] = {"status": checked.status, MESSAGES: checked.warnings}
+    if extras.outage_rate is not None:
+        row["outage"] = outage(design, scenario, extras.outage_rate)
     groups = _column_groups(extras.ser, extras.symbols, scheme.options.get("seed", 0))
     for names, measure in groups.items():
         row |= zip(names, measure(design), strict=True)
     metrics = _metric_columns(design, extras.metrics)
     bounds = bound_columns(design, scheme.options, extras.certify) if extras.certify else {}
+    if bounds and checked.status == "infeasible":  # the bound holds only for feasible designs
+        bounds["gap"] = math.nan
     errors = filter(None, (metrics["error"], bounds.get("error")))
-    return row | metrics | bounds | {"error": "; ".join(errors)}
+    return row | metrics | bounds | fresh_columns(design) | {"error": "; ".join(errors)}
 
 
 def _column_groups(ser: bool, symbols: int | None, seed: int) -> ColumnGroups:

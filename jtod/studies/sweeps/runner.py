@@ -1,5 +1,6 @@
 """`sweep`: check the request, run the points that are not finished, and build the table."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from functools import partial
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jtod.errors import InputError
+from jtod.errors import DesignWarning, InputError
 from jtod.files import disk
 from jtod.files.tables import write_csv
 from jtod.inputs import checks
 from jtod.model.scenario import Scenario
 from jtod.progress import progress_bar
+from jtod.studies.sweeps import design_warnings
 from jtod.studies.sweeps.bounds import bound_settings
 from jtod.studies.sweeps.formulas import Formulas
 from jtod.studies.sweeps.fresh_columns import draws_samples
@@ -36,6 +38,7 @@ def sweep(
     users: int | None = None,
     orientations: Mapping[str, Any] | None = None,
     metrics: Metrics | None = None,
+    outage_rate: float | None = None,
     certify: bool | Mapping[str, Any] = False,
     out: disk.PathLike | None = None,
     ser: bool = True,
@@ -57,7 +60,8 @@ def sweep(
         methods: One method or a list, as for `solve`; or schemes by name. A scheme is a method, or
             a dict of "method", scenario keys and options of `solve`. One that sets `samples` to
             None is designed for the nominal gains, or for its `uncertainty`, and its `Design.fresh`
-            is on the point's fresh samples, with the point's `tail`.
+            is on the point's fresh samples, with the point's `tail`. In place of "method", "design"
+            gives a function of your own from a scenario to a `Design`.
         placements: Repeat everything for this many random placements of the room's users, which
             `seed` fixes. They are its detectors, or on an uplink its LEDs. The faces of a receiver,
             and the `detectors_per_user` of a user, move as one.
@@ -66,6 +70,8 @@ def sweep(
             keys `tilt`, `tilt_spread`, `tilt_distribution` and `azimuth_spread` of `jtod.Sampling`.
             Here the azimuth is uniform by default.
         metrics: Further columns by name, each a function from a `Design` to a number.
+        outage_rate: A rate in bits per symbol. It adds the column `outage`, the share of pairs of a
+            user and a sample whose rate is below it, and itself as the column `outage_rate`.
         certify: Add the `bound` that `jtod.certify` proves at each point, and the `gap` of the
             row's design. It may be a dict of that function's `gap` and `time_limit` (seconds).
         out: A CSV file for the table. Finished points go to a journal beside it, and the same
@@ -82,8 +88,10 @@ def sweep(
         A row for each point and method. Its columns are the varied keys, `placement` if there are
         any, `method`, `status`, `objective`, `mse`, `worst_case_mse`, `dimming_level`, `ser`,
         `rate` and `min_rate` (bits per symbol), `dead_streams`, `convex_solves`, those that
-        `symbols`, `certify` and `metrics` add, and `error`. A point that cannot be designed has
-        the status "failed", and the reason in `error`. `min_rate` is that of the worst user.
+        `symbols`, `certify`, `outage_rate` and `metrics` add, `error` and `warnings`. A point that
+        cannot be designed has the status "failed", and the reason in `error`. `warnings` joins the
+        design's warnings with " | "; if a metric has that name, it is called `design_warnings`.
+        `min_rate` is that of the worst user.
         `ser` is blank where `jtod.analytic_ser` does not apply; `symbols` gives a simulated one.
         If jtod draws samples of the channel, `fresh_objective`, `fresh_mse`, `fresh_rate` and
         `fresh_min_rate` give the metrics on fresh ones, like `Design.fresh`.
@@ -93,7 +101,8 @@ def sweep(
             another file or a sweep with other settings.
 
     Warns:
-        DesignWarning: If stored rows cannot be compared exactly with the request. They are then
+        DesignWarning: Once at the end, with counts by scheme and kind, if designs have warnings.
+            Also if stored rows cannot be compared exactly with the request. They are then
             computed again, or kept if an earlier release wrote them. Also if your functions cannot
             be copied exactly to a worker, and so all points run in this process.
 
@@ -117,6 +126,19 @@ def sweep(
         blank and `error` says why. `symbols` adds the columns `simulated_ser`, `simulated_ser_low`,
         `simulated_ser_high` and `simulated_ber`.
 
+        **Design functions.** The function gets the point's scenario, with the scheme's keys. Its
+        design chooses the matrices, `access`, `decoding_order`, `time_shares` and the numbers of
+        streams. Every figure is computed again with the point's other keys. If it was made for
+        other gains or noise, the row has a warning and uses the Wiener filter. A design that
+        violates a constraint in force by over 1e-6 of its size keeps its figures, but has the
+        status "infeasible", and the plots treat it like a failed point. `constraints`, `penalty`
+        and `objective` score the design. The options that steer a search, such as `starts`, are
+        refused in such a scheme, and the sweep's own apply only to the other schemes.
+
+        **Outage.** It is counted on the point's fresh samples if jtod draws them, or else on the
+        given samples, also for a scheme that sets `samples` to None. Without samples it is the
+        share of users whose `user_rate` is too low, which under `uncertainty` is the worst case.
+
         **Workers.** Every point starts from the values that your CVXPY variables had at the call. A
         worker gets your functions, classes and modules as they are at the call, with assignments
         such as `study.LIMIT = 2`. Installed packages are imported afresh, without your assignments.
@@ -125,10 +147,10 @@ def sweep(
         defaults do not count. A constraint, a penalty or an objective is compared by its CVXPY
         expression tree on the row's scenario, with the parameters' values and your variables'
         attributes and start values. Under minimal dimming its code counts too, if it reads
-        `x.scenario`. A built-in constraint is compared by its name and arguments. A metric or a
-        factory is compared by its code, and the closures, globals, functions, classes and objects
-        that it uses. A change that the sweep itself makes to them, such as filling a cache, does
-        not count.
+        `x.scenario`. A built-in constraint is compared by its name and arguments. A metric, a
+        factory or a design function is compared by its code, and the closures, globals, functions,
+        classes and objects that it uses. A change that the sweep itself makes to them, such as
+        filling a cache, does not count.
 
     Example:
         >>> import jtod
@@ -144,6 +166,7 @@ def sweep(
         raise InputError(f"ser must be True or False, not {ser!r:.60}")
     symbols = None if symbols is None else checks.integer("symbols", symbols, 1)
     workers = None if workers is None else checks.integer("workers", workers, 1)
+    outage_rate = None if outage_rate is None else checks.positive("outage_rate", outage_rate)
     if workers and scheduler:
         raise InputError("give workers or a scheduler, not both")
     grid = Grid(
@@ -154,10 +177,11 @@ def sweep(
             raise InputError(f"uncertainty is varied, so scheme {scheme.name!r} cannot set it")
     certify_options = bound_settings(certify, grid)
     fresh = draws_samples(scenario, grid.changes())
-    results = result_columns(ser, bool(symbols), bool(certify_options), fresh)
+    results = result_columns(ser, bool(symbols), bool(certify_options), fresh, bool(outage_rate))
     columns = [*grid.columns, "status", *results]
-    metrics = _checked_metrics(metrics, [*columns, "placement", "error"])
-    extras = ExtraColumns(ser, symbols, metrics, certify_options)
+    metrics = _checked_metrics(metrics, [*columns, "placement", "error", design_warnings.MESSAGES])
+    warnings_column = design_warnings.column_name(metrics)
+    extras = ExtraColumns(ser, symbols, metrics, certify_options, outage_rate)
     path = None if out is None else disk.check_writable(out, [".csv"])
     formulas = [
         Formulas(scheme.options, grid.designed_scenarios(i), scheme.is_baseline)
@@ -169,6 +193,7 @@ def sweep(
     if path is not None:
         others = {"symbols": symbols, "certify": certify_options, "metrics": metrics or None}
         others["ser"] = None if ser else False  # a setting at its default is not stored
+        others["outage_rate"] = outage_rate
         settings = settings_of(grid, isinstance(methods, Mapping), others)
         checkpoint = Checkpoint(path, grid, formulas, settings)
         rows = checkpoint.finished_rows(progress)
@@ -194,10 +219,15 @@ def sweep(
         finally:
             records = [grid.labels(number) | rows[number] for number in sorted(rows)]
             table = pd.DataFrame(records, columns=[*columns, *metrics, "error"])
+            table[warnings_column] = list(map(design_warnings.cell, records))
+            if outage_rate:  # a column, so that a table read from its file can be labelled
+                table["outage_rate"] = outage_rate
             table.attrs = grid.description()
             if path and checkpoint:
                 write_csv(table, path)
                 checkpoint.note_side_effects()
+    if message := design_warnings.summary(records, warnings_column):
+        warnings.warn(message, DesignWarning, stacklevel=2)
     return table
 
 

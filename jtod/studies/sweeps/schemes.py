@@ -1,16 +1,20 @@
 """What a sweep compares: methods, each with its own scenario changes and options of `solve`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs import checks
 from jtod.model.decoding import access
+from jtod.model.design import Design
 from jtod.model.scenario import Scenario
 from jtod.optimize import request, solve
 from jtod.studies.nested_keys import checked_key
+
+# These options of `solve` steer its search, so they have no effect on a design function.
+_SEARCH_OPTIONS = ("solver", "starts", "start", "max_iterations", "time_limit", "progress")
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,7 @@ class Scheme:
 
     A scheme that sets `samples` to None has that key and its `uncertainty` in `design_changes`.
     They hold only for the design, so the point keeps the samples on which the design is scored.
+    A scheme with a `function` gets its designs from that, and not from `solve`.
     """
 
     name: str
@@ -26,6 +31,7 @@ class Scheme:
     options: dict[str, Any]
     changes: dict[str, Any] = field(default_factory=dict)
     design_changes: dict[str, Any] = field(default_factory=dict)
+    function: Callable[[Scenario], Design] | None = None
 
     @property
     def is_baseline(self) -> bool:
@@ -65,6 +71,11 @@ def schemes_of(scenario: Scenario, methods: Any, options: dict[str, Any]) -> lis
         schemes = [Scheme(method_name(method), method, options) for method in listed]
     if not schemes:
         raise InputError("methods is empty")
+    if all(scheme.function is not None for scheme in schemes):
+        defaults = solve.__kwdefaults__ or {}
+        for key in _SEARCH_OPTIONS:
+            if options.get(key, defaults[key]) != defaults[key]:
+                raise InputError(f"every scheme has a design function, so {key} has no effect")
     for scheme in schemes:
         request(scenario, scheme.method, **scheme.options)  # refuse now what would always fail
     return schemes
@@ -73,6 +84,8 @@ def schemes_of(scenario: Scenario, methods: Any, options: dict[str, Any]) -> lis
 def _from_spec(scenario: Scenario, name: str, given: Any, shared: dict[str, Any]) -> Scheme:
     if not isinstance(given, Mapping):
         return Scheme(name, given, shared)
+    if "design" in given:
+        _check_function(name, given)
     method = given.get("method", name if _is_method(scenario, name) else "auto")
     known, options = solve.__kwdefaults__ or {}, dict(shared)
     changes: dict[str, Any] = {}
@@ -84,14 +97,30 @@ def _from_spec(scenario: Scenario, name: str, given: Any, shared: dict[str, Any]
             changes |= {f"{key}.{n}": v for n, v in value.items() if n not in functions}
         elif key in known:
             options[key] = value
-        elif key != "method":
+        elif key not in ("method", "design"):
             if "." not in str(key):
-                keys = ["method", *known, *Scenario.__dataclass_fields__]
+                keys = ["method", "design", *known, *Scenario.__dataclass_fields__]
                 checks.choice(f"key of scheme {name!r}:", key, keys)
             changes[checked_key(key)] = value
     design_keys = ("samples", "uncertainty") if changes.get("samples", ...) is None else ()
     design_changes = {key: changes.pop(key) for key in design_keys if key in changes}
-    return Scheme(name, method, options, changes, design_changes)
+    if "design" in given:
+        options = {key: value for key, value in options.items() if key not in _SEARCH_OPTIONS}
+    return Scheme(name, method, options, changes, design_changes, given.get("design"))
+
+
+def _check_function(name: str, given: Mapping[str, Any]) -> None:
+    if not callable(given["design"]):
+        raise InputError(
+            f"the design of scheme {name!r} must be a function from a scenario to a Design,"
+            f" not {given['design']!r:.60}"
+        )
+    for key in ("method", *_SEARCH_OPTIONS):
+        if key in given:
+            raise InputError(
+                f"scheme {name!r} has a design function, so it takes no {key};"
+                " pass that to jtod.solve inside the function"
+            )
 
 
 def _is_method(scenario: Scenario, name: str) -> bool:

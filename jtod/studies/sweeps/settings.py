@@ -17,6 +17,7 @@ from jtod.model.design import Design
 from jtod.optimize import solve
 from jtod.studies.sweeps.formulas import FORMULA_OPTIONS
 from jtod.studies.sweeps.grid import Grid
+from jtod.studies.sweeps.schemes import Scheme
 
 EXACT_FORMAT = 3  # the first format of the journal whose rows have fingerprints
 FORMULA = ...  # stands for a function of `x`, which is compared by its result at each point
@@ -55,7 +56,7 @@ def settings_of(grid: Grid, named: bool, others: Mapping[str, Any]) -> dict[str,
     settings = {"scenario": grid.scenario, "vary": vary, **others}
     if named:
         settings["schemes"] = [
-            [one.name, one.method, one.changes | one.design_changes, _given_options(one.options)]
+            [one.name, _method(one), one.changes | one.design_changes, _given_options(one.options)]
             for one in grid.schemes
         ]
     else:
@@ -99,6 +100,10 @@ def digest(setting: Any, journal_format: int) -> Digest:
 
     text = json.dumps(as_json(setting, 0))
     return Digest(hashlib.sha256(text.encode()).hexdigest()[:16], objects, wrappers)
+
+
+def _method(scheme: Scheme) -> Any:
+    return scheme.method if scheme.function is None else {"design": scheme.function}
 
 
 def _has_shipped_name(value: Any) -> bool:

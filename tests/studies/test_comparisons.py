@@ -53,6 +53,15 @@ def test_a_function_chooses_the_access_but_not_the_goal():
     assert [row.rate, row.objective] == pytest.approx([RATES.sum(), RATES.min()])
 
 
+def test_a_function_keeps_its_shares_of_the_common_rate():
+    def design(scenario):
+        greedy = scenario.replace(maximize="sum_rate", weights=[2, 1])
+        return jtod.Design(greedy, [[0, 0, 1]], [1])  # all of the common rate goes to user 1
+
+    row = row_of(design, LINK.replace(access="rate-splitting"))
+    assert [row.rate, row.min_rate] == pytest.approx([bits(0.16 / 0.001), 0])
+
+
 @pytest.mark.parametrize("change", [{"thermal_variance": 1e-9}, {"gains": [[4], [10]]}])
 def test_a_design_for_another_link_is_scored_on_the_points_own(change):
     row = row_of(lambda s: fixed(s.replace(**change)))
@@ -152,7 +161,7 @@ def test_every_scheme_has_its_outage_on_the_given_samples():
 
 def test_the_interval_of_the_outage_is_over_placements(tmp_path):
     scenario = jtod.load("tilts").replace(samples={"count": 5, "tilt_spread": 15})
-    schemes = {"zf": {"samples": None}}
+    schemes = {"nominal": {"method": "zf", "samples": None}}
     metrics = {"share": lambda d: np.mean(d.fresh.sample_rates < 0.3)}
     out = tmp_path / "t.csv"
     table = run(scenario, {}, schemes, placements=6, outage_rate=0.3, metrics=metrics, out=out)

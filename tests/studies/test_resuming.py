@@ -131,9 +131,10 @@ def test_a_metrics_own_cache_and_an_unrelated_global_change_nothing(run, tmp_pat
 
 
 SCRIPT = """
-import sys, cvxpy as cp, pandas as pd, jtod
+import sys, warnings, cvxpy as cp, pandas as pd, jtod
 from scipy.stats import norm
 
+warnings.filterwarnings("ignore", "some designs have warnings")  # two iterations are too few
 workers = int(sys.argv[1])
 unrelated = [cp.Variable() for _ in range(workers)]
 S = jtod.Scenario(gains=[[1, 0.5], [0.2, 0.4]], thermal_variance=0.05, total_power=10)

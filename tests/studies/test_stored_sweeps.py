@@ -127,6 +127,7 @@ def test_format_3_keeps_its_rows(tmp_path):
     new = journal.read_text().splitlines()[len(old) :]
     assert [json.loads(line)["point"] for line in new] == [2]
     assert table.loc[1].to_dict().items() >= json.loads(old[2])["row"].items()
+    assert list(table.warnings.str.startswith("unknown")) == [True, True, False]
 
 
 def test_under_other_versions_a_differing_row_is_computed_again(tmp_path):

@@ -4,13 +4,14 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jtod.errors import DesignWarning, InputError
 from jtod.inputs.values import fields, plain
-from jtod.model.decoding import common_rate, links
+from jtod.model.decoding import links
 from jtod.model.design import Design
 from jtod.model.report.summary import STOPPED_SHORT
 from jtod.model.scenario import Scenario
@@ -82,16 +83,31 @@ def _moved(given: Design, scenario: Scenario, is_same_link: bool) -> Design:
         np.array_equal(getattr(scenario, key, 0), getattr(given.scenario, key, 0))
         for key in ("uncertainty", _RESIDUAL)
     )
-    fractions = np.asarray(given.variables.get(common_rate.FRACTIONS, 0))
-    if not (fractions.min() >= -_TOLERANCE and fractions.sum() <= 1 + _TOLERANCE):
-        raise InputError("the fractions of the common rate must be 0 or more, and sum to 1 at most")
     dropped = ["status", "penalty", "own_objective", "residuals", "slacks", "prices", "settings"]
     dropped += [] if keeps_equalizer else ["equalizer"]
     kept = {f.name: getattr(given, f.name) for f in dataclasses.fields(Design) if f.init}
     kept = {name: value for name, value in kept.items() if name not in dropped}
-    design = Design(**kept | {"scenario": scenario})  # this computes the stock residuals
+    kept["scenario"] = scenario
+    # `on` records the users' shares, which would otherwise be chosen again for the point's goal.
+    with warnings.catch_warnings(action="ignore", category=DesignWarning):
+        kept["variables"] = given.on(given.scenario.sample_gains).variables
+    design = Design(**kept)  # this computes the stock residuals
+    _check_shares(design)
     is_from_solve = given.status in ("converged", "closed_form", *STOPPED_SHORT)
     return dataclasses.replace(design, status=given.status) if is_from_solve else design
+
+
+def _check_shares(design: Design) -> None:
+    """Refuse shares that would give the users more than the common rate, or than all the time."""
+    common = design.scenario.layout.common
+    if common is not None:
+        shares, total = design.common_shares, design.stream_rate[common]
+    elif design.scenario.access == "tdma":
+        shares, total = attrgetter("time_shares")(design), 1
+    else:
+        return
+    if shares.min() < -_TOLERANCE * total or shares.sum() > (1 + _TOLERANCE) * total:
+        raise InputError("the users' fractions must be 0 or more, and sum to 1 at most")
 
 
 def _with_formulas(design: Design, options: Mapping[str, Any]) -> Design:

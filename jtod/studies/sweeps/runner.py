@@ -191,9 +191,9 @@ def sweep(
     checkpoint = None
     rows = {}
     if path is not None:
-        others = {"symbols": symbols, "certify": certify_options, "metrics": metrics or None}
+        others: dict[str, Any] = {"symbols": symbols, "certify": certify_options}
+        others |= {"metrics": metrics or None, "outage_rate": outage_rate}
         others["ser"] = None if ser else False  # a setting at its default is not stored
-        others["outage_rate"] = outage_rate
         settings = settings_of(grid, isinstance(methods, Mapping), others)
         checkpoint = Checkpoint(path, grid, formulas, settings)
         rows = checkpoint.finished_rows(progress)

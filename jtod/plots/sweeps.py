@@ -296,7 +296,7 @@ def _check_no_missing_values(table: pd.DataFrame, y: str) -> None:
 def _check_bounded(table: pd.DataFrame, y: str) -> None:
     if "bound" not in table:
         raise InputError("a limit needs the column 'bound': run the sweep with certify=True")
-    if not tables.equals_objective(table[table["bound"].notna()], y):
+    if not tables.equals_objective(table[table["bound"].notna() & ~tables.failed(table)], y):
         raise InputError(f"the bound is on the objective, which {y} is not; plot y='objective'")
 
 

@@ -150,6 +150,19 @@ def test_no_plot_shows_an_infeasible_design(tmp_path):
     assert ax.lines[0].get_ydata() == pytest.approx([1 / 3])
 
 
+def test_an_infeasible_design_has_a_bound_but_no_gap():
+    scenario = LINK.replace(gains=[[1]], access="linear")
+    schemes = {
+        "half": {"design": lambda s: jtod.Design(s, [[0.5]], [1])},
+        "double": {"design": lambda s: jtod.Design(s, [[2]], [1])},
+    }
+    table = run(scenario, {}, schemes, certify=True)
+    assert list(table.bound) == pytest.approx([bits(1000)] * 2, rel=2e-3)
+    assert list(table.gap.isna()) == [False, True]
+    ax = jtod.plots.sweep(table, ax=Figure().subplots())
+    assert ax.lines[0].get_ydata() == pytest.approx([bits(250), np.nan], nan_ok=True)
+
+
 def test_every_scheme_has_its_outage_on_the_given_samples():
     gains = np.array([1, 0.5, 0.01, 0.9])
     scenario = LINK.replace(gains=[[1]], access="linear", samples=gains[:, None, None])

@@ -113,7 +113,7 @@ def test_a_job_is_a_copy_that_leaves_the_originals_alone(study, name):
     assert (pickling.call(data), metric(0)) == (2, 3)
 
 
-@pytest.mark.filterwarnings("error::jtod.DesignWarning")
+@pytest.mark.filterwarnings("error:a setting cannot go to a worker")
 def test_the_table_does_not_depend_on_the_workers(study, tmp_path):
     (tmp_path / "lab" / "study.py").write_text("raise SystemExit")  # it must not be run again
     schemes = {

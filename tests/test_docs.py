@@ -40,6 +40,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_notebooks_are_stored_with_outputs_and_run_and_draw(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    for cell in notebook.cells:  # a tutorial's own placements would take a minute
+        cell.source = re.sub(r"placements=\d+", "placements=3", cell.source)
     NotebookClient(notebook, timeout=300).execute(cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

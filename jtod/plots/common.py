@@ -1,7 +1,8 @@
 """Styles and helpers that all plots use."""
 
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import matplotlib
@@ -68,7 +69,19 @@ def paper(width: float = 3.5, height: float | None = None) -> AbstractContextMan
         "axes.linewidth": 0.6,
         "grid.linewidth": 0.5,
     }
-    return matplotlib.rc_context(style)
+    return _styled(style)
+
+
+@contextmanager
+def _styled(style: Any) -> Iterator[None]:
+    """Apply a style, and afterwards restore every setting but the interactive mode.
+
+    A notebook turns that mode on at its first figure, and shows no later figure without it.
+    """
+    with matplotlib.rc_context(style):
+        yield
+        interactive = matplotlib.is_interactive()
+    matplotlib.interactive(interactive)
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -248,3 +248,12 @@ def test_zero_forcing_after_combining_lies_between_zf_and_the_free_design(goal, 
     assert low <= value <= high + 1e-3 * abs(high)
     combined = [np.linalg.svd(H)[0][:, 0] @ H @ design.precoder for H in np.split(s.channel, 3)]
     assert np.abs(combined * (1 - np.eye(3))).max() < 1e-9 * np.abs(combined).max()
+
+
+def test_a_varied_residual_leaves_a_scheme_without_cancellation_a_flat_line():
+    schemes = {"noma": {"access": "noma"}, "tdma": {"access": "tdma"}}
+    vary = {"cancellation_residual": [0, 0.1]}
+    table = jtod.sweep(in_a_room(0), vary, schemes, workers=1, ser=False)
+    noma, tdma = (table.min_rate[table.method == name].tolist() for name in schemes)
+    assert noma[0] > noma[1]
+    assert tdma[0] == tdma[1] > 0

@@ -190,3 +190,11 @@ def test_a_maximized_goal_closes_on_the_highest_objective(case5, ax):
     comparison = SimpleNamespace(table=pd.DataFrame({**keys, "objective": [3, 4]}), designs=found)
     drawn = [line.get_ydata() for line in plots.objective_against_time(comparison, ax).lines]
     np.testing.assert_allclose(drawn, [[0.75, 0.25], [0.5, 0]], atol=1e-8)
+
+
+def test_the_paper_style_keeps_the_interactive_mode_that_a_notebook_turns_on():
+    with matplotlib.rc_context({"interactive": False, "font.size": 11}):
+        with plots.paper():
+            matplotlib.interactive(True)
+        assert matplotlib.is_interactive()
+        assert matplotlib.rcParams["font.size"] == 11

@@ -15,6 +15,7 @@ from jtod import limits
 from jtod.errors import InputError
 from jtod.inputs import checks
 from jtod.inputs.values import plain
+from jtod.model.decoding.links import ACCESS_OF_KEY
 from jtod.model.samples.sampling import Sampling
 from jtod.model.scenario import Scenario
 from jtod.optics.room import Room
@@ -147,7 +148,11 @@ class Grid:
     def point(self, number: int) -> GridPoint:
         """The point with this number."""
         placement, values, scheme = self._at(number)
-        changes = {key: value for key, (_, value) in values.items()} | scheme.changes
+        # A varied key that the scheme's access has no use for leaves that scheme a flat line.
+        access = scheme.changes.get("access")
+        unused = {key for key, kinds in ACCESS_OF_KEY.items() if access and access not in kinds}
+        changes = {key: value for key, (_, value) in values.items() if key not in unused}
+        changes |= scheme.changes
         draw = self.seed * 2**32 + placement, changes.pop("users", self.users), self.orientations
         separation = changes.pop("separation", None)
         return GridPoint(self.scenario, changes, draw if self.placements else None, separation)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,19 +67,19 @@ def own_design(
 
 def _with_choices(scenario: Scenario, chosen: Scenario) -> Scenario:
     """`scenario` with the access, the decoding order and the streams of `chosen`."""
-    ours, theirs = fields(scenario), fields(chosen)
-    keys = {key: value for key, value in theirs.items() if key in _CHOSEN_KEYS}
+    keys = {key: getattr(chosen, key) for key in _CHOSEN_KEYS}
     keys["decoding_order"] = links.pinned_users(chosen).get("decoding_order")
-    if _RESIDUAL in ours:  # a function cannot make the receivers cancel better
-        cancels = chosen.access in ("noma", "rate-splitting")
-        keys[_RESIDUAL] = max(ours[_RESIDUAL], theirs[_RESIDUAL]) if cancels else theirs[_RESIDUAL]
+    residual = chosen.cancellation_residual
+    if chosen.access in links.ACCESS_OF_KEY[_RESIDUAL]:  # it cannot make receivers cancel better
+        residual = max(residual, scenario.cancellation_residual)
+    keys[_RESIDUAL] = residual
     return scenario.replace(**keys)
 
 
 def _moved(given: Design, scenario: Scenario, is_same_link: bool) -> Design:
     """The matrices of `given` on `scenario`, without any figure that was stored with them."""
     keeps_equalizer = is_same_link and all(
-        np.array_equal(getattr(scenario, key, 0), getattr(given.scenario, key, 0))
+        np.array_equal(getattr(scenario, key), getattr(given.scenario, key))
         for key in ("uncertainty", _RESIDUAL)
     )
     dropped = ["status", "penalty", "own_objective", "residuals", "slacks", "prices", "settings"]
@@ -103,7 +102,7 @@ def _check_shares(design: Design) -> None:
     if common is not None:
         shares, total = design.common_shares, design.stream_rate[common]
     elif design.scenario.access == "tdma":
-        shares, total = attrgetter("time_shares")(design), 1
+        shares, total = design.time_shares, 1
     else:
         return
     if shares.min() < -_TOLERANCE * total or shares.sum() > (1 + _TOLERANCE) * total:

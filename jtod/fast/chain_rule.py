@@ -39,12 +39,14 @@ class Inputs(NamedTuple):
         fractions: Each user's fraction θ of a common rate, (starts, users or 0).
         columns: The precoder in the user's units, (starts, columns, emitters).
         offset: b in the user's units, (starts, emitters).
+        magnitudes: The bound p⁺ + p⁻ on abs(P) in those units, (starts, entries), if it is read.
     """
 
     mse: Array
     fractions: Array
     columns: Array
     offset: Array
+    magnitudes: Array | None = None
 
 
 class Scores(NamedTuple):
@@ -55,6 +57,7 @@ class Scores(NamedTuple):
         pieces: The logarithms whose maximum is the goal's log cost, (starts, pieces). A smooth goal
             has one, and `log_slopes` are their slopes in the metric.
         evaluation: That of the user's formulas, if there are any.
+        magnitudes: As in `Inputs`.
     """
 
     stream_mse: Array
@@ -64,6 +67,7 @@ class Scores(NamedTuple):
     pieces: Array
     log_slopes: Array
     evaluation: Evaluation | None
+    magnitudes: Array | None
 
 
 class Forward(NamedTuple):
@@ -148,7 +152,7 @@ class ChainRule:
         self._sample_rows = blocks(tails | {"decodings": self._decodings.row_count})
         self._tail_count = sum(tails.values())
         own_count = self._tail_count + self._decodings.row_count
-        self._smooths_metrics = own_count > 0
+        self._smooths_metrics = own_count > 0 or bool(formulas and formulas.is_smoothed)
         self.rows_per_sample = own_count if self._sample_count > 1 else 0
         self.row_count = self._shared_count + own_count - self.rows_per_sample
 
@@ -228,12 +232,11 @@ class ChainRule:
         scores = forward.scores
         if not (self.row_count or self.rows_per_sample):
             return scores.pieces[:, :0]
-        shared = forward.penalised and forward.penalised.hinge, forward.worst
+        shared = [forward.worst.central] if forward.worst else []
+        if self._formulas and forward.penalised and scores.evaluation:
+            shared = self._formulas.central(forward.penalised, scores.evaluation) + shared
         own = *(mean.hinge for mean in scores.means.values()), scores.decodings
-        return self._in_order(
-            [maximum.central for maximum in shared if maximum],
-            [maximum.central for maximum in own if maximum],
-        )
+        return self._in_order(shared, [maximum.central for maximum in own if maximum])
 
     def _in_order(self, shared: list[Array], by_sample: list[Array]) -> Array:
         """A number for each multiplier, from those of the layers 4 and 3, and of 2 and 1."""
@@ -266,8 +269,10 @@ class ChainRule:
         if self._formulas:
             values = {name: mean.value for name, mean in means.items()}
             values["precoder"] = inputs.columns.reshape(len(inputs.offset), -1)
-            evaluation = self._formulas.tape.evaluate(values | {"offset": inputs.offset})
-        return Scores(stream_mse, decodings, metrics, means, pieces, log_slopes, evaluation)
+            evaluation = self._formulas.tape.evaluate(values | {"offset": inputs.offset}, gap)
+        return Scores(
+            stream_mse, decodings, metrics, means, pieces, log_slopes, evaluation, inputs.magnitudes
+        )
 
     def _from_scores(
         self, scores: Scores, gap: Array | None, shift: Array | float = 0.0
@@ -284,7 +289,7 @@ class ChainRule:
             return Forward(cost, scores, worst, None)
         sign = self._goal.sign
         goal = sign * np.exp(sign * cost) if self._goal_metric else 0.0
-        penalised = self._formulas.forward(scores.evaluation, goal, gap, shift)
+        penalised = self._formulas.forward(scores.evaluation, goal, scores.magnitudes, gap, shift)
         return Forward(penalised.cost, scores, worst, penalised)
 
     def _back_from_goal(

@@ -68,6 +68,7 @@ class QuadraticModel(NamedTuple):
         sample_rows: The curvature rows of the samples' own maxima before they were combined, as
             (starts, rows, changes), or with no entries. z is left out if it is fixed.
         shift: That of the curved constraints in `cost`, (starts, 1 or their rows).
+        by_magnitude: The slope in each p⁺ + p⁻, (starts, entries), if the cost reads those.
     """
 
     cost: Array
@@ -79,6 +80,7 @@ class QuadraticModel(NamedTuple):
     gain: Array
     sample_rows: Array
     shift: Array
+    by_magnitude: Array | None
 
 
 class LogCost:
@@ -142,6 +144,8 @@ class LogCost:
         if isinstance(cross_curvature, np.ndarray):  # rounding may have made it negative
             cross_curvature = np.maximum(cross_curvature, 0).reshape(len(m), -1, s.stream_count)
         inputs = Inputs(m + self._least_mse, self.space.fractions(x), self.space.to_columns(P), b)
+        if self.formula_layer and self.formula_layer.magnitude_weights is not None:
+            inputs = inputs._replace(magnitudes=self.space.magnitudes(x))
         return MseTerms(inputs, gradient, cross_curvature)
 
     def smoothed(self, terms: MseTerms, gap: Array, shift: Array | float = 0.0) -> Forward:
@@ -196,6 +200,8 @@ class LogCost:
             sensitivity = np.ones(starts)
         else:  # dm / d(log SNR) = -m γ
             sensitivity = (weights * m * curvature.own_gain(s, m)).reshape(starts, -1).sum(1)
+        layer, penalised = self.formula_layer, forward.penalised
+        by_magnitude = layer.magnitude_slopes(penalised) if layer and penalised else None
         model = QuadraticModel(
             cost=forward.cost,
             lines=lines,
@@ -205,7 +211,8 @@ class LogCost:
             central=derivatives.central,
             gain=derivatives.gain,
             sample_rows=sample_rows,
-            shift=np.zeros((starts, 1)) + (forward.penalised.shift if forward.penalised else 0),
+            shift=np.zeros((starts, 1)) + (penalised.shift if penalised else 0),
+            by_magnitude=None if by_magnitude is None else self.space.precoder_unit * by_magnitude,
         )
         return model, weights
 

@@ -24,6 +24,8 @@ from jtod.fast.smooth_max import (
     hinge_curvature,
     smooth_hinge,
 )
+from jtod.fast.tape_rows import SmoothedExtreme, with_rows
+from jtod.formulas.operations import Weighting
 from jtod.formulas.tape import Adjoints, Evaluation
 from jtod.inputs.checks import Array
 
@@ -60,11 +62,19 @@ class FormulaLayer:
     Attributes:
         couples_entries: Whether an operation's argument combines entries of one column of P, so
             that a diagonal cannot stand for the curvature.
+        limit_count: The number of the constraints' rows.
+        row_count: That of all curvature rows. Those of `tape_rows` come after the constraints'.
+        is_smoothed: Whether the tape has kinks, so that its outputs depend on the gap.
+        magnitude_weights: The weight of each abs(P_i) in the cost, or None if all are zero.
     """
 
     def __init__(self, formulas: SmoothFormulas, emitter_count: int) -> None:
-        self.tape = formulas.tape
-        self.row_count = rows = formulas.row_count
+        self.limit_count = rows = formulas.row_count
+        self.tape, self._with_rows = with_rows(formulas.tape, formulas.typical, rows)
+        self.row_count = max((one.rows.stop for one in self._with_rows.values()), default=rows)
+        self.is_smoothed = any(isinstance(one, SmoothedExtreme) for one in self._with_rows.values())
+        weights = formulas.magnitude_weights
+        self.magnitude_weights = weights if weights.any() else None
         self._scales = formulas.scales
         self._left, self._right = slice(1, 1 + rows), slice(1 + rows, None)
         excess_slopes = np.hstack([np.zeros((rows, 1)), np.eye(rows), -np.eye(rows)])
@@ -86,20 +96,27 @@ class FormulaLayer:
         self.couples_entries = len(self._pairs) < len(pairs)
 
     def forward(
-        self, evaluation: Evaluation, goal: Array | float, gap: Array | None, shift: Array | float
+        self,
+        evaluation: Evaluation,
+        goal: Array | float,
+        magnitudes: Array | None,
+        gap: Array | None,
+        shift: Array | float,
     ) -> Penalised:
         """The cost for the duality gaps `gap`, (starts,). Without them it is not smoothed."""
         outputs = evaluation.outputs.T.copy()
         outputs[:, 0] += goal
+        if magnitudes is not None and self.magnitude_weights is not None:
+            outputs[:, 0] += magnitudes @ self.magnitude_weights
         scaled = np.arcsinh(outputs / self._scales)
-        if not self.row_count:
+        if not self.limit_count:
             return Penalised(scaled[:, 0], goal, outputs, scaled[:, 1:], shift, None)
         excess = scaled[:, self._left] - scaled[:, self._right] + (_MARGIN + shift)
         if gap is None:
             cost = scaled[:, 0] + tuning.PENALTY_WEIGHT * np.maximum(excess, 0).sum(1)
             return Penalised(cost, goal, outputs, excess, shift, None)
         hinge = smooth_hinge(
-            tuning.PENALTY_WEIGHT * excess, tuning.GAP_SHARE / self.row_count * gap[:, None]
+            tuning.PENALTY_WEIGHT * excess, tuning.GAP_SHARE / self.limit_count * gap[:, None]
         )
         return Penalised(scaled[:, 0] + hinge.value.sum(1), goal, outputs, excess, shift, hinge)
 
@@ -111,22 +128,35 @@ class FormulaLayer:
         """The cost's slope in the goal's own log cost, (starts,)."""
         return np.abs(at.goal) / np.hypot(at.outputs[:, 0], self._scales[0])
 
+    def magnitude_slopes(self, at: Penalised) -> Array | None:
+        """The cost's slope in each abs(P_i), (starts, entries), if it has such terms."""
+        if self.magnitude_weights is None:
+            return None
+        return self.magnitude_weights / np.hypot(at.outputs[:, :1], self._scales[0])
+
+    def central(self, at: Penalised, evaluation: Evaluation) -> list[Array]:
+        """The central multipliers of this layer's rows, in blocks of (starts, rows)."""
+        of_tape = [one.central(evaluation.saved[i]) for i, one in self._with_rows.items()]
+        return [at.hinge.central, *of_tape] if at.hinge else of_tape
+
     def backward(
         self, at: Penalised, evaluation: Evaluation, estimate: Array
     ) -> tuple[Adjoints, Array]:
         """The seeds in the tape's inputs, and the gains of this layer's rows."""
         seeds = np.zeros((len(estimate), FIRST_ROW + self.row_count, at.outputs.shape[1]))
-        gain = estimate
+        gain = of_limits = estimate[:, : self.limit_count]
         if at.hinge is not None:
-            gain = np.sqrt(hinge_curvature(at.hinge, estimate))
+            gain = np.sqrt(hinge_curvature(at.hinge, of_limits))
             seeds[:, GRADIENT] = at.hinge.central.dot(self._penalty_slopes)
-            seeds[:, WEIGHT] = estimate.dot(self._penalty_slopes)
-            seeds[:, FIRST_ROW:] = gain[..., None] * self._penalty_slopes
+            seeds[:, WEIGHT] = of_limits.dot(self._penalty_slopes)
+            seeds[:, FIRST_ROW:][:, : self.limit_count] = gain[..., None] * self._penalty_slopes
         seeds[:, :FIRST_ROW, 0] = 1
         slope = 1 / np.hypot(at.outputs, self._scales)
         seeds *= slope[:, None]
         curvature = -seeds[:, WEIGHT] * (at.outputs * slope) * slope
-        return self.tape.differentiate(evaluation, seeds.T, curvature.T, WEIGHT), gain
+        by = Weighting(WEIGHT, estimate)
+        adjoints = self.tape.differentiate(evaluation, seeds.T, curvature.T, by)
+        return adjoints, np.hstack([gain, *adjoints.gains]) if adjoints.gains else gain
 
     def column_hessians(self, adjoints: Adjoints) -> Array:
         """The formulas' Gauss-Newton curvature, (starts, columns, emitters, emitters)."""
@@ -136,7 +166,7 @@ class FormulaLayer:
 
     def log_prices(self, at: Penalised, multipliers: Array) -> Array:
         """The fall of the log cost for each of the user's units that a row is loosened, (rows,)."""
-        weighted = tuning.PENALTY_WEIGHT * multipliers[0]
+        weighted = tuning.PENALTY_WEIGHT * multipliers[0, : self.limit_count]
         is_active = weighted > -_INACTIVE * at.excess[0]
         return is_active * weighted / np.hypot(at.outputs[0], self._scales)[self._right]
 

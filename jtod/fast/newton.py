@@ -4,7 +4,8 @@
 swing is u = Σ_k (p⁺_k + p⁻_k) over the columns k, and the rows' slacks are s = limit - A (u, y)::
 
     d = (d⁺, d⁻, d_s)   x / dual, the inverse of the barrier's diagonal Hessian
-    c = (c⁺, c⁻, c_s)   μ w / x, the central dual, which is minus the barrier's gradient
+    c = (c⁺, c⁻, c_s)   μ w / x, the central dual, which is minus the barrier's gradient. The
+                        slope of a cost that reads p⁺ + p⁻ is subtracted from c⁺ and c⁻.
     g, h                the gradient of the smoothed log cost, in p and in y
     a_j, e_j            curvature row j of that cost, in p and in y
     σ_j                 1, or -1 for the row whose square the `secant` correction subtracts
@@ -180,6 +181,8 @@ class NewtonSolver:
             numpy.linalg.LinAlgError: If the reduced system is singular.
         """
         space = self._space
+        if model.by_magnitude is not None:
+            c = c - np.hstack([model.by_magnitude, model.by_magnitude, 0 * space.row_slacks(c)])
         parts = [model.lines[:, GRADIENT, None], model.lines[:, FIRST_ROW:]]
         lines = np.concatenate(parts if correction is None else [*parts, correction], 1)
         by_precoder, by_others = space.split(lines)

@@ -45,6 +45,8 @@ class FastPath(Descents):
     def __init__(self, cost: LogCost, best_so_far: BestSoFar) -> None:
         super().__init__(cost, best_so_far.run.max_iterations)
         self.best_so_far = best_so_far
+        if cost.formulas:
+            best_so_far.run.own_variables |= cost.formulas.terms.own
 
     @np.errstate(all="ignore")  # a trial point may be outside the domain of a formula
     def explore(self, starts: Sequence[Point], given: bool = False) -> Array:
@@ -184,12 +186,12 @@ class FastPath(Descents):
         return self._as_design(self.space.point(x, y, cutoff))
 
     def _as_design(self, point: Point) -> Design:
-        """The design, without the user's own variables that a start may bring from another task.
+        """The design, with the user's own variables of this task and of no other.
 
         Unless a formula decides the fractions of a common rate, the design chooses the best itself.
         """
         formulas = self.cost.formulas
-        point = formulas.terms.completed(point) if formulas else point._replace(variables={})
+        point = formulas.completed(point) if formulas else point._replace(variables={})
         return point.design(self.task.scenario)
 
     def _residuals_and_slacks(self, point: Point) -> tuple[dict[str, float], dict[str, Array]]:
@@ -226,19 +228,28 @@ class FastPath(Descents):
         model, position = stack.model, i
         formulas, layer = self.cost.formulas, self.cost.formula_layer
         of_formulas: dict[str, Array] = {}
-        if formulas and layer and stack.multipliers.size:
+        if formulas and layer:
             point = stack.select([i])
-            # The Newton step's multipliers are the most accurate.
-            multipliers = np.maximum(step_multipliers(point.model, self._step_at(point)), 1e-300)
+            multipliers = point.multipliers
+            if multipliers.size:  # those of the Newton step are the most accurate
+                step = self._step_at(point)
+                multipliers = np.maximum(step_multipliers(point.model, step), 1e-300)
             terms = self.cost.terms(point.x, point.y)
             smoothed = self.cost.smoothed(terms, point.gap, point.model.shift)
             model, position = self.cost.model(terms, smoothed, multipliers), 0
+            adjoints = self.cost.chain_rule.backward(
+                smoothed, terms.inputs, multipliers
+            ).of_formulas
             assert smoothed.penalised is not None
-            of_rows = multipliers[:, self.cost.chain_rule.shared_rows["formulas"]]
-            of_formulas = formulas.by_name(layer.log_prices(smoothed.penalised, of_rows))
-        elif formulas:  # any constraints among them always hold
-            of_formulas = formulas.by_name(np.zeros(0))
+            assert adjoints is not None
+            slopes = {name: seeds[0, WEIGHT] for name, seeds in adjoints.seeds.items()}
+            of_formulas = formulas.prices(layer.log_prices(smoothed.penalised, multipliers), slopes)
         precoder_gradient, by_others = self.space.split(model.lines[position, WEIGHT])
+        if model.by_magnitude is not None:  # an entry that is held at zero would add this slope
+            added = (
+                model.by_magnitude[position].reshape(precoder_gradient.shape) * ~self.space.is_free
+            )
+            precoder_gradient = precoder_gradient - np.clip(precoder_gradient, -added, added)
         offset_gradient = by_others[: len(design.offset)]
         log_prices = self.space.prices(
             stack.x[i], stack.dual[i], design.offset, precoder_gradient, offset_gradient, signs

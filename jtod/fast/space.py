@@ -184,6 +184,10 @@ class SearchSpace:
         halves = self.halves(x)
         return self._precoder(halves[:, 0] - halves[:, 1]), self._offset(y)
 
+    def magnitudes(self, x: Array) -> Array:
+        """p⁺ + p⁻ in the user's units, (starts, entries). It is abs(P) where one half is zero."""
+        return self.precoder_unit * (self.halves(x).sum(1) * self.is_free).reshape(len(x), -1)
+
     def distances(self, x: Array, other: Array) -> Array:
         """The largest difference of an entry's magnitude in P, from each point to one `other`.
 

@@ -16,7 +16,7 @@ from jtod.formulas.internals import atoms
 from jtod.formulas.slopes import Slopes, among_largest, entrywise, reduction, share_of_ties
 
 if TYPE_CHECKING:
-    from jtod.formulas.tape import Function
+    from jtod.formulas.operations import Function
     from jtod.formulas.tracing import Recorder
     from jtod.inputs.checks import Array
 
@@ -114,6 +114,46 @@ def _record_geo_mean(recorder: Recorder, atom: Any, x: Form) -> Form:
     return recorder.entrywise(_exp, logarithms.summed(None, atom.shape), is_nonnegative=True)
 
 
+def _record_abs(recorder: Recorder, _: Any, a: Form) -> Form:
+    return recorder.extreme(forms.stacked([a, a.scaled(-1)]), 1, is_nonnegative=True)
+
+
+def _record_norm1(recorder: Recorder, atom: Any, x: Form) -> Form:
+    return _record_abs(recorder, atom, x).summed(atom.axis, atom.shape)
+
+
+def _record_norm_inf(recorder: Recorder, atom: Any, x: Form) -> Form:
+    pieces = forms.stacked([x.along(atom.axis), x.along(atom.axis).scaled(-1)])
+    return recorder.extreme(pieces.reshaped((*atom.shape, -1)), 1, is_nonnegative=True)
+
+
+def _record_norm(recorder: Recorder, atom: Any, x: Form) -> Form:
+    """The root of a sum of squares. It is smooth, except where all the entries are zero."""
+    if atom.p != 2:
+        raise NotSmooth
+    if x.along(atom.axis).shape[-1] == 1:
+        return _record_norm1(recorder, atom, x)
+    return recorder.power(recorder.power(x, 2).summed(atom.axis, atom.shape), 0.5)
+
+
+def _extreme_entry(sign: int) -> Rules:
+    """The rules for the largest entry along an axis, or for `sign` -1 the smallest."""
+
+    def record(recorder: Recorder, atom: Any, x: Form) -> Form:
+        return recorder.extreme(x.along(atom.axis), sign).reshaped(atom.shape)
+
+    of_entries = reduction(lambda _, x: among_largest(sign * x, 1))
+    return homogeneous(slopes=of_entries, record=record, is_extreme=True)
+
+
+def _extreme_argument(sign: int, choose: np.ufunc) -> Rules:
+    """The same for several arguments, entry by entry."""
+    return homogeneous(
+        slopes=entrywise(lambda _, v, k: share_of_ties(v, k, reduce(choose, v))),
+        record=lambda recorder, _, *args: recorder.extreme(forms.stacked(args), sign),
+    )
+
+
 _NO_RULES = Rules()
 _SELECTING = Rules(record=lambda _, atom, *args: forms.selected(atom, args))
 
@@ -177,25 +217,23 @@ RULES: dict[type, Rules] = {
     ),
     atoms.xexp: Rules(argument_size=argument_sizes.one),
     atoms.huber: Rules(identities.huber),
-    atoms.abs: homogeneous(slopes=entrywise(lambda _, v, __: np.sign(v[0]))),
-    atoms.maximum: homogeneous(
-        slopes=entrywise(lambda _, v, k: share_of_ties(v, k, reduce(np.maximum, v)))
-    ),
-    atoms.minimum: homogeneous(
-        slopes=entrywise(lambda _, v, k: share_of_ties(v, k, reduce(np.minimum, v)))
-    ),
+    atoms.abs: homogeneous(slopes=entrywise(lambda _, v, __: np.sign(v[0])), record=_record_abs),
+    atoms.maximum: _extreme_argument(1, np.maximum),
+    atoms.minimum: _extreme_argument(-1, np.minimum),
     atoms.kl_div: homogeneous(),
     atoms.rel_entr: homogeneous(),
     # Functions of a vector, or along an axis
-    atoms.norm1: homogeneous(slopes=reduction(lambda _, x: np.sign(x))),
+    atoms.norm1: homogeneous(slopes=reduction(lambda _, x: np.sign(x)), record=_record_norm1),
     atoms.norm_inf: homogeneous(
-        slopes=reduction(lambda _, x: np.sign(x) * among_largest(np.abs(x), 1))
+        slopes=reduction(lambda _, x: np.sign(x) * among_largest(np.abs(x), 1)),
+        record=_record_norm_inf,
     ),
     **dict.fromkeys(
-        (atoms.Pnorm, atoms.PnormApprox), homogeneous(slopes=reduction(slopes.of_norm))
+        (atoms.Pnorm, atoms.PnormApprox),
+        homogeneous(slopes=reduction(slopes.of_norm), record=_record_norm),
     ),
-    atoms.max: homogeneous(slopes=reduction(lambda _, x: among_largest(x, 1)), is_extreme=True),
-    atoms.min: homogeneous(slopes=reduction(lambda _, x: among_largest(-x, 1)), is_extreme=True),
+    atoms.max: _extreme_entry(1),
+    atoms.min: _extreme_entry(-1),
     atoms.sum_largest: homogeneous(slopes=reduction(lambda atom, x: among_largest(x, atom.k))),
     atoms.cummax: homogeneous(),
     atoms.dotsort: Rules(identities.of_degrees(1, 1)),

@@ -12,7 +12,7 @@ _MOST_TERMS = 5_000_000  # of one form, which then takes 80 MB
 
 
 class NotSmooth(Exception):
-    """The expression has a kink, a variable of the user's, or an atom with no rule here."""
+    """The formulas cannot be recorded on a tape, or not in a form that suits the fast path."""
 
 
 class Form(NamedTuple):
@@ -60,16 +60,35 @@ class Form(NamedTuple):
         """The same entries, in C order."""
         return Form._make(part.reshape(*shape, part.shape[-1]) for part in self)
 
+    def taken(self, which: Any) -> "Form":
+        """These entries along the first axis."""
+        return Form._make(part[which] for part in self)
+
+    def __sub__(self, other: "Form") -> "Form":
+        return added([self, other.scaled(-1)], self.shape)
+
     def scaled(self, factor: Any) -> "Form":
         """The form times a constant, entry by entry."""
         slots, coefficients = self.broadcast(np.broadcast_shapes(self.shape, np.shape(factor)))
         return Form(slots, coefficients * np.asarray(factor)[..., None])
 
-    def summed(self, axis: Any, shape: tuple[int, ...]) -> "Form":
-        """The sum over one axis, a tuple of them or for None all, in this `shape`."""
+    def along(self, axis: Any) -> "Form":
+        """The form with one axis, a tuple of them or for None all, made into one last axis."""
         axes = np.arange(len(self.shape))[... if axis is None else np.atleast_1d(axis)]
-        places = np.arange(len(self.shape))[len(self.shape) - len(axes) :]
-        return Form._make(np.moveaxis(part, axes, places).reshape(*shape, -1) for part in self)
+        kept = len(self.shape) - len(axes)
+        moved = Form._make(np.moveaxis(part, axes, kept + np.arange(len(axes))) for part in self)
+        return moved.reshaped((*moved.shape[:kept], -1))
+
+    def summed(self, axis: Any, shape: tuple[int, ...]) -> "Form":
+        """The sum over the axes that `along` takes, in this `shape`."""
+        return Form._make(part.reshape(*shape, -1) for part in self.along(axis))
+
+
+def stacked(forms: Sequence[Form]) -> Form:
+    """The forms, broadcast to one shape, along a new last axis."""
+    shape = np.broadcast_shapes(*(form.shape for form in forms))
+    entries = Form.joined([form.broadcast(shape) for form in forms])
+    return entries.reshaped((len(forms), *shape)).along(0)
 
 
 def added(forms: Sequence[Form], shape: tuple[int, ...]) -> Form:

@@ -1,6 +1,7 @@
 """A design's true cost and violations, from the formulas as written and with no solver."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +52,17 @@ def total_cost(terms: Terms, design: Design) -> float:
     return goal + float(sum(formula.value(leaves) for formula in terms.costs))
 
 
-def signal_part(terms: Terms, design: Design) -> float:
-    """How far the cost changes if the precoder is halved. It is infinite if no cost reads it."""
+def signal_part(
+    terms: Terms, design: Design, completed: Callable[[Point], Point] = lambda point: point
+) -> float:
+    """How far the cost changes if the precoder is halved. It is infinite if no cost reads it.
+
+    `completed` moves the user's own variables with the precoder.
+    """
     if terms.objective is not None and not any(cost.reads_signal for cost in terms.costs):
         return np.inf
-    halved = Point.of(design)._replace(precoder=design.precoder / 2).design(design.scenario)
-    return abs(total_cost(terms, halved) - total_cost(terms, design))
+    halved = completed(Point.of(design)._replace(precoder=design.precoder / 2))
+    return abs(total_cost(terms, halved.design(design.scenario)) - total_cost(terms, design))
 
 
 def evaluate(terms: Terms, design: Design) -> Evaluation:

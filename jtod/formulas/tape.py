@@ -1,8 +1,8 @@
-"""Smooth formulas as a tape, for reverse-mode automatic differentiation in NumPy.
+"""Formulas as a tape, for reverse-mode automatic differentiation in NumPy.
 
 A tape is a list of *slots*. The first hold the number one and the inputs: P, b and the metrics.
-Each operation applies a sparse linear map to the earlier slots, and then one function entry by
-entry. Its results are the next slots. The outputs are a linear map of all the slots.
+Each operation applies a sparse linear map to the earlier slots, and then one of the functions
+in `operations`. Its results are the next slots. The outputs are a linear map of all the slots.
 
 The reverse pass also carries a diagonal estimate h of the second derivatives (Becker and LeCun,
 1989). For y = f(a), with the adjoint ȳ::
@@ -14,15 +14,13 @@ and a linear map carries h back by the squares of its entries.
 Arrays have the slots first and the points of a stack last, so that each map is one product.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from jtod.formulas.operations import Entrywise, Extreme, Product, Weighting
 from jtod.inputs.checks import Array
-
-Function = Callable[[Array], tuple[Array, Array, Array]]  # gives f, f′ and f″
 
 _MOST_DENSE_ENTRIES = 20_000  # up to here a dense product is quicker than SciPy's sparse one
 
@@ -42,6 +40,7 @@ class LinearMap:
                 (coefficients.ravel(), (rows, slots.ravel())), shape
             )
         self.row_count, self.slot_count = shape
+        self.slots_read = slots[coefficients != 0]
         self._transposed = self.matrix.T
         self._squares = self._transposed * self._transposed
 
@@ -65,18 +64,18 @@ class LinearMap:
 
 
 class Operation(NamedTuple):
-    """`function` of `arguments`. None stands for the product of their two halves."""
+    """The function `rule` of `arguments`, and the slots of its results."""
 
-    function: Function | None
+    rule: Entrywise | Product | Extreme
     arguments: LinearMap
     results: slice
 
 
 class Evaluation(NamedTuple):
-    """The `outputs`, (outputs, starts), and f′ and f″ at each operation's arguments."""
+    """The `outputs`, (outputs, starts), and what each operation saved for the reverse pass."""
 
     outputs: Array
-    derivatives: list[tuple[Array, Array | float]]
+    saved: list[Any]
 
 
 class Adjoints(NamedTuple):
@@ -86,11 +85,13 @@ class Adjoints(NamedTuple):
         seeds: By input, (starts, lines, entries).
         curvature: By input, h of the shape (starts, entries). It may be negative.
         by_argument: h of the arguments of all the operations in their order, (arguments, starts).
+        gains: Those of the operations that have curvature rows, in their order, (starts, rows).
     """
 
     seeds: dict[str, Array]
     curvature: dict[str, Array]
     by_argument: list[Array]
+    gains: list[Array]
 
 
 class Tape(NamedTuple):
@@ -100,49 +101,42 @@ class Tape(NamedTuple):
     operations: list[Operation]
     outputs: LinearMap
 
-    def evaluate(self, inputs: dict[str, Array]) -> Evaluation:
-        """The forward pass, for inputs of the shape (starts, entries). NaN is outside a domain."""
+    def evaluate(self, inputs: dict[str, Array], gap: Array | None = None) -> Evaluation:
+        """The forward pass, for inputs of the shape (starts, entries). NaN is outside a domain.
+
+        An input that is not given is zero. `gap`, (starts,), is for the smoothed operations.
+        """
         values = np.zeros((self.outputs.slot_count, len(inputs["offset"])))
         values[0] = 1
-        for name, slots in self.inputs.items():
-            values[slots] = inputs[name].T
-        derivatives: list[tuple[Array, Array | float]] = []
+        for name in self.inputs.keys() & inputs.keys():
+            values[self.inputs[name]] = inputs[name].T
+        saved = []
         with np.errstate(all="ignore"):
-            for function, arguments, results in self.operations:
-                a = arguments(values)
-                if function is None:
-                    left, right = a[: len(a) // 2], a[len(a) // 2 :]
-                    values[results] = left * right
-                    derivatives.append((np.concatenate([right, left]), 0.0))
-                else:
-                    values[results], first, second = function(a)
-                    derivatives.append((first, second))
-            return Evaluation(self.outputs(values), derivatives)
+            for rule, arguments, results in self.operations:
+                values[results], for_later = rule.forward(arguments(values), gap)
+                saved.append(for_later)
+            return Evaluation(self.outputs(values), saved)
 
-    def differentiate(self, at: Evaluation, seeds: Array, curvature: Array, line: int) -> Adjoints:
-        """The reverse pass, from `seeds`, (outputs, lines, starts), and h, (outputs, starts).
-
-        h is that of the linear function in this `line` of the seeds.
-        """
+    def differentiate(
+        self, at: Evaluation, seeds: Array, curvature: Array, by: Weighting
+    ) -> Adjoints:
+        """The reverse pass, from `seeds`, (outputs, lines, starts), and h, (outputs, starts)."""
         slot_seeds = np.zeros((self.outputs.slot_count, *seeds.shape[1:]))
         slot_curvature = np.zeros((self.outputs.slot_count, seeds.shape[2]))
         self.outputs.add_back(seeds, curvature, slot_seeds, slot_curvature)
-        by_argument = []
-        for operation, (first, second) in zip(
-            reversed(self.operations), reversed(at.derivatives), strict=True
+        by_argument, gains = [], []
+        for (rule, arguments, results), saved in zip(
+            reversed(self.operations), reversed(at.saved), strict=True
         ):
-            seeds = slot_seeds[operation.results]
-            curvature = np.maximum(slot_curvature[operation.results], 0)
-            if operation.function is None:
-                seeds = np.concatenate([seeds, seeds])
-                curvature = np.concatenate([curvature, curvature])
-            curvature = curvature * first * first + seeds[:, line] * second
-            by_argument.append(curvature)
-            operation.arguments.add_back(
-                seeds * first[:, None], curvature, slot_seeds, slot_curvature
+            seeds, curvature, gain = rule.backward(
+                saved, slot_seeds[results], np.maximum(slot_curvature[results], 0), by
             )
+            arguments.add_back(seeds, curvature, slot_seeds, slot_curvature)
+            by_argument.append(curvature)
+            gains += [] if gain is None else [gain]
         return Adjoints(
             {name: slot_seeds[slots].T for name, slots in self.inputs.items()},
             {name: slot_curvature[slots].T for name, slots in self.inputs.items()},
             by_argument[::-1],
+            gains[::-1],
         )

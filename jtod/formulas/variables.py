@@ -159,6 +159,7 @@ class SolverVariables(Variables):
 
     Attributes:
         p, b: The free entries of P, and b, scaled to order one.
+        free, amplitude: The flat indices of those entries, and the unit of `p`.
         relative_mse: A bound on each MSE, as a multiple of its value at the design. With samples
             the metrics are no functions of one MSE, so each has its own block of such bounds.
         shares: The part of each user's rate that its share of a common stream or of the time gives.
@@ -168,7 +169,7 @@ class SolverVariables(Variables):
     def __init__(self, scenario: Scenario, support: np.ndarray | None = None) -> None:
         super().__init__(scenario, support)
         self.p, self.b, self.relative_mse = self._p, self._b, self._relative_mse
-        self.shares = self._shares
+        self.shares, self.free, self.amplitude = self._shares, self._free, self._amplitude
         self.ids = {self.p.id, self.b.id, self.relative_mse.id, self.shares.id}
 
     @property

@@ -10,6 +10,7 @@ from jtod import constraints as c
 from jtod.fast.cost import LogCost
 from jtod.fast.space import SearchSpace
 from jtod.formulas.linear_constraints import linear_constraints
+from jtod.formulas.operations import Weighting
 from jtod.formulas.smooth_formulas import SmoothFormulas
 from jtod.formulas.tracing import Recorder
 from jtod.formulas.variables import SolverVariables
@@ -43,7 +44,7 @@ def test_the_tape_has_cvxpys_values_and_their_finite_differences(make, rng):
     at = tape.evaluate({"precoder": P.T.reshape(1, -1), "offset": b[None]})
     np.testing.assert_allclose(at.outputs[:, 0], value(0), rtol=1e-12)
     identity = np.eye(expression.size)[..., None]
-    slopes = tape.differentiate(at, identity, 0 * identity[0], 0).seeds
+    slopes = tape.differentiate(at, identity, 0 * identity[0], Weighting(0)).seeds
     change = slopes["precoder"][0] @ dP.T.ravel() + slopes["offset"][0] @ db
     np.testing.assert_allclose(change, (value(1) - value(-1)) / 2, rtol=1e-5, atol=1e-13)
 

@@ -1,0 +1,101 @@
+"""Operations of a user's formula whose curvature enters the model as curvature rows.
+
+A kink is smoothed as in `smooth_max`. So is every other maximum, and the result is exact in the
+limit of a small gap. With ⟨v⟩ = asinh(v / scale), it is the largest ⟨piece⟩ that is smoothed, so
+pieces that are always positive are compared by their ratios.
+
+The square of a difference, such as (rate - target)², has its largest curvature across the level
+sets of that difference. These couple the columns of P, so only a row can hold that curvature.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima
+from jtod.formulas.operations import Entrywise, Extreme, Reversed, Weighting
+from jtod.formulas.tape import Evaluation, Tape
+from jtod.inputs.checks import Array
+
+_TINY_SCALE = 1e-9  # of a positive piece at a poor design: it has few digits far below that
+_MOST_SQUARES = 64  # in one operation. More are left to the diagonal estimate.
+
+
+class SmoothedExtreme(Extreme):
+    """An `Extreme` with a row for each piece, from `first_row` on. `typical` has the pieces."""
+
+    def __init__(self, exact: Extreme, typical: Array, first_row: int) -> None:
+        super().__init__(exact.sizes, exact.sign, exact.is_positive)
+        self.rows = slice(first_row, first_row + len(self.group))
+        self._maxima = Maxima(self.sizes)
+        size = np.maximum.reduceat(np.abs(typical), self.firsts)
+        size = np.where(size > 0, size, size.max() or 1)
+        self._scale = size * (_TINY_SCALE if self.is_positive else 1)
+        self._piece_scale = self._scale[self.group]
+
+    def forward(self, a: Array, gap: Array | None) -> tuple[Array, Any]:
+        """The results for the duality gaps `gap`, (starts,). Without them they are exact."""
+        if gap is None:
+            return super().forward(a, gap)
+        smoothed = self._maxima.smooth(np.arcsinh(self.sign * a / self._piece_scale).T, gap)
+        value = self.sign * self._scale * np.sinh(smoothed.value.T)
+        return value, (smoothed, a, value)
+
+    def central(self, saved: Any) -> Array:
+        """The central multipliers, (starts, rows)."""
+        return saved[0].central
+
+    def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
+        """The seeds and h in the pieces, with the rows among the seeds."""
+        assert by.multipliers is not None
+        smoothed, a, value = saved
+        outer = np.hypot(value, self._scale)[self.group]  # 1 / the slope of ⟨value⟩
+        inner = 1 / np.hypot(a, self._piece_scale)  # the slope of ⟨piece⟩
+        seeds = seeds[self.group] * outer[:, None]
+        multiplier, rows, gain = self._maxima.linearise(
+            smoothed, by.multipliers[:, self.rows], np.abs(seeds[:, WEIGHT]).T
+        )
+        result = seeds * multiplier.T[:, None]
+        result[:, GRADIENT] = seeds[:, GRADIENT] * smoothed.central.T
+        result[:, FIRST_ROW:][:, self.rows] = self.sign * rows.T
+        curvature = curvature[self.group] * multiplier.T * (outer * inner) ** 2
+        return Reversed(result * inner[:, None], curvature, gain)
+
+
+class EntrywiseWithRows(Entrywise):
+    """An `Entrywise` with a row for each of its `size` entries, in place of a positive h."""
+
+    def __init__(self, plain: Entrywise, size: int, first_row: int) -> None:
+        super().__init__(plain.function)
+        self.rows = slice(first_row, first_row + size)
+        self._identity = np.eye(size)[..., None]
+
+    def central(self, saved: Any) -> Array:
+        """These rows have no multipliers. With a gain of zero, any constant stands in for them."""
+        return np.full(saved[0].T.shape, 0.5)
+
+    def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
+        """The seeds and h in the arguments, with the rows among the seeds."""
+        seeds, curvature, _ = super().backward(saved, seeds, curvature, by)
+        seeds[:, FIRST_ROW:][:, self.rows] = self._identity * np.sqrt(np.maximum(curvature, 0))
+        return Reversed(seeds, np.minimum(curvature, 0), np.zeros(curvature.T.shape))
+
+
+WithRows = SmoothedExtreme | EntrywiseWithRows
+
+
+def with_rows(tape: Tape, typical: Evaluation, first_row: int) -> tuple[Tape, dict[int, WithRows]]:
+    """The tape with these operations in place of the plain ones, and each by its position."""
+    found: dict[int, WithRows] = {}
+    operations = list(tape.operations)
+    for i, (rule, arguments, _) in enumerate(tape.operations):
+        size = arguments.row_count
+        if isinstance(rule, Extreme) and rule.sizes.max() > 1:
+            found[i] = SmoothedExtreme(rule, typical.saved[i], first_row)
+        elif isinstance(rule, Entrywise) and rule.has_minimum and size <= _MOST_SQUARES:
+            found[i] = EntrywiseWithRows(rule, size, first_row)
+        else:
+            continue
+        operations[i] = operations[i]._replace(rule=found[i])
+        first_row += size
+    return tape._replace(operations=operations), found

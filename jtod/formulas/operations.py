@@ -1,0 +1,93 @@
+"""The functions that an operation of a `Tape` applies, each with its rule for the reverse pass.
+
+Arguments and results are (entries, starts), and seeds are (entries, lines, starts). `tape` defines
+the curvature estimate h. The fast path replaces some of these by subclasses with curvature rows.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jtod.inputs.checks import Array
+
+Function = Callable[[Array], tuple[Array, Array, Array]]  # gives f, f′ and f″
+
+
+class Reversed(NamedTuple):
+    """The seeds and h in an operation's arguments, and the gains of its curvature rows, if any."""
+
+    seeds: Array
+    curvature: Array
+    gain: Array | None = None
+
+
+class Weighting(NamedTuple):
+    """The `line` of the seeds that h belongs to, and the multipliers of the curvature rows."""
+
+    line: int
+    multipliers: Array | None = None
+
+
+class Entrywise:
+    """A smooth function of each entry.
+
+    Attributes:
+        has_minimum: Whether its slope may vanish where its curvature does not, as for the square
+            of a difference, and its argument is not linear in P. h is then a poor estimate.
+    """
+
+    def __init__(self, function: Function, has_minimum: bool = False) -> None:
+        self.function, self.has_minimum = function, has_minimum
+
+    def forward(self, a: Array, gap: Array | None) -> tuple[Array, Any]:
+        """The results, and what `backward` needs. Only a smoothed function reads the `gap`."""
+        value, first, second = self.function(a)
+        return value, (first, second)
+
+    def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
+        """From the seeds and h in the results to those in the arguments."""
+        first, second = saved
+        curvature = curvature * first * first + seeds[:, by.line] * second
+        return Reversed(seeds * first[:, None], curvature)
+
+
+class Product:
+    """The product of the two halves of the arguments."""
+
+    def forward(self, a: Array, gap: Array | None) -> tuple[Array, Any]:
+        """As for `Entrywise`."""
+        left, right = a[: len(a) // 2], a[len(a) // 2 :]
+        return left * right, np.concatenate([right, left])
+
+    def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
+        """As for `Entrywise`."""
+        seeds, curvature = np.concatenate([seeds, seeds]), np.concatenate([curvature, curvature])
+        return Reversed(seeds * saved[:, None], curvature * saved * saved)
+
+
+class Extreme:
+    """The largest of each group of arguments, or the smallest. The arguments are its *pieces*.
+
+    Attributes:
+        sizes: The number of pieces in each group. The groups lie side by side.
+        sign: 1 for the largest, and -1 for the smallest.
+        is_positive: Whether no piece can be negative, and none is a constant.
+        group: That of each piece.
+        firsts: The first piece of each group.
+    """
+
+    def __init__(self, sizes: np.ndarray, sign: int, is_positive: bool) -> None:
+        self.sizes, self.sign, self.is_positive = sizes, sign, is_positive
+        self.group = np.repeat(np.arange(len(sizes)), sizes)
+        self.firsts = np.cumsum(sizes) - sizes
+
+    def forward(self, a: Array, gap: Array | None) -> tuple[Array, Any]:
+        """The exact results, and the pieces."""
+        return self.sign * np.maximum.reduceat(self.sign * a, self.firsts), a
+
+    def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
+        """As for `Entrywise`. Pieces that tie share the slope."""
+        is_extreme = 1.0 * (saved == self.forward(saved, None)[0][self.group])
+        share = is_extreme / np.add.reduceat(is_extreme, self.firsts)[self.group]
+        return Reversed(seeds[self.group] * share[:, None], curvature[self.group] * share)

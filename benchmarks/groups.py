@@ -10,7 +10,7 @@ import numpy as np
 
 import jtod
 from benchmarks import cases
-from benchmarks.model import Problem
+from benchmarks.model import Problem, Terms
 from benchmarks.peers import Slsqp
 from benchmarks.starts import starts
 from jtod import rooms
@@ -19,6 +19,9 @@ ROOM = [5, 5, 3]
 BIAS = 5.0
 EXPERIMENT_ROOMS = ((4, 3), (9, 4), (16, 6))  # LEDs, users
 EXPERIMENTS = ("floors", "budget", "price", "least_power", "efficiency", "secrecy")
+KINKS = ("min", "level", "abs", "norm", "leak", "max", "slack", "targets")
+_SWING_PRICE = 4  # bits, for the full swing of all the LEDs
+_TARGETS = (0.5, 1.5)  # bits, for the first user and the last; the others' are evenly between
 PLACEMENTS = 2  # of each experiment, in a run
 # Where a rate floor lies between the least rate of the best sum and the best least rate. Anywhere
 # between them it binds, and can be met.
@@ -41,9 +44,11 @@ class Case(NamedTuple):
     options: dict | None = None
     formula: Callable | None = None
     listener: np.ndarray | None = None
+    terms: Terms | None = None
+    variables: tuple = ()  # the CVXPY variables in the options
 
     def problem(self):
-        return Problem(self.scenario, self.formula, self.listener)
+        return Problem(self.scenario, self.formula, self.listener, self.terms)
 
 
 class Group(NamedTuple):
@@ -176,6 +181,80 @@ def experiments(placements):
     }
 
 
+def kink(kind, leds, users, seed):
+    """One of the `KINKS`, as a user would write it, with two listeners and u = ‖P / B‖² / N.
+
+    `min` and `level` are one problem, spelt in two ways. `slack` is the plain sum rate, and
+    `targets` is smooth, but has curvature in the rates.
+    """
+    link = experiment_link(leds, users, seed)[0]
+    listeners = link.responsivity * gains(leds, rooms.random_users(ROOM, users + 2, seed=seed))[-2:]
+    noise = link.thermal_variance
+
+    def u(x):
+        return cp.sum_squares(x.precoder / BIAS) / leds
+
+    def bits(sinr):
+        return cp.log1p(sinr / link.snr_gap) / np.log(4)
+
+    def secrecy_rate(x):
+        overheard = cp.sum(bits(cp.square(listeners @ x.precoder) / noise), axis=1)
+        return cp.Maximize(cp.sum(x.user_rate) - cp.max(overheard))
+
+    def sinr(x):
+        received = link.channel @ x.precoder
+        interference = cp.sum(cp.square(cp.multiply(1 - np.eye(users), received)), axis=1)
+        return cp.square(cp.diag(received)) / (interference + noise)
+
+    fair = partial(
+        Case, link.replace(maximize="min_rate"), formula=lambda rate, power: power / leds - rate
+    )
+    match kind:
+        case "min":
+            return fair({"objective": lambda x: cp.Maximize(cp.min(x.user_rate) - u(x))})
+        case "level":
+            t = cp.Variable(name="t")
+            options = {"objective": lambda x: cp.Maximize(t - u(x))}
+            options["constraints"] = {"level": lambda x: t <= x.user_rate}
+            return fair(options, variables=(t,))
+        case "abs":
+            price = _SWING_PRICE / leds
+            options = {"penalty": lambda x: price * cp.sum(cp.abs(x.precoder)) / BIAS}
+            return Case(link, options, terms=Terms(swing_price=price))
+        case "norm":
+            limits = {"norm": lambda x: cp.norm(x.precoder, 2, axis=1) <= BIAS / 2}
+            return Case(link, {"constraints": limits}, terms=Terms(led_budget=1 / 4))
+        case "leak":
+            limits = {"leak": lambda x: cp.abs(listeners @ x.precoder) <= np.sqrt(noise)}
+            return Case(link, {"constraints": limits}, terms=Terms(leaks=listeners))
+        case "max":
+            return Case(link, {"objective": secrecy_rate, "convexify": True}, listener=listeners)
+        case "slack":
+            g = cp.Variable(users, nonneg=True, name="g")
+            options = {"objective": lambda _: cp.Maximize(cp.sum(bits(g))), "convexify": True}
+            options["constraints"] = {"sinr": lambda x: g <= sinr(x)}
+            return Case(link, options, variables=(g,))
+        case "targets":
+            targets = np.linspace(*_TARGETS, users)
+
+            def miss(x):
+                return cp.Minimize(cp.sum_squares(x.user_rate - targets) + u(x) / 10)
+
+            options, terms = {"objective": miss, "convexify": True}, Terms(targets=targets)
+            return Case(link, options, lambda rate, power: power / leds / 10 - rate, terms=terms)
+    raise ValueError(f"no kink is called {kind!r}")
+
+
+def kinks(placements):
+    """Each room has the first of the experiments' placements."""
+    seed = seeds(placements)[0]
+    return {
+        f"{leds}x{users}-{kind}-{seed}": partial(kink, kind, leds, users, seed)
+        for leds, users in EXPERIMENT_ROOMS
+        for kind in KINKS
+    }
+
+
 def tilted_gains(leds, positions, count, rng):
     """Samples of the gains, (count, users, LEDs). Each device tilts to a random side."""
     size = count * len(positions)
@@ -218,6 +297,7 @@ GROUPS = {
     "paper": Group(lambda _: as_cases(cases.standard()), _PAPER_PEERS),
     "users": Group(users, ("IPOPT", "SLSQP", "SCA")),
     "experiments": Group(experiments, ("IPOPT", "SLSQP", "Uno")),
+    "kinks": Group(kinks, ()),
     "samples": Group(samples, ("L-BFGS-B", "SLSQP", "IPOPT, L-BFGS", "IPOPT", *_EPIGRAPH_PEERS)),
 }
 

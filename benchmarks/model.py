@@ -5,6 +5,8 @@ is its row's 1-norm. Noise is in units of σ², and an "error" is an MSE over r.
 ln(1 + SINR / Γ), which is a rate times `MERIT_PER_BIT`; for an MSE goal Γ is 1. "Power" is ‖P‖².
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from benchmarks import worst_case
@@ -14,6 +16,7 @@ GOALS = ("sum_mse", "max_mse", "sum_rate", "min_rate", "geometric_rate")
 NEAR = 1e-3
 MERIT_PER_BIT = np.log(4)
 _FEASIBLE = 1e-5
+_LEAK_TOLERANCE = 1e-4  # of the noise's amplitude
 _FLOOR_TOLERANCE = 1e-4  # bits. Falling this far short of a rate floor gains less than `NEAR`
 
 
@@ -48,6 +51,15 @@ def _supports_samples(s, users):
     return s.tail == 1 or (bool(s.maximize) and len(users.decodings()) == users.count)
 
 
+class Terms(NamedTuple):
+    """What a rate problem has beyond its scenario and its formula. By default there is nothing."""
+
+    swing_price: float = 0  # the cost of a unit of Σ |P|
+    led_budget: float = np.inf  # the most power of each emitter
+    leaks: np.ndarray | None = None  # rows of a channel at which no stream may exceed the noise
+    targets: np.ndarray | None = None  # -‖the users' rates - these‖² replaces the sum rate
+
+
 class Problem:
     """A scenario's goal and constraints. A cost is the goal's value, negated for a rate.
 
@@ -55,14 +67,17 @@ class Problem:
 
     Args:
         scenario: One that is `supported`.
-        formula: For the goal `sum_rate`, the cost as a function of that rate and of the power. It
-            may use only arithmetic, so that it takes numbers and symbols alike.
+        formula: For the goal `sum_rate` or `min_rate`, the cost as a function of that rate and of
+            the power. It may use only arithmetic, so that it takes numbers and symbols alike.
         listener: An eavesdropper's row of the channel. The rate at which it could decode each
-            stream, free of interference, is taken off the sum rate.
+            stream, free of interference, is taken off the sum rate. With several rows, the
+            eavesdropper with the highest total counts.
+        terms: Further `Terms`.
     """
 
-    def __init__(self, scenario, formula=None, listener=None):
+    def __init__(self, scenario, formula=None, listener=None, terms=None):
         s = self.scenario = scenario
+        self.swing_price, self.led_budget, leaks, self.targets = terms or Terms()
         self.users, self.formula, self.link = Users(s), formula, s.link
         self.shape = s.emitter_count, self.users.stream_count
         self.rate, self.worst = s.goal.endswith("rate"), s.goal in ("max_mse", "min_rate")
@@ -70,6 +85,7 @@ class Problem:
         self.gap = s.snr_gap if self.rate else 1
         signal = s.mean_offset / s.symbol_peak * np.sqrt(s.symbol_variance / s.thermal_variance)
         self.H, self.shot = signal * s.channel, s.shot_factor * s.mean_offset / signal
+        self.leaks = np.zeros((0, self.shape[0])) if leaks is None else signal * leaks
         self.radii = np.asarray(s.uncertainty) * np.linalg.norm(self.H, axis=1)
 
         has_samples = key(s, "samples") is not None
@@ -77,16 +93,17 @@ class Problem:
         decodings, streams = self.users.decodings(), range(self.shape[1])
         self.sample_count = len(samples)
         self.of_stream = [[i for i, d in enumerate(decodings) if d.stream == j] for j in streams]
-        self.overheard = slice(len(decodings), None)  # the listener's decodings come last
         self.has_listener = listener is not None
-        if self.has_listener:
-            decodings += [Decoding((len(self.H),), j, (j,)) for j in streams]
-            samples = np.insert(samples, len(self.H), listener, axis=1)
+        self.overheard = []  # the decodings of each listener, which come last
+        for row in np.atleast_2d(listener) if self.has_listener else ():
+            self.overheard.append([len(decodings) + j for j in streams])
+            decodings += [Decoding((samples.shape[1],), j, (j,)) for j in streams]
+            samples = np.insert(samples, samples.shape[1], row, axis=1)
         self.receivers = Receivers(decodings, signal * samples, self.shot, self.shape[1])
         self._read_lighting()
         self._read_limits()
         is_limited = self.rate_floor.any() or np.isfinite(self.budget) or len(self.nulls)
-        is_extended = formula or self.has_listener
+        is_extended = formula or self.has_listener or terms
         # The paper's kind of problem: a goal over streams that are decoded once, under lighting.
         has_user_per_stream = len(decodings) == self.users.count
         self.plain = has_user_per_stream and not (is_limited or is_extended)
@@ -136,6 +153,7 @@ class Problem:
         return np.minimum(b - self.floor, np.inf if self.peak is None else self.peak - b)
 
     def within_budget(self, P):
+        P = P / np.sqrt(np.maximum(1, np.vecdot(P, P) / self.led_budget))[:, None]
         return P / np.sqrt(max(1, np.sum(P * P) / self.budget))
 
     def errors(self, P, b, smoothing=0.0):
@@ -176,22 +194,28 @@ class Problem:
         streams = np.column_stack([bits[:, decodings].min(1) for decodings in self.of_stream])
         streams = np.mean(self.tail_factors(streams) * streams, axis=0)
         own, common = np.split(streams, [len(self.users.owners)])
-        return np.bincount(self.users.owners, own), common.sum(), bits.mean(0)[self.overheard].sum()
+        overheard = max((bits[:, heard].mean(0).sum() for heard in self.overheard), default=0)
+        return np.bincount(self.users.owners, own), common.sum(), overheard
 
     def cost(self, errors, P):
         """The cost, whether or not the rate floors are met."""
         if not self.rate:
             mse = self.scenario.symbol_variance * errors.reshape(self.sample_count, -1).mean(0)
             return mse.max() if self.worst else mse.sum()
-        own, common, overheard = self.rates(errors)
+        rate = self._goal_rate(*self.rates(errors))
+        cost = self.formula(rate, np.sum(P * P)) if self.formula else -rate
+        return cost + self.swing_price * np.abs(P).sum()
+
+    def _goal_rate(self, own, common, overheard):
         if self.worst:  # the common rate meets the floors, then fills the lowest rates to one level
             needed = np.maximum(self.rate_floor - own, 0)
             totals = np.cumsum(np.sort(own + needed)) + common - needed.sum()
-            return -(totals / np.arange(1, len(own) + 1)).min()
+            return (totals / np.arange(1, len(own) + 1)).min()
         if self.geometric:
-            return -(np.prod(np.maximum(own, 0)) ** (1 / len(own)))
-        rate = own.sum() + common - overheard
-        return self.formula(rate, np.sum(P * P)) if self.formula else -rate
+            return np.prod(np.maximum(own, 0)) ** (1 / len(own))
+        if self.targets is not None:
+            return -np.sum((own - self.targets) ** 2)
+        return own.sum() + common - overheard
 
     def judge(self, P, b):
         """The true cost once P is cut to the LEDs' range and the budget; infinite if infeasible."""
@@ -203,6 +227,8 @@ class Problem:
             return np.inf
         P = P * np.minimum(1, np.maximum(room, 0) / np.maximum(swing, 1e-300))[:, None]
         P = self.within_budget(P)
+        if (np.abs(self.leaks @ P) > 1 + _LEAK_TOLERANCE).any():
+            return np.inf
         errors = worst_case.exact(self, P, b) if self.scenario.robust else self.receivers(P, b)[0]
         own, common, _ = self.rates(errors)
         if np.maximum(self.rate_floor - own, 0).sum() > common + _FLOOR_TOLERANCE:

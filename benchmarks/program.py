@@ -18,9 +18,10 @@ class Epigraph:
     """The rates without kinks, as linear functions of v = (the decodings' merits, y).
 
     The variables y are a level for each stream that has several decodings, which is at most the
-    merit of each; then those of the tails; then the users' shares of a common stream; then, for a
-    worst-case goal, a level that is at most the merit of each user. The constraints are
-    `rows @ v >= least`, and `sum_rate @ v` is the sum rate in bits.
+    merit of each; then those of the tails; then, with several listeners, a level that is at least
+    the merit of each; then the users' shares of a common stream; then, for a worst-case goal, a
+    level that is at most the merit of each user. The constraints are `rows @ v >= least`, and
+    `sum_rate @ v` is the sum rate in bits.
 
     With a `tail` below 1, a stream's merit is t - mean(u) / tail. Here t is a threshold, and each
     sample has a shortfall u that is at least 0 and at least t less the sample's merit.
@@ -35,7 +36,8 @@ class Epigraph:
         self.share_count, self.worst = users.count * users.has_common, p.worst
         self.tail, self.tail_count = tail, p.shape[1] * (tail < 1)
         self.lower = [-np.inf] * (len(self.repeated) + self.tail_count)
-        self.lower += [0] * (self.tail_count * p.sample_count + self.share_count)
+        self.lower += [0] * (self.tail_count * p.sample_count)
+        self.lower += [-np.inf] * (len(p.overheard) > 1) + [0] * self.share_count
         self.lower += [-np.inf] * p.worst
         self.size = len(self.lower)
         v = np.eye(self.merit_count + self.size)
@@ -52,6 +54,11 @@ class Epigraph:
             streams = thresholds - shortfalls.mean(1) / tail
         else:
             streams = streams.mean(1)
+        self.listeners = [v[numbers[:, heard]].sum(1).mean(0) for heard in p.overheard]
+        overheard = sum(self.listeners)
+        if len(self.listeners) > 1:
+            overheard = next(y)
+            rows += [overheard - listener for listener in self.listeners]
         private = streams[: len(users.owners)]
         # A rate goal is over users, and an MSE goal over streams.
         self.users = np.eye(users.count)[users.owners].T @ private if p.rate else private
@@ -65,16 +72,17 @@ class Epigraph:
         floored = np.flatnonzero(p.rate_floor)
         self.least = np.append(np.zeros(len(rows)), MERIT_PER_BIT * p.rate_floor[floored])
         self.rows = np.reshape([*rows, *self.users[floored]], (-1, len(v)))
-        overheard = v[numbers[:, p.overheard]].sum(1).mean(0)
         self.sum_rate = (self.users.sum(0) - overheard) / MERIT_PER_BIT
 
     def start(self, merits):
-        """The y with each level and each tail as high as it can be, and equal shares."""
+        """The y with each level and each tail as tight as it can be, and equal shares."""
         levels = [merits[group].min() for group in self.repeated]
         if self.tail_count:
             streams = merits.reshape(-1, self.tail_count).T
             thresholds = np.quantile(streams, self.tail, axis=1, method="inverted_cdf")
             levels += [*thresholds, *np.maximum(thresholds[:, None] - streams, 0).ravel()]
+        if len(self.listeners) > 1:
+            levels.append(max(listener[: len(merits)] @ merits for listener in self.listeners))
         v = np.concatenate([merits, levels, np.zeros(self.size - len(levels))])
         if self.share_count:
             v[len(merits) + len(levels) :][: self.share_count] = self.common @ v / self.share_count

@@ -86,7 +86,9 @@ def race(case, peers, options, saved=None):
                 f"{options.load} has other data for {saved.case.iloc[0]}; save it anew"
             )
     try:
-        seconds, design = time_solve(case.scenario, options.repeats, **case.options or {})
+        seconds, design = time_solve(
+            case.scenario, options.repeats, case.variables, **case.options or {}
+        )
         ours = problem.judge(*problem.point(design))
     except (jtod.InfeasibleError, jtod.SolverError):
         seconds, ours = options.limit, np.inf

@@ -24,10 +24,15 @@ def timed(work, *arguments):
     return time.perf_counter() - began, result
 
 
-def time_solve(scenario, repeats, **options):
-    """The median processor seconds of `solve`, and its design. Only a quick one is repeated."""
+def time_solve(scenario, repeats, variables=(), **options):
+    """The median processor seconds of `solve`, and its design. Only a quick one is repeated.
+
+    The `variables` in the formulas are cleared, or each run would start from the last one's values.
+    """
     seconds = []
     while not seconds or (len(seconds) < repeats and seconds[0] < 1):
+        for variable in variables:
+            variable.value = None
         began = time.process_time()
         design = jtod.solve(scenario, **options)
         seconds.append(time.process_time() - began)

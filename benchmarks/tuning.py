@@ -45,7 +45,9 @@ def _solve(group, placements, name, seed):
 
     case = _case(group, placements, name)
     with one_thread():
-        seconds, design = time_solve(case.scenario, 3, seed=seed, **case.options or {})
+        seconds, design = time_solve(
+            case.scenario, 3, case.variables, seed=seed, **case.options or {}
+        )
     problem = case.problem()
     return seconds, problem.judge(*problem.point(design))
 

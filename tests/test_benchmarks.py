@@ -279,7 +279,7 @@ def test_a_peer_stopped_for_one_that_is_then_beaten_runs_again(monkeypatch):
 
 
 def test_race_flags_a_design_that_misses_the_value(monkeypatch, capsys):
-    monkeypatch.setattr(race, "time_solve", lambda s, _: (0.5, jtod.solve(s, "zf")))
+    monkeypatch.setattr(race, "time_solve", lambda s, *_: (0.5, jtod.solve(s, "zf")))
     table = race.main(["4x3-peak", "--starts", "2", "--repeats", "2"])
     assert table.fastest["4x3-peak"] in PEERS
     assert "misses the best value on: 4x3-peak." in capsys.readouterr().out
@@ -288,7 +288,7 @@ def test_race_flags_a_design_that_misses_the_value(monkeypatch, capsys):
 def test_race_takes_a_folder_and_charges_the_limit_where_no_peer_finishes(
     tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr(race, "time_solve", lambda s, _: (1e-7, jtod.solve(s)))
+    monkeypatch.setattr(race, "time_solve", lambda s, *_: (1e-7, jtod.solve(s)))
     for name in ("downlink", "dimming"):
         (tmp_path / f"my-{name}.toml").write_bytes(shipped()[name].read_bytes())
     table = race.main(["my-*", "--folder", str(tmp_path), "--limit", "1e-6", "--repeats", "1"])

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from benchmarks.model import MERIT_PER_BIT
 from benchmarks.program import Epigraph, Program, Unsuitable
 
 ITERATIONS = 1000
@@ -99,7 +100,7 @@ class Sca(ConvexSteps):
 
     def __init__(self, problem, *settings):
         p, receivers = problem, problem.receivers
-        if p.formula or p.scenario.robust:
+        if p.formula or p.terms or p.scenario.robust:
             raise Unsuitable
         super().__init__(p, *settings)
         epigraph, (D, N) = Epigraph(p), receivers.first_row.shape
@@ -157,13 +158,21 @@ class Uno(Program):
         merits = cp.log(unwanted + signal / p.gap) - cp.log(unwanted)
 
         (A, c), (B, d), epigraph = self.equal, self.below, self.epigraph
-        rules = [received == H @ cp.reshape(signed, p.shape, order="C")]
+        P = cp.reshape(signed, p.shape, order="C")
+        rules = [received == H @ P]
         rules += [sparse.csr_array(A) @ z == c] if len(c) else []
         rules += [sparse.csr_array(B) @ z <= d] if len(d) else []
         rules += [epigraph.rows @ merits >= epigraph.least] if len(epigraph.rows) else []
         rate, power = epigraph.sum_rate @ merits, cp.sum(cp.square(signed))
         rules += [power <= p.budget] if self.has_budget else []
-        self.model = cp.Problem(cp.Minimize(p.formula(rate, power) if p.formula else -rate), rules)
+        if self.has_led_budget:
+            rules += [cp.sum(cp.square(P), axis=1) <= p.led_budget]
+        if p.targets is not None:
+            rate = -cp.sum(cp.square(epigraph.users @ merits / MERIT_PER_BIT - p.targets))
+        cost = p.formula(rate, power) if p.formula else -rate
+        self.model = cp.Problem(
+            cp.Minimize(cost + self.prices @ z if p.swing_price else cost), rules
+        )
         self.deadline = deadline
         # The barrier stops at a tenth of the tolerance, so complementarity can get no smaller.
         names = "dual_tolerance", "tight_unscaled_complementarity_tolerance"

@@ -297,7 +297,7 @@ GROUPS = {
     "paper": Group(lambda _: as_cases(cases.standard()), _PAPER_PEERS),
     "users": Group(users, ("IPOPT", "SLSQP", "SCA")),
     "experiments": Group(experiments, ("IPOPT", "SLSQP", "Uno")),
-    "kinks": Group(kinks, ()),
+    "kinks": Group(kinks, ("IPOPT", "SLSQP", "Uno")),
     "samples": Group(samples, ("L-BFGS-B", "SLSQP", "IPOPT, L-BFGS", "IPOPT", *_EPIGRAPH_PEERS)),
 }
 

@@ -77,6 +77,7 @@ class Problem:
 
     def __init__(self, scenario, formula=None, listener=None, terms=None):
         s = self.scenario = scenario
+        self.terms = terms
         self.swing_price, self.led_budget, leaks, self.targets = terms or Terms()
         self.users, self.formula, self.link = Users(s), formula, s.link
         self.shape = s.emitter_count, self.users.stream_count

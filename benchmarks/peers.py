@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, minimize
 
 from benchmarks.cvxpy_peers import ITERATIONS, Sca, Uno, Wmmse
+from benchmarks.model import MERIT_PER_BIT
 from benchmarks.program import Program, Unsuitable
 
 # Past these numbers of variables one iteration, which cannot be cut short, outlasts any limit.
@@ -122,9 +123,12 @@ class Ipopt(Program):
         v = ca.vertcat(merits, z[self.first_y : self.size, 0])
         rate, power = _sparse(self.epigraph.sum_rate[None]) @ v, ca.sumsqr(P)
         below += [self.epigraph.least - _sparse(self.epigraph.rows) @ v]
+        below += [ca.sum2(P**2) / p.led_budget - 1] if self.has_led_budget else []
         below += [power / p.budget - 1] if self.has_budget else []
+        if p.targets is not None:
+            rate = -ca.sumsqr(_sparse(self.epigraph.users) @ v / MERIT_PER_BIT - p.targets)
         if p.worst:
-            goal = -z[-1]
+            goal = p.formula(z[-1] / MERIT_PER_BIT, power) if p.formula else -z[-1]
         elif not p.rate:
             goal = ca.log(ca.sum1(1 / (1 + sinr)))
         elif p.geometric:
@@ -133,6 +137,8 @@ class Ipopt(Program):
             goal = p.formula(rate, power)
         else:
             goal = -ca.log(rate) if self.logarithmic else -rate
+        if p.swing_price:
+            goal += ca.dot(self.prices, z)
         return x, goal, ca.vertcat(*equal), ca.vertcat(*below)
 
     def __call__(self, P, b):

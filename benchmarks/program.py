@@ -116,11 +116,14 @@ class Program:
         if self.size > most:
             raise Unsuitable
         self.has_budget = np.isfinite(p.budget)
-        self.has_margins = self.has_budget or len(self.epigraph.rows) > 0
-        self.logarithmic = not (p.formula or p.has_listener or self.epigraph.size)
+        self.has_led_budget = np.isfinite(p.led_budget)
+        self.has_margins = self.has_budget or self.has_led_budget or len(self.epigraph.rows) > 0
+        has_terms = p.swing_price or p.targets is not None
+        self.logarithmic = not (p.formula or has_terms or p.has_listener or self.epigraph.size)
         self.lower = np.append(np.zeros(self.first_y), self.epigraph.lower)
         swing = np.zeros((N, self.size))
         swing[:, : 2 * self.half] = np.tile(np.repeat(np.eye(N), self.width, 1), 2)
+        self.prices = p.swing_price * swing.sum(0)  # Σ |P| is linear in z
         self.light = np.eye(N, self.size, 2 * self.half) if self.free else swing * (not p.fixed)
         self.bias = p.even * p.fixed  # b = light z + bias
 
@@ -130,8 +133,10 @@ class Program:
         elif self.free:
             below = [(swing - self.light, -p.floor), (-p.lux @ self.light, -np.ones(len(p.lux)))]
             below += [] if p.peak is None else [(swing + self.light, p.peak)]
-        if len(p.nulls):
+        if len(p.nulls) or len(p.leaks):
             signed = np.eye(self.half, self.size) - np.eye(self.half, self.size, self.half)
+            leaks = np.kron(np.vstack([p.leaks, -p.leaks]), np.eye(self.width)) @ signed
+            below.append((leaks, np.ones(len(leaks))))
             equal.append((p.nulls @ signed, np.zeros(len(p.nulls))))
         self.equal, self.below = self._stack(equal), self._stack(below)
         self._last = None, None
@@ -194,9 +199,18 @@ class Program:
 
     def objective(self, z):
         """The value and its gradient."""
+        value, gradient = self._unpriced_objective(z)
+        if self.problem.swing_price:
+            return value + self.prices @ z, gradient + self.prices
+        return value, gradient
+
+    def _unpriced_objective(self, z):
         p = self.problem
         if p.worst:
-            return -z[-1], -np.eye(1, self.size, self.size - 1)[0]
+            last = np.eye(1, self.size, self.size - 1)[0]
+            if p.formula:
+                return self._formula(z, z[-1] / MERIT_PER_BIT, last / MERIT_PER_BIT)
+            return -z[-1], -last
         if not p.rate:
             _, errors, gradients = self._at(z)
             total = errors.sum()
@@ -205,10 +219,19 @@ class Program:
         if p.geometric:
             users = np.abs(self.epigraph.users @ v) + _TINY
             return -np.log(users).mean(), gradient(-1 / (len(users) * users) @ self.epigraph.users)
+        if p.targets is not None:
+            rows = self.epigraph.users / MERIT_PER_BIT
+            misses = rows @ v - p.targets
+            return self._formula(z, -misses @ misses, gradient(-2 * misses @ rows))
         rate, rate_gradient = self.epigraph.sum_rate @ v, gradient(self.epigraph.sum_rate)
         if self.logarithmic:
             rate = abs(rate) + _TINY
             return -np.log(rate), rate_gradient / -rate
+        return self._formula(z, rate, rate_gradient)
+
+    def _formula(self, z, rate, rate_gradient):
+        """The cost of a rate, and its gradient."""
+        p = self.problem
         if not p.formula:
             return -rate, -rate_gradient
         power, power_gradient = self._power(z)
@@ -217,8 +240,11 @@ class Program:
         return p.formula(rate, power), by_rate * rate_gradient + by_power * power_gradient
 
     def margins(self, z):
-        """The non-linear constraints, which must not be negative: the epigraph's and the budget."""
+        """The non-linear constraints, which must not be negative: the epigraph's and budgets."""
         margins = self.epigraph.rows @ self._variables(z)[0] - self.epigraph.least
+        if self.has_led_budget:
+            P = self._at(z)[0]
+            margins = np.append(margins, 1 - np.vecdot(P, P) / self.problem.led_budget)
         if self.has_budget:
             return np.append(margins, 1 - self._power(z)[0] / self.problem.budget)
         return margins
@@ -226,5 +252,9 @@ class Program:
     def margins_jacobian(self, z):
         rows = self.epigraph.rows
         parts = [self._variables(z)[1](rows)] if len(rows) else []
+        if self.has_led_budget:
+            P = self._at(z)[0]
+            by_precoder = np.eye(len(P))[:, :, None] * P * (-2 / self.problem.led_budget)
+            parts.append(self._chain(by_precoder, np.zeros((len(P), len(P)))))
         parts += [self._power(z)[1] / -self.problem.budget] if self.has_budget else []
         return np.vstack(parts)

@@ -117,8 +117,11 @@ def _figures(seconds, ours, laps, best, limit):
 
 
 def _checksum(problem):
-    """A number that changes with the channel and the rate floors, to tell if saved results fit."""
-    return np.log(problem.receivers.H.sum()) + problem.rate_floor.sum()
+    """A number that changes with the channel, floors and terms, to tell if saved results fit."""
+    terms = sum(
+        np.sum(term) for term in problem.terms or () if term is not None and np.isfinite(term).all()
+    )
+    return np.log(problem.receivers.H.sum()) + problem.rate_floor.sum() + terms
 
 
 def _cell(lap, best):

@@ -10,6 +10,7 @@ import pytest
 
 import jtod
 from benchmarks import (
+    access,
     cases,
     duels,
     experiments,
@@ -27,6 +28,7 @@ from benchmarks.model import Problem, supported
 from benchmarks.peers import PEERS, Lbfgsb
 from benchmarks.program import Program, Unsuitable
 from benchmarks.starts import starts
+from benchmarks.timing import time_solve
 from jtod.files.problem import shipped
 
 SMALL = [*cases.KINDS, "robust", "p2p", "floor", "uplink"]
@@ -59,6 +61,8 @@ TINY = [*TINY_USERS, *groups.EXPERIMENTS]
 def tiny(name):
     if name in groups.SAMPLED:  # a tenth of 25 samples has a fractional one
         return groups.sampled_case(name, 0, leds=4, users=2, count=25)
+    if name in groups.KINKS:
+        return groups.kink(name, 4, 3, 0)
     if name in TINY_USERS:
         return groups.users_case(4, 2, 0, **TINY_USERS[name])
     return groups.experiment(name, 4, 2, 0) if name in TINY else groups.Case(small(name))
@@ -68,7 +72,9 @@ def with_two_samples(s):
     return s.replace(samples=[s.gains, 0.5 * np.fliplr(s.gains)])
 
 
-@pytest.mark.parametrize("name", [*SMALL, *TINY, *groups.SAMPLED, "smooth tail", "common samples"])
+@pytest.mark.parametrize(
+    "name", [*SMALL, *TINY, *groups.SAMPLED, *groups.KINKS, "smooth tail", "common samples"]
+)
 def test_the_gradients_match_finite_differences(name):
     smooth_tail = name == "smooth tail"
     if name == "common samples":
@@ -124,6 +130,47 @@ def test_the_judge_and_each_peer_agree_with_jtod_on_users_and_experiments(name):
     for peer in groups.GROUPS["users" if name in TINY_USERS else "experiments"].peers:
         lap = race.run_peer(PEERS[peer], problem, starts(problem, 2), 1e-5, 20)
         assert lap.cost == pytest.approx(cost, rel=2e-3), peer
+
+
+@pytest.mark.parametrize("name", groups.KINKS)
+def test_the_judge_and_each_peer_agree_with_jtod_on_kinks(name):
+    case = tiny(name)
+    problem, design = case.problem(), jtod.solve(case.scenario, starts=2, **case.options)
+    cost = problem.judge(*problem.point(design))
+    assert abs(cost) == pytest.approx(design.objective, rel=1e-5)
+    for peer in groups.GROUPS["kinks"].peers:
+        if peer == "Uno" and name in ("min", "level", "max"):  # it takes no epigraph variable
+            continue
+        lap = race.run_peer(PEERS[peer], problem, starts(problem, 3), 1e-7, 20)
+        assert lap.cost == pytest.approx(cost, rel=1e-3), peer
+
+
+def test_the_optima_lie_on_the_kinks_and_the_judge_enforces_the_limits():
+    def optimum(name):
+        problem = tiny(name).problem()
+        return problem, *PEERS["IPOPT"](problem, 1e-8, np.inf)(*starts(problem, 1)[0])
+
+    fair, P, b = optimum("min")
+    assert np.ptp(fair.rates(fair.errors(P, b)[0])[0]) < 1e-5
+    secret, P, b = optimum("max")
+    first, second = secret.merits(secret.errors(P, b)[0])[0][secret.overheard].sum(1)
+    assert first == pytest.approx(second, rel=1e-4)
+    assert np.abs(optimum("abs")[1]).min() < 1e-6
+    free, P, b = optimum("slack")
+    assert tiny("leak").problem().judge(P, b) == np.inf
+    assert tiny("norm").problem().judge(P, b) > 0.9 * free.judge(P, b)
+
+
+def test_a_timed_run_does_not_start_from_the_last_runs_variables(monkeypatch):
+    case, seen = tiny("level"), []
+
+    def solve(*_, **__):
+        seen.append(case.variables[0].value)
+        case.variables[0].value = 1
+
+    monkeypatch.setattr(jtod, "solve", solve)
+    time_solve(case.scenario, 2, case.variables)
+    assert seen == [None, None]
 
 
 @pytest.mark.parametrize("name", ["faces", "noma-floors", "uplink"])
@@ -195,7 +242,7 @@ def test_a_peer_descends_from_a_negative_secrecy_rate(peer):
 
 
 def test_sets_of_placements_share_no_case():
-    for group, count in {"users": 8, "experiments": 36, "samples": 8}.items():
+    for group, count in {"users": 8, "experiments": 36, "kinks": 24, "samples": 8}.items():
         first, second = (groups.GROUPS[group].cases(placements) for placements in (0, 1))
         assert len(first) == len(second) == count
         assert not first.keys() & second.keys()
@@ -330,6 +377,14 @@ def test_tuning_varies_a_number_in_one_process_only(capsys):
     assert list(tuning.main(["three-faces*", *options])) == ["users"]
     least_change = capsys.readouterr().out.split("|")[-2].split(" to ")[0]
     assert float(least_change) > 0.1
+
+
+def test_access(capsys):
+    rates = access.main(["--leds", "4", "--users", "5", "--repeats", "1"])
+    alone = access.best_alone(groups.experiment_link(4, 5, 0)[0])
+    assert rates["noma", 5] == pytest.approx(alone, rel=1e-3)
+    assert rates["rate-splitting", 5] > 0.999 * rates["linear", 5]
+    assert "NOMA, 5 users / 4 users" in capsys.readouterr().out
 
 
 def test_duels():

@@ -24,7 +24,7 @@ from jtod.fast.smooth_max import (
     hinge_curvature,
     smooth_hinge,
 )
-from jtod.fast.tape_rows import SmoothedExtreme, with_rows
+from jtod.fast.tape_rows import SmoothedExtreme, SmoothedNorm, with_rows
 from jtod.formulas.operations import Weighting
 from jtod.formulas.tape import Adjoints, Evaluation
 from jtod.inputs.checks import Array
@@ -72,7 +72,9 @@ class FormulaLayer:
         self.limit_count = rows = formulas.row_count
         self.tape, self._with_rows = with_rows(formulas.tape, formulas.typical, rows)
         self.row_count = max((one.rows.stop for one in self._with_rows.values()), default=rows)
-        self.is_smoothed = any(isinstance(one, SmoothedExtreme) for one in self._with_rows.values())
+        self.is_smoothed = any(
+            isinstance(one.rule, SmoothedExtreme | SmoothedNorm) for one in self.tape.operations
+        )
         weights = formulas.magnitude_weights
         self.magnitude_weights = weights if weights.any() else None
         self._scales = formulas.scales

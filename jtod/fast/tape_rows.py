@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima
-from jtod.formulas.operations import Entrywise, Extreme, Reversed, Weighting
+from jtod.fast import tuning
+from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima, row_gain
+from jtod.formulas.operations import Entrywise, Extreme, Norm, Reversed, Weighting
 from jtod.formulas.tape import Evaluation, Tape
 from jtod.inputs.checks import Array
 
 _TINY_SCALE = 1e-9  # of a positive piece at a poor design: it has few digits far below that
+_SLOPE_RANGE = 1e4  # over the slope at a typical design: more than any other design has
 _MOST_SQUARES = 64  # in one operation. More are left to the diagonal estimate.
 
 
@@ -63,22 +65,51 @@ class SmoothedExtreme(Extreme):
 
 
 class EntrywiseWithRows(Entrywise):
-    """An `Entrywise` with a row for each of its `size` entries, in place of a positive h."""
+    """An `Entrywise` with a row for each entry, in place of a positive h.
 
-    def __init__(self, plain: Entrywise, size: int, first_row: int) -> None:
+    Near its minimum, the slope f′ is mostly due to the error of the last step, and would be a poor
+    weight for the curvature of the argument. So the weight is the slope that the step predicted, as
+    in a primal-dual method. It is kept among the multipliers, which lie between 0 and 1, as
+    1/2 + f′ / unit with a large unit.
+    """
+
+    def __init__(self, plain: Entrywise, typical_slopes: Array, first_row: int) -> None:
         super().__init__(plain.function)
-        self.rows = slice(first_row, first_row + size)
-        self._identity = np.eye(size)[..., None]
+        self.rows = slice(first_row, first_row + len(typical_slopes))
+        self._identity = np.eye(len(typical_slopes))[..., None]
+        self._unit = _SLOPE_RANGE * (np.abs(typical_slopes).max() or 1)
 
     def central(self, saved: Any) -> Array:
-        """These rows have no multipliers. With a gain of zero, any constant stands in for them."""
-        return np.full(saved[0].T.shape, 0.5)
+        """The present slopes as multipliers, (starts, rows)."""
+        return 0.5 + saved[0].T / self._unit
 
     def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
         """The seeds and h in the arguments, with the rows among the seeds."""
+        assert by.multipliers is not None
+        (first, second), weight = saved, seeds[:, WEIGHT]
+        is_convex = weight * second > 0
         seeds, curvature, _ = super().backward(saved, seeds, curvature, by)
-        seeds[:, FIRST_ROW:][:, self.rows] = self._identity * np.sqrt(np.maximum(curvature, 0))
-        return Reversed(seeds, np.minimum(curvature, 0), np.zeros(curvature.T.shape))
+        predicted = self._unit * (by.multipliers[:, self.rows].T - 0.5)
+        predicted += tuning.ACTUAL_SLOPE_SHARE * (first - predicted)
+        seeds[:, WEIGHT] = weight * np.where(is_convex, predicted, first)
+        root = np.sqrt(np.maximum(curvature, 0))
+        seeds[:, FIRST_ROW:][:, self.rows] = self._identity * root
+        gain = row_gain(is_convex * second / self._unit, root)
+        return Reversed(seeds, np.minimum(curvature, 0), gain.T)
+
+
+class SmoothedNorm(Norm):
+    """√(a + δ²) in place of √a, where δ is proportional to the gap and to the `typical` norm."""
+
+    def __init__(self, typical_slopes: Array) -> None:
+        super().__init__()
+        self._size = 0.5 / typical_slopes
+
+    def forward(self, a: Array, gap: Array | None) -> tuple[Array, Any]:
+        """The results for the duality gaps `gap`, (starts,). Without them they are exact."""
+        delta = 0 if gap is None else tuning.NORM_SMOOTHING * gap * self._size
+        value, saved = super().forward(a + delta * delta, gap)
+        return value - delta, saved
 
 
 WithRows = SmoothedExtreme | EntrywiseWithRows
@@ -90,10 +121,12 @@ def with_rows(tape: Tape, typical: Evaluation, first_row: int) -> tuple[Tape, di
     operations = list(tape.operations)
     for i, (rule, arguments, _) in enumerate(tape.operations):
         size = arguments.row_count
+        if isinstance(rule, Norm):
+            operations[i] = operations[i]._replace(rule=SmoothedNorm(typical.saved[i][0]))
         if isinstance(rule, Extreme) and rule.sizes.max() > 1:
             found[i] = SmoothedExtreme(rule, typical.saved[i], first_row)
         elif isinstance(rule, Entrywise) and rule.has_minimum and size <= _MOST_SQUARES:
-            found[i] = EntrywiseWithRows(rule, size, first_row)
+            found[i] = EntrywiseWithRows(rule, typical.saved[i][0], first_row)
         else:
             continue
         operations[i] = operations[i]._replace(rule=found[i])

@@ -69,6 +69,13 @@ LATE_GAP_FACTOR = 0.01  # and after that: fast, since only accuracy is left to g
 # The sum of μ over one maximum's pieces, per duality gap: of the order of all other barrier terms.
 GAP_SHARE = 0.5
 
+# A user's formula (`tape_rows`)
+
+NORM_SMOOTHING = 0.5  # δ, for each unit of the gap and of a typical norm
+# The share of a square's actual slope in its weight. Where the targets can be met exactly, the
+# predicted slope is zero, and alone it would leave the model without curvature.
+ACTUAL_SLOPE_SHARE = 0.01
+
 # Curved constraints (`formula_layer`)
 
 # A multiplier is the relative gain for a relative loosening, and is seldom above a few. A task that

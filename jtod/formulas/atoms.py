@@ -128,12 +128,11 @@ def _record_norm_inf(recorder: Recorder, atom: Any, x: Form) -> Form:
 
 
 def _record_norm(recorder: Recorder, atom: Any, x: Form) -> Form:
-    """The root of a sum of squares. It is smooth, except where all the entries are zero."""
     if atom.p != 2:
         raise NotSmooth
     if x.along(atom.axis).shape[-1] == 1:
         return _record_norm1(recorder, atom, x)
-    return recorder.power(recorder.power(x, 2).summed(atom.axis, atom.shape), 0.5)
+    return recorder.norm(recorder.power(x, 2).summed(atom.axis, atom.shape))
 
 
 def _extreme_entry(sign: int) -> Rules:

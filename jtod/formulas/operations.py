@@ -52,6 +52,13 @@ class Entrywise:
         return Reversed(seeds * first[:, None], curvature)
 
 
+class Norm(Entrywise):
+    """The root of a sum of squares, which has a kink where that sum is zero."""
+
+    def __init__(self) -> None:
+        super().__init__(lambda a: (root := np.sqrt(a), 0.5 / root, -0.25 / (a * root)))
+
+
 class Product:
     """The product of the two halves of the arguments."""
 

@@ -47,7 +47,7 @@ class Substitution:
 
     def __init__(self, terms: Terms, recorder: Recorder) -> None:
         self._terms = terms
-        self._order = _in_order([_bounded(terms, name) for name in terms.own])
+        self._order = _in_order(_with_bounds(terms))
         self.loosening: dict[Formula, str] = {}
         # For each variable, the entry and the coefficient that each row of its bounds has.
         self._reads = {one.name: self._record(recorder, one) for one in self._order}
@@ -98,15 +98,36 @@ class Substitution:
         return entries, coefficients
 
 
-def _bounded(terms: Terms, name: str) -> _Bounded:
-    """The variable with its bounds on the side to which every cost pushes it."""
-    variable = terms.own[name]
-    trends = {formula: _trends(formula, variable) for formula in terms.costs + terms.limits}
-    for side in (1, -1):
-        bounds = [formula for formula, trend in trends.items() if side in trend]
-        if bounds and not set(bounds) & set(terms.costs) and not is_symmetric(variable):
-            return _Bounded(name, variable, side, bounds)
-    raise NotSmooth
+def _with_bounds(terms: Terms) -> list[_Bounded]:
+    """Each variable with its bounds, on a side towards which no other formula gets worse.
+
+    A constraint can bound only one variable, so those that a cost pushes have the first choice.
+    """
+    in_costs = {variable.id for cost in terms.costs for variable in cost.own}
+    found, taken = [], set(terms.costs)
+    for name, variable in sorted(terms.own.items(), key=lambda item: item[1].id not in in_costs):
+        trends = {formula: _trends(formula, variable) for formula in terms.costs + terms.limits}
+        for side in (1, -1):
+            bounds = [formula for formula, trend in trends.items() if side in trend]
+            if taken.isdisjoint(bounds) and _may_bound(bounds, variable):
+                found.append(_Bounded(name, variable, side, bounds))
+                taken.update(bounds)
+                break
+        else:
+            raise NotSmooth
+    return found
+
+
+def _may_bound(bounds: list[Formula], variable: cp.Variable) -> bool:
+    """Whether the constraints are linear in the variable, and have a row for each of its entries."""
+    is_linear = all(
+        node.is_atom_affine()
+        for graph in (bound.graph for bound in bounds)
+        for node, reads in zip(graph.nodes, graph.variables, strict=True)
+        if variable.id in reads and node is not variable
+    )
+    row_count = sum(bound.expression.size for bound in bounds)
+    return is_linear and row_count >= variable.size and not is_symmetric(variable)
 
 
 def _trends(formula: Formula, variable: cp.Variable) -> set[int]:
@@ -124,10 +145,7 @@ def _trends(formula: Formula, variable: cp.Variable) -> set[int]:
 
 
 def _in_order(variables: Sequence[_Bounded]) -> list[_Bounded]:
-    """Each variable after those that its bounds read.
-
-    A constraint that bounds two variables makes a cycle, like bounds that read one another.
-    """
+    """Each variable after those that its bounds read."""
     by_id = {one.variable.id: one for one in variables}
     needs = {
         key: {other.id for bound in one.bounds for other in bound.own} - {key}

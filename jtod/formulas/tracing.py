@@ -16,7 +16,7 @@ from jtod.formulas.atoms import rules_of
 from jtod.formulas.expressions import dense
 from jtod.formulas.forms import Form, NotSmooth
 from jtod.formulas.graph import Graph, walk
-from jtod.formulas.operations import Entrywise, Extreme, Function, Product
+from jtod.formulas.operations import Entrywise, Extreme, Function, Norm, Product
 from jtod.formulas.tape import LinearMap, Operation, Tape
 from jtod.formulas.variables import SolverVariables
 from jtod.inputs.checks import Array
@@ -179,6 +179,10 @@ class Recorder:
         )
         rule = Entrywise(function, bool(has_minimum))
         return self._add_operation(rule, base, base.shape, is_nonnegative)
+
+    def norm(self, sum_of_squares: Form) -> Form:
+        """The Euclidean norm, from the sum of its squares."""
+        return self._add_operation(Norm(), sum_of_squares, sum_of_squares.shape, True)
 
     def entrywise(self, function: Function, argument: Form, is_nonnegative: bool) -> Form:
         """A smooth function of each entry, whose result may be known never to be negative."""

@@ -49,6 +49,13 @@ class MseTerms(NamedTuple):
     extra: tuple[Array, ...] = ()
 
 
+class FormulaRows(NamedTuple):
+    """Each of these rows is its `scale` times the slope of its `value`, (starts, rows)."""
+
+    scale: Array
+    value: Array
+
+
 class QuadraticModel(NamedTuple):
     """The smoothed log cost around each point of a stack, in the variables of `SearchSpace`.
 
@@ -69,6 +76,7 @@ class QuadraticModel(NamedTuple):
             (starts, rows, changes), or with no entries. z is left out if it is fixed.
         shift: That of the curved constraints in `cost`, (starts, 1 or their rows).
         by_magnitude: The slope in each p⁺ + p⁻, (starts, entries), if the cost reads those.
+        formula_rows: The first curvature rows, if a user's formulas have any.
     """
 
     cost: Array
@@ -81,6 +89,7 @@ class QuadraticModel(NamedTuple):
     sample_rows: Array
     shift: Array
     by_magnitude: Array | None
+    formula_rows: FormulaRows | None
 
 
 class LogCost:
@@ -156,6 +165,18 @@ class LogCost:
         """The model, with the `estimate` of the multipliers of the maxima."""
         return self._model_and_weights(terms, forward, estimate)[0]
 
+    def row_values(self, forward: Forward) -> Array:
+        """The `value` of the `FormulaRows` at these points."""
+        layer, penalised, evaluation = (
+            self.formula_layer,
+            forward.penalised,
+            forward.scores.evaluation,
+        )
+        assert layer is not None
+        assert penalised is not None
+        assert evaluation is not None
+        return layer.row_values(penalised, evaluation)
+
     def to_cost(self, log_cost: float) -> float:
         """Convert a log cost to the cost in the user's units, which is negated if maximised."""
         if self.formula_layer:
@@ -181,6 +202,10 @@ class LogCost:
             coefficients = curvature.coefficients(s, m, terms.cross_curvature, relative)
         # A formula may gain from a larger MSE, and the model must still be convex.
         weights = np.abs(derivatives.by_mse[:, WEIGHT])
+        layer, penalised = self.formula_layer, forward.penalised
+        if layer and penalised and penalised.hinge:
+            least = layer.least_weights(penalised, derivatives.gain, derivatives.by_mse)
+            weights = np.maximum(weights, least)
         coefficients = coefficients * ((2 * self.space.precoder_unit**2) * weights)[..., None]
         columns = self.columns.hessians(
             terms.gradient.response.reshape(starts, -1, N),
@@ -200,8 +225,11 @@ class LogCost:
             sensitivity = np.ones(starts)
         else:  # dm / d(log SNR) = -m γ
             sensitivity = (weights * m * curvature.own_gain(s, m)).reshape(starts, -1).sum(1)
-        layer, penalised = self.formula_layer, forward.penalised
         by_magnitude = layer.magnitude_slopes(penalised) if layer and penalised else None
+        formula_rows = None
+        if layer and layer.row_count and of_formulas:
+            scale = np.hstack([rows.scale for rows in of_formulas.rows])
+            formula_rows = FormulaRows(scale, self.row_values(forward))
         model = QuadraticModel(
             cost=forward.cost,
             lines=lines,
@@ -213,6 +241,7 @@ class LogCost:
             sample_rows=sample_rows,
             shift=np.zeros((starts, 1)) + (penalised.shift if penalised else 0),
             by_magnitude=None if by_magnitude is None else self.space.precoder_unit * by_magnitude,
+            formula_rows=formula_rows,
         )
         return model, weights
 

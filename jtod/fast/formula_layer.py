@@ -25,7 +25,7 @@ from jtod.fast.smooth_max import (
     smooth_hinge,
 )
 from jtod.fast.tape_rows import SmoothedExtreme, SmoothedNorm, with_rows
-from jtod.formulas.operations import Weighting
+from jtod.formulas.operations import Rows, Weighting
 from jtod.formulas.tape import Adjoints, Evaluation
 from jtod.inputs.checks import Array
 
@@ -141,6 +141,23 @@ class FormulaLayer:
         of_tape = [one.central(evaluation.saved[i]) for i, one in self._with_rows.items()]
         return [at.hinge.central, *of_tape] if at.hinge else of_tape
 
+    def row_values(self, at: Penalised, evaluation: Evaluation) -> Array:
+        """The quantities that the rows are the scaled slopes of, (starts, rows)."""
+        arguments = (evaluation.saved[i][0].T for i in self._with_rows)
+        return np.hstack([tuning.PENALTY_WEIGHT * at.excess, *arguments])
+
+    def least_weights(self, at: Penalised, gain: Array, by_mse: Array) -> Array:
+        """A lower limit on the weight of each MSE's curvature, (points, decodings).
+
+        A cap on a rate cancels the goal's weight on that rate, and would leave the model without
+        curvature. So a share of the constraints' own weights is kept, which falls with the gap.
+        """
+        assert at.hinge is not None
+        count, central = self.limit_count, at.hinge.central
+        share = np.sqrt(count * central * at.hinge.slack)  # the root of their part of the gap
+        factors = (share * central / gain[:, :count]).repeat(len(by_mse) // len(gain), 0)
+        return (factors[:, None] @ np.abs(by_mse[:, FIRST_ROW:][:, :count]))[:, 0]
+
     def backward(
         self, at: Penalised, evaluation: Evaluation, estimate: Array
     ) -> tuple[Adjoints, Array]:
@@ -158,7 +175,8 @@ class FormulaLayer:
         curvature = -seeds[:, WEIGHT] * (at.outputs * slope) * slope
         by = Weighting(WEIGHT, estimate)
         adjoints = self.tape.differentiate(evaluation, seeds.T, curvature.T, by)
-        return adjoints, np.hstack([gain, *adjoints.gains]) if adjoints.gains else gain
+        adjoints = adjoints._replace(rows=[Rows(gain, gain), *adjoints.rows])
+        return adjoints, np.hstack([rows.gain for rows in adjoints.rows])
 
     def column_hessians(self, adjoints: Adjoints) -> Array:
         """The formulas' Gauss-Newton curvature, (starts, columns, emitters, emitters)."""

@@ -25,6 +25,7 @@ to the best minimum. The names of the axes are defined in `jtod.fast`.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,7 +145,8 @@ def advance(cost: LogCost, newton: NewtonSolver, current: Iterates) -> Iterates:
     max_length = boundary_length(relative_dx)
     if multipliers.size and not has_many_kinks:
         max_length = np.minimum(max_length, kink_length(model, step, multipliers))
-    new = backtrack(cost, current, step, max_length)
+    back = partial(newton.correction, model, x / dual, correction)
+    new = backtrack(cost, current, step, max_length, back)
 
     # The complementarity condition x · dual = μ w, linearised, gives the change of the duals.
     change = central_dual - dual * (1 + relative_dx)

@@ -6,12 +6,17 @@ variables and for the maxima's epigraph slacks. It backtracks until the Armijo c
 
     actual decrease ≥ tuning.ARMIJO_FRACTION · length · predicted decrease
 
+A user's constraint on the rates, or a target for them, makes a narrow and curved valley, which a
+straight step soon leaves. So if the first trial fails, a *second-order correction* takes back what
+the formulas' rows moved beyond their prediction, and the search goes along the resulting parabola.
+
 A damping factor on the model's curvature adapts to the ratio of actual to predicted decrease, as in
 the Levenberg-Marquardt method. The names of the axes are defined in `jtod.fast`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -81,15 +86,25 @@ def kink_length(model: QuadraticModel, step: NewtonStep, multipliers: Array) -> 
     return boundary_length(matters * (model.gain * step.row_changes / -multipliers))
 
 
-def backtrack(cost: LogCost, current: Iterates, step: NewtonStep, max_length: Array) -> Trial:
+def backtrack(
+    cost: LogCost,
+    current: Iterates,
+    step: NewtonStep,
+    max_length: Array,
+    correction: Callable[[Array], NewtonStep],
+) -> Trial:
     """Backtrack, with a length for each point, until all of them meet the Armijo condition."""
     weights = cost.space.barrier_weights
     mu = current.gap / cost.space.total_barrier_weight
     next_length = max_length
+    bend = None  # of x and of y, for each unit of the squared length
     for _ in range(tuning.MAX_TRIALS):
         length = next_length
-        dx = length[:, None] * step.dx
-        x, y = current.x + dx, current.y + length[:, None] * step.dy
+        t = length[:, None]
+        dx, dy = t * step.dx, t * step.dy
+        if bend is not None:
+            dx, dy = dx + t * t * bend[0], dy + t * t * bend[1]
+        x, y = current.x + dx, current.y + dy
         terms = cost.terms(x, y)
         smoothed = cost.smoothed(terms, current.gap, current.model.shift)
         of_cost, relative_dx = current.model.cost - smoothed.cost, dx / current.x
@@ -98,6 +113,15 @@ def backtrack(cost: LogCost, current: Iterates, step: NewtonStep, max_length: Ar
         accepted = actual >= tuning.ARMIJO_FRACTION * predicted - _ROUNDING_ALLOWANCE
         if accepted.all():
             break
+        if bend is None and (rows := current.model.formula_rows):
+            moved = rows.scale * (cost.row_values(smoothed) - rows.value)
+            excess = moved - t * step.row_changes[:, : moved.shape[1]]
+            counts = ~accepted[:, None] & (rows.scale > 0) & np.isfinite(excess)
+            if counts.any():
+                back = correction(np.where(counts, excess, 0))
+                factor = boundary_length(back.dx / x)[:, None] / (t * t)
+                bend = factor * back.dx, factor * back.dy
+                continue
         next_length = np.where(accepted, length, length / tuning.BACKTRACK_DIVISOR)
 
     # On a parabola, the actual decrease is the predicted one times 1 - ratio · length / 2. Only the

@@ -237,6 +237,14 @@ class NewtonSolver:
             row_changes = np.hstack([shared, of_samples])
         return NewtonStep(dx, dy, change, row_changes, first_order_decrease)
 
+    def correction(
+        self, model: QuadraticModel, d: Array, secant_rows: Array | None, excess: Array
+    ) -> NewtonStep:
+        """The least step that takes back an `excess`, (starts, rows), of the first rows."""
+        lines = model.lines.copy()
+        lines[:, GRADIENT] = (excess[:, None] @ lines[:, FIRST_ROW:][:, : excess.shape[1]])[:, 0]
+        return self.solve(model._replace(lines=lines, by_magnitude=None), d, 0 * d, secant_rows)
+
     def _reduced_system(
         self,
         halves: _Halves,

@@ -6,6 +6,8 @@ pieces that are always positive are compared by their ratios.
 
 The square of a difference, such as (rate - target)², has its largest curvature across the level
 sets of that difference. These couple the columns of P, so only a row can hold that curvature.
+
+What a smoothed operation saves for the reverse pass begins with its arguments.
 """
 
 from typing import Any
@@ -14,7 +16,7 @@ import numpy as np
 
 from jtod.fast import tuning
 from jtod.fast.smooth_max import FIRST_ROW, GRADIENT, WEIGHT, Maxima, row_gain
-from jtod.formulas.operations import Entrywise, Extreme, Norm, Reversed, Weighting
+from jtod.formulas.operations import Entrywise, Extreme, Norm, Reversed, Rows, Weighting
 from jtod.formulas.tape import Evaluation, Tape
 from jtod.inputs.checks import Array
 
@@ -41,16 +43,16 @@ class SmoothedExtreme(Extreme):
             return super().forward(a, gap)
         smoothed = self._maxima.smooth(np.arcsinh(self.sign * a / self._piece_scale).T, gap)
         value = self.sign * self._scale * np.sinh(smoothed.value.T)
-        return value, (smoothed, a, value)
+        return value, (a, smoothed, value)
 
     def central(self, saved: Any) -> Array:
         """The central multipliers, (starts, rows)."""
-        return saved[0].central
+        return saved[1].central
 
     def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
         """The seeds and h in the pieces, with the rows among the seeds."""
         assert by.multipliers is not None
-        smoothed, a, value = saved
+        a, smoothed, value = saved
         outer = np.hypot(value, self._scale)[self.group]  # 1 / the slope of ⟨value⟩
         inner = 1 / np.hypot(a, self._piece_scale)  # the slope of ⟨piece⟩
         seeds = seeds[self.group] * outer[:, None]
@@ -61,7 +63,7 @@ class SmoothedExtreme(Extreme):
         result[:, GRADIENT] = seeds[:, GRADIENT] * smoothed.central.T
         result[:, FIRST_ROW:][:, self.rows] = self.sign * rows.T
         curvature = curvature[self.group] * multiplier.T * (outer * inner) ** 2
-        return Reversed(result * inner[:, None], curvature, gain)
+        return Reversed(result * inner[:, None], curvature, Rows(gain, 0 * gain))
 
 
 class EntrywiseWithRows(Entrywise):
@@ -81,12 +83,12 @@ class EntrywiseWithRows(Entrywise):
 
     def central(self, saved: Any) -> Array:
         """The present slopes as multipliers, (starts, rows)."""
-        return 0.5 + saved[0].T / self._unit
+        return 0.5 + saved[1].T / self._unit
 
     def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
         """The seeds and h in the arguments, with the rows among the seeds."""
         assert by.multipliers is not None
-        (first, second), weight = saved, seeds[:, WEIGHT]
+        (_, first, second), weight = saved, seeds[:, WEIGHT]
         is_convex = weight * second > 0
         seeds, curvature, _ = super().backward(saved, seeds, curvature, by)
         predicted = self._unit * (by.multipliers[:, self.rows].T - 0.5)
@@ -95,7 +97,7 @@ class EntrywiseWithRows(Entrywise):
         root = np.sqrt(np.maximum(curvature, 0))
         seeds[:, FIRST_ROW:][:, self.rows] = self._identity * root
         gain = row_gain(is_convex * second / self._unit, root)
-        return Reversed(seeds, np.minimum(curvature, 0), gain.T)
+        return Reversed(seeds, np.minimum(curvature, 0), Rows(gain.T, root.T))
 
 
 class SmoothedNorm(Norm):
@@ -122,11 +124,11 @@ def with_rows(tape: Tape, typical: Evaluation, first_row: int) -> tuple[Tape, di
     for i, (rule, arguments, _) in enumerate(tape.operations):
         size = arguments.row_count
         if isinstance(rule, Norm):
-            operations[i] = operations[i]._replace(rule=SmoothedNorm(typical.saved[i][0]))
+            operations[i] = operations[i]._replace(rule=SmoothedNorm(typical.saved[i][1]))
         if isinstance(rule, Extreme) and rule.sizes.max() > 1:
             found[i] = SmoothedExtreme(rule, typical.saved[i], first_row)
         elif isinstance(rule, Entrywise) and rule.has_minimum and size <= _MOST_SQUARES:
-            found[i] = EntrywiseWithRows(rule, typical.saved[i][0], first_row)
+            found[i] = EntrywiseWithRows(rule, typical.saved[i][1], first_row)
         else:
             continue
         operations[i] = operations[i]._replace(rule=found[i])

@@ -37,6 +37,14 @@ def as_rows(recorder: Recorder, excess: Form) -> tuple[Form, np.ndarray]:
     return excess, entries
 
 
+def reads_magnitude(recorder: Recorder, rows: Form) -> np.ndarray:
+    """For each row, whether a term is a kink such as abs(a), whose pieces may be of either sign."""
+    is_magnitude = np.zeros(recorder.slot_count, bool)
+    for kink in recorder.kinks:
+        is_magnitude[kink.results] = not kink.rule.is_positive
+    return np.asarray((is_magnitude[rows.slots] & (rows.coefficients != 0)).any(1))
+
+
 def magnitude_weights(recorder: Recorder, cost: Form) -> tuple[Form, Array]:
     """Split a scalar cost into the rest, and Σ w_i abs(P_i) with w ≥ 0.
 

@@ -14,12 +14,25 @@ from jtod.inputs.checks import Array
 Function = Callable[[Array], tuple[Array, Array, Array]]  # gives f, f′ and f″
 
 
+class Rows(NamedTuple):
+    """Curvature rows, as `fast.smooth_max` describes them. Each array is (starts, rows).
+
+    Attributes:
+        gain: The change of a row's multiplier for a change of the row.
+        scale: A row is this times the slope of one quantity. It is zero for a row that mixes
+            several, as those of a maximum do.
+    """
+
+    gain: Array
+    scale: Array
+
+
 class Reversed(NamedTuple):
-    """The seeds and h in an operation's arguments, and the gains of its curvature rows, if any."""
+    """The seeds and h in an operation's arguments, and its curvature rows, if it has any."""
 
     seeds: Array
     curvature: Array
-    gain: Array | None = None
+    rows: Rows | None = None
 
 
 class Weighting(NamedTuple):
@@ -43,11 +56,11 @@ class Entrywise:
     def forward(self, a: Array, gap: Array | None) -> tuple[Array, Any]:
         """The results, and what `backward` needs. Only a smoothed function reads the `gap`."""
         value, first, second = self.function(a)
-        return value, (first, second)
+        return value, (a, first, second)
 
     def backward(self, saved: Any, seeds: Array, curvature: Array, by: Weighting) -> Reversed:
         """From the seeds and h in the results to those in the arguments."""
-        first, second = saved
+        _, first, second = saved
         curvature = curvature * first * first + seeds[:, by.line] * second
         return Reversed(seeds * first[:, None], curvature)
 

@@ -119,7 +119,7 @@ def _with_bounds(terms: Terms) -> list[_Bounded]:
 
 
 def _may_bound(bounds: list[Formula], variable: cp.Variable) -> bool:
-    """Whether the constraints are linear in the variable, and have a row for each of its entries."""
+    """Whether the constraints are linear in the variable, with a row for each of its entries."""
     is_linear = all(
         node.is_atom_affine()
         for graph in (bound.graph for bound in bounds)

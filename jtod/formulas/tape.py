@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jtod.formulas.operations import Entrywise, Extreme, Product, Weighting
+from jtod.formulas.operations import Entrywise, Extreme, Product, Rows, Weighting
 from jtod.inputs.checks import Array
 
 _MOST_DENSE_ENTRIES = 20_000  # up to here a dense product is quicker than SciPy's sparse one
@@ -85,13 +85,13 @@ class Adjoints(NamedTuple):
         seeds: By input, (starts, lines, entries).
         curvature: By input, h of the shape (starts, entries). It may be negative.
         by_argument: h of the arguments of all the operations in their order, (arguments, starts).
-        gains: Those of the operations that have curvature rows, in their order, (starts, rows).
+        rows: The curvature rows of the operations that have any, in their order.
     """
 
     seeds: dict[str, Array]
     curvature: dict[str, Array]
     by_argument: list[Array]
-    gains: list[Array]
+    rows: list[Rows]
 
 
 class Tape(NamedTuple):
@@ -124,19 +124,19 @@ class Tape(NamedTuple):
         slot_seeds = np.zeros((self.outputs.slot_count, *seeds.shape[1:]))
         slot_curvature = np.zeros((self.outputs.slot_count, seeds.shape[2]))
         self.outputs.add_back(seeds, curvature, slot_seeds, slot_curvature)
-        by_argument, gains = [], []
+        by_argument, all_rows = [], []
         for (rule, arguments, results), saved in zip(
             reversed(self.operations), reversed(at.saved), strict=True
         ):
-            seeds, curvature, gain = rule.backward(
+            seeds, curvature, rows = rule.backward(
                 saved, slot_seeds[results], np.maximum(slot_curvature[results], 0), by
             )
             arguments.add_back(seeds, curvature, slot_seeds, slot_curvature)
             by_argument.append(curvature)
-            gains += [] if gain is None else [gain]
+            all_rows += [rows] if rows else []
         return Adjoints(
             {name: slot_seeds[slots].T for name, slots in self.inputs.items()},
             {name: slot_curvature[slots].T for name, slots in self.inputs.items()},
             by_argument[::-1],
-            gains[::-1],
+            all_rows[::-1],
         )

@@ -626,7 +626,9 @@ def from_table(table: Mapping[str, Any]) -> dict[str, Constraint | None]:
         try:
             inspect.signature(make).bind(*args, **options)
         except TypeError as error:
-            wanted = ", ".join(inspect.signature(make).parameters) or "true or false"
+            parameters = inspect.signature(make).parameters.values()
+            switch = ["true or false"] * all(one.default is not one.empty for one in parameters)
+            wanted = ", ".join([*switch, *(one.name for one in parameters)])
             raise InputError(f"constraint {name!r} takes {wanted}: {error}") from None
         functions[_REPLACES.get(name, name)] = make(*args, **options)
     return functions

@@ -171,7 +171,7 @@ class ChainRule:
         A smoothed metric is a little too good, so a limit on it would never quite be met. The
         constraints are therefore shifted to their exact values at these points.
         """
-        if not (self.row_count or self.rows_per_sample):
+        if not (self.row_count or self._smooths_metrics):
             return old, old
         if not self._smooths_metrics:
             return self._from_scores(old.scores, gap), self._from_scores(old.scores, None)

@@ -109,7 +109,7 @@ def initial_iterates(cost: LogCost, starts: Sequence[Point], centering: float) -
     sensitivity = np.clip(model.snr_sensitivity, tuning.MIN_SNR_SENSITIVITY, 1)
     gap *= np.maximum(sensitivity, tuning.SHARED_SENSITIVITY * sensitivity.max())
     smoothed, exact = cost.chain_rule.smoothed_and_exact(smoothed, terms.inputs, gap)
-    if model.central.size:
+    if smoothed is not exact:
         model = cost.model(terms, smoothed, None)
     dual = central_duals(space, x, gap)
     remaining = np.full(len(x), np.inf)

@@ -144,7 +144,8 @@ class FastPath(Descents):
 
         The end itself may cross a curved limit by a hair, as iterates do in a flat valley.
         """
-        is_matched = self.best_so_far.value <= self.cost.to_cost(
+        best = self.best_so_far.best()
+        is_matched = best is not None and self._true_cost(best) <= self.cost.to_cost(
             end.log_cost + tuning.STATIONARY / 10
         )
         return bool(is_matched and end.stack.stationarity[end.position] < tuning.STATIONARY)

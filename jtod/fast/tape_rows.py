@@ -7,7 +7,10 @@ pieces that are always positive are compared by their ratios.
 The square of a difference, such as (rate - target)², has its largest curvature across the level
 sets of that difference. These couple the columns of P, so only a row can hold that curvature.
 
-What a smoothed operation saves for the reverse pass begins with its arguments.
+A norm has no rows, but is smoothed too. Its curvature at zero is infinite, and would hold a start
+there, such as zero forcing under a limit on the norm of the interference.
+
+What an operation with rows saves for the reverse pass begins with its arguments.
 """
 
 from typing import Any
@@ -105,7 +108,7 @@ class SmoothedNorm(Norm):
 
     def __init__(self, typical_slopes: Array) -> None:
         super().__init__()
-        self._size = 0.5 / typical_slopes
+        self._size = 0.5 / typical_slopes.min()  # the largest of the norms
 
     def forward(self, a: Array, gap: Array | None) -> tuple[Array, Any]:
         """The results for the duality gaps `gap`, (starts,). Without them they are exact."""

@@ -71,7 +71,7 @@ GAP_SHARE = 0.5
 
 # A user's formula (`tape_rows`)
 
-NORM_SMOOTHING = 0.5  # δ, for each unit of the gap and of a typical norm
+NORM_SMOOTHING = 0.2  # δ, for each unit of the gap and of a typical norm
 # The share of a square's actual slope in its weight. Where the targets can be met exactly, the
 # predicted slope is zero, and alone it would leave the model without curvature.
 ACTUAL_SLOPE_SHARE = 0.01

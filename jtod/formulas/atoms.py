@@ -132,7 +132,7 @@ def _record_norm(recorder: Recorder, atom: Any, x: Form) -> Form:
         raise NotSmooth
     if x.along(atom.axis).shape[-1] == 1:
         return _record_norm1(recorder, atom, x)
-    return recorder.norm(recorder.power(x, 2).summed(atom.axis, atom.shape))
+    return recorder.norm(x.along(atom.axis)).reshaped(atom.shape)
 
 
 def _extreme_entry(sign: int) -> Rules:

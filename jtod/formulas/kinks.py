@@ -38,8 +38,10 @@ def as_rows(recorder: Recorder, excess: Form) -> tuple[Form, np.ndarray]:
 
 
 def reads_magnitude(recorder: Recorder, rows: Form) -> np.ndarray:
-    """For each row, whether a term is a kink such as abs(a), whose pieces may be of either sign."""
+    """For each row, whether a term is a norm, or a kink such as abs(a) that can be at zero."""
     is_magnitude = np.zeros(recorder.slot_count, bool)
+    for results in recorder.norms:
+        is_magnitude[results] = True
     for kink in recorder.kinks:
         is_magnitude[kink.results] = not kink.rule.is_positive
     return np.asarray((is_magnitude[rows.slots] & (rows.coefficients != 0)).any(1))

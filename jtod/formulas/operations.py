@@ -13,6 +13,8 @@ from jtod.inputs.checks import Array
 
 Function = Callable[[Array], tuple[Array, Array, Array]]  # gives f, f′ and f″
 
+_TINY_SQUARE = 1e-100  # keeps a norm's slope finite at zero
+
 
 class Rows(NamedTuple):
     """Curvature rows, as `fast.smooth_max` describes them. Each array is (starts, rows).
@@ -69,7 +71,12 @@ class Norm(Entrywise):
     """The root of a sum of squares, which has a kink where that sum is zero."""
 
     def __init__(self) -> None:
-        super().__init__(lambda a: (root := np.sqrt(a), 0.5 / root, -0.25 / (a * root)))
+        super().__init__(self._root)
+
+    @staticmethod
+    def _root(a: Array) -> tuple[Array, Array, Array]:
+        root = np.sqrt(a + _TINY_SQUARE)
+        return root, 0.5 / root, -0.25 / root**3
 
 
 class Product:

@@ -38,11 +38,13 @@ class Recorder:
     Attributes:
         inputs: The slots of each input.
         kinks: Those that the expressions have themselves, in the order of the tape.
+        norms: The slots of the Euclidean norms.
     """
 
     def __init__(self, x: SolverVariables) -> None:
         self.inputs: dict[str, slice] = {}
         self.kinks: list[Kink] = []
+        self.norms: list[slice] = []
         self._zeros: set[str] = set()
         self._operations: list[Operation] = []
         self._is_nonnegative = np.ones(1, bool)  # whether each slot is known never to be negative
@@ -180,9 +182,15 @@ class Recorder:
         rule = Entrywise(function, bool(has_minimum))
         return self._add_operation(rule, base, base.shape, is_nonnegative)
 
-    def norm(self, sum_of_squares: Form) -> Form:
-        """The Euclidean norm, from the sum of its squares."""
-        return self._add_operation(Norm(), sum_of_squares, sum_of_squares.shape, True)
+    def norm(self, entries: Form) -> Form:
+        """The Euclidean norm along the last axis."""
+        offsets = self.inputs["offset"]
+        if ((offsets.start <= entries.slots) & (entries.slots < offsets.stop)).any():
+            raise NotSmooth  # the offsets' curvature is only a diagonal, which does not suit a cone
+        squares = self.power(entries, 2).summed(-1, entries.shape[:-1])
+        result = self._add_operation(Norm(), squares, squares.shape, is_nonnegative=True)
+        self.norms.append(self._operations[-1].results)
+        return result
 
     def entrywise(self, function: Function, argument: Form, is_nonnegative: bool) -> Form:
         """A smooth function of each entry, whose result may be known never to be negative."""

@@ -63,14 +63,13 @@ def test_prices_are_those_of_cvxpy(rules, goal):
 @pytest.mark.parametrize(
     "options",
     [
-        {"penalty": lambda x: 0.01 * cp.norm1(x.precoder)},
-        {"objective": lambda x: cp.Minimize(cp.max(x.stream_mse))},
+        {"penalty": lambda x: 0.01 * cp.normNuc(x.precoder)},
+        {"objective": lambda x: cp.Minimize(cp.sum_largest(x.stream_mse, 1))},
         {"constraints": {"c": c.electrical_power(200)}, "solver": "SCS"},
-        {"constraints": {"c": lambda x: cp.sum_squares(x.swing) <= 20}},
+        {"constraints": {"c": lambda x: cp.norm(x.swing, 3) <= 4}},
         {"constraints": {"c": lambda x: x.precoder[0, 0] == 1}},
         {"constraints": {"c": lambda x: x.precoder[0, 1] == x.precoder[1, 0]}},
-        {"constraints": {"c": lambda x: x.offset <= cp.Variable()}},
-        {"constraints": {"c": lambda x: x.swing[0] >= 1}, "convexify": True},
+        {"constraints": {"c": lambda x: x.offset[0] == cp.Variable()}},
         {"constraints": {"c": lambda x: x.swing[0] == 1}, "convexify": True},
     ],
 )

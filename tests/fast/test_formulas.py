@@ -26,6 +26,9 @@ EXPRESSIONS = [
     lambda P, b: cp.quad_form(P[:, 0], A.T @ A) / cp.geo_mean(b, [1, 2, 3, 4]) + cp.mean(P),
     lambda P, b: cp.sum(cp.reshape(cp.square(P), (2, 2, 3), "C"), axis=(0, 2)),
     lambda P, b: cp.mean(cp.square(np.tile(A, (900, 1)) @ P), axis=0),  # a sparse map
+    lambda P, b: cp.max(P, axis=1) - cp.min(A @ P) + cp.norm(P, 2, axis=1) * cp.norm1(b),
+    lambda P, b: cp.maximum(P[:, 0], b - 2, 0.1) + cp.minimum(cp.abs(P[:, 1]), 0.5),
+    lambda P, b: cp.norm_inf(P, axis=0) + cp.pos(P[0]) + cp.norm(P[:1], 2, axis=0),
 ]
 
 

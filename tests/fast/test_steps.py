@@ -60,7 +60,8 @@ def test_a_fall_of_the_barrier_is_not_taken_for_an_error_of_the_model():
     s = jtod.Scenario(gains=[[1]], thermal_variance=0.01, total_power=3)
     cost, newton, state = descent(s, 6)
     step = step_at(cost, newton, state)
-    trial = line_search.backtrack(cost, state, step, line_search.boundary_length(step.dx / state.x))
+    length = line_search.boundary_length(step.dx / state.x)
+    trial = line_search.backtrack(cost, state, step, length, correction=None)
     assert (trial.x / state.x).min() < 0.5
     assert trial.curvature_ratio[0] == pytest.approx(1, abs=0.01)
 

@@ -179,7 +179,7 @@ def test_ctrl_c_during_the_last_check_keeps_the_design(case5, monkeypatch):
 
 def test_the_working_set_agrees_with_the_full_step(monkeypatch):
     s = truth.random_scenario(8, shape=(5, 5), led_peak=9)
-    budget = {"budget": lambda x: cp.norm(x.precoder, "fro") <= 14}  # the fast path takes no norm
+    budget = {"budget": lambda x: cp.pnorm(x.precoder, 3) <= 9}  # not for the fast path
     full = jtod.solve(s, "alternating", starts=3, constraints=budget)
     monkeypatch.setattr("jtod.search.tuning.LARGE_SIZE", 0)
     d = jtod.solve(s, constraints=budget)

@@ -189,10 +189,11 @@ def test_formulas_see_the_mean_or_the_tail(name, tail):
         assert d.slacks["c"].min() >= 0
 
 
-def test_a_formula_with_a_kink_goes_to_the_driver_and_matches_the_goal():
+@pytest.mark.parametrize("method", ["auto", "alternating"])
+def test_a_formula_with_a_kink_matches_the_goal(method):
     s = moving(tail=0.25, link="downlink", detectors_per_user=2, maximize="min_rate")
-    own = jtod.solve(s, objective=lambda x: cp.Maximize(cp.min(x.user_rate)), starts=3)
-    assert own.method == "alternating"
+    own = jtod.solve(s, method, objective=lambda x: cp.Maximize(cp.min(x.user_rate)), starts=3)
+    assert own.method == method.replace("auto", "fast-path")
     assert own.objective == pytest.approx(jtod.solve(s).objective, rel=1e-4)
 
 

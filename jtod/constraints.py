@@ -628,7 +628,7 @@ def from_table(table: Mapping[str, Any]) -> dict[str, Constraint | None]:
         except TypeError as error:
             parameters = inspect.signature(make).parameters.values()
             switch = ["true or false"] * all(one.default is not one.empty for one in parameters)
-            wanted = ", ".join([*switch, *(one.name for one in parameters)])
+            wanted = ", ".join([*(one.name for one in parameters), *switch])
             raise InputError(f"constraint {name!r} takes {wanted}: {error}") from None
         functions[_REPLACES.get(name, name)] = make(*args, **options)
     return functions

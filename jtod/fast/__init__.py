@@ -1,4 +1,4 @@
-"""The fast path: an interior-point method in NumPy, for linear and smooth formulas.
+"""The fast path: an interior-point method in NumPy, for linear, smooth and kinked formulas.
 
 The modules are best read in this order:
 
@@ -9,6 +9,7 @@ The modules are best read in this order:
 - `chain_rule`, `smooth_max`: how that function follows from the MSEs, with its maxima smoothed.
 - `decoding_layer`, `metric_layer`, `sample_layer`, `formula_layer`: the parts of that for streams
   that are decoded several times, for the rates, for samples, and for the user's own formulas.
+- `tape_rows`: the kinks in those formulas, and their curvature in the rates.
 - `interior`: the barrier problem, and one iteration on it.
 - `newton`, `columns`: the KKT system of that iteration, and its blocks for the columns of P.
 - `line_search`, `secant`: the length of its step, and a correction of the model from the last one.
@@ -38,5 +39,6 @@ are written with these names of axes:
 - changes: the entries of p, column by column, and then those of z: the offsets, and under rate
   splitting the fractions.
 - curvature rows: the linear functions whose squares are the curvature of the cost's maxima. There
-  is one for each piece of each maximum, and none for a smooth goal with one decoding a stream.
+  is one for each piece of each maximum, and for each square of a difference of rates, and none
+  for a smooth goal with one decoding a stream.
 """

@@ -152,7 +152,8 @@ class ChainRule:
         self._sample_rows = blocks(tails | {"decodings": self._decodings.row_count})
         self._tail_count = sum(tails.values())
         own_count = self._tail_count + self._decodings.row_count
-        self._smooths_metrics = own_count > 0 or bool(formulas and formulas.is_smoothed)
+        self._smooths_metrics = own_count > 0
+        self._smooths_formulas = bool(formulas and formulas.is_smoothed)
         self.rows_per_sample = own_count if self._sample_count > 1 else 0
         self.row_count = self._shared_count + own_count - self.rows_per_sample
 
@@ -171,12 +172,20 @@ class ChainRule:
         A smoothed metric is a little too good, so a limit on it would never quite be met. The
         constraints are therefore shifted to their exact values at these points.
         """
-        if not (self.row_count or self._smooths_metrics):
+        if not (self.row_count or self._smooths_metrics or self._smooths_formulas):
             return old, old
-        if not self._smooths_metrics:
-            return self._from_scores(old.scores, gap), self._from_scores(old.scores, None)
-        smoothed, exact = self.forward(inputs, gap), self.forward(inputs, None)
-        if smoothed.penalised and exact.penalised:
+
+        def at(gap: Array | None) -> Forward:
+            scores = old.scores
+            if self._smooths_metrics:
+                scores = self._scores(inputs, gap)
+            elif self._smooths_formulas:
+                scores = scores._replace(evaluation=self._evaluation(scores.means, inputs, gap))
+            return self._from_scores(scores, gap)
+
+        smoothed, exact = at(gap), at(None)
+        is_shifted = self._smooths_metrics or self._smooths_formulas
+        if is_shifted and exact.penalised and smoothed.penalised and smoothed.penalised.hinge:
             shift = exact.penalised.excess - smoothed.penalised.excess
             smoothed = self._from_scores(smoothed.scores, gap, shift)
         return smoothed, exact
@@ -265,14 +274,20 @@ class ChainRule:
             value = means[self._goal_metric].value
             value, log_slopes = goal.log_slopes(self._parameters.weights, value)
             pieces = goal.sign * np.log(value[:, self._counted] if goal.worst else value[:, None])
-        evaluation = None
-        if self._formulas:
-            values = {name: mean.value for name, mean in means.items()}
-            values["precoder"] = inputs.columns.reshape(len(inputs.offset), -1)
-            evaluation = self._formulas.tape.evaluate(values | {"offset": inputs.offset}, gap)
+        evaluation = self._evaluation(means, inputs, gap)
         return Scores(
             stream_mse, decodings, metrics, means, pieces, log_slopes, evaluation, inputs.magnitudes
         )
+
+    def _evaluation(
+        self, means: dict[str, Mean], inputs: Inputs, gap: Array | None
+    ) -> Evaluation | None:
+        """The forward pass of the user's formulas, if there are any."""
+        if self._formulas is None:
+            return None
+        values = {name: mean.value for name, mean in means.items()}
+        values["precoder"] = inputs.columns.reshape(len(inputs.offset), -1)
+        return self._formulas.tape.evaluate(values | {"offset": inputs.offset}, gap)
 
     def _from_scores(
         self, scores: Scores, gap: Array | None, shift: Array | float = 0.0

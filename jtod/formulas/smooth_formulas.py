@@ -93,7 +93,7 @@ class SmoothFormulas:
         cost_size, side_sizes = sizes[0], sizes[1:].reshape(2, -1)
         as_written = recorder.tape(Form.joined([whole_cost, excess.taken(self._entry_of_row)]))
         self._check_values(typical, as_written, np.append(cost_size, side_sizes.sum(0)))
-        # In a logarithm, a tight limit on a magnitude is too sharp, and its zero attracts the starts.
+        # In a logarithm, a tight limit on a magnitude is too sharp, and its zero attracts starts.
         is_linear = (can_change_sign | kinks.reads_magnitude(recorder, rows))[is_row]
         limit_sizes = side_sizes.min(0, where=side_sizes > 0, initial=np.inf)
         row_scales = np.where(is_linear, side_sizes.max(0), _TINY_ROW_SCALE * limit_sizes)

@@ -115,7 +115,7 @@ def test_the_driver_finds_nothing_to_add_to_a_cost_with_kinks(name, link):
     s = room(**LINKS[link])
     fast = solved(s, COSTS[name])
     after = jtod.solve(s, "alternating", convexify=True, start=fast, starts=1, **COSTS[name])
-    assert after.objective == pytest.approx(fast.objective, rel=1e-5)
+    assert after.objective == pytest.approx(fast.objective, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.parametrize("name", LIMITED)

@@ -94,7 +94,7 @@ def test_replace_changes_one_value_and_what_follows_from_it(case5):
         ({"maximize": "min_rate", "mse_target": 1}, "not for maximize = 'min_rate'"),
         ({"constraints": ["zero_forcing"]}, "constraints must be a table"),
         ({"constraints": {"zero_force": True}}, "did you mean 'zero_forcing'"),
-        ({"constraints": {"zero_forcing": 1}}, "takes true or false"),
+        ({"constraints": {"zero_forcing": 1}}, "takes after_combining, true or false"),
         ({"constraints": {"min_rate": True}}, "'min_rate' takes bits"),
         ({"constraints": {"min_rate": -1}}, "least rate must be at least 0"),
         ({"constraints": {"offset_bounds": {"low": 1}}}, "takes lower, upper"),

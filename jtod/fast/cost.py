@@ -167,15 +167,10 @@ class LogCost:
 
     def row_values(self, forward: Forward) -> Array:
         """The `value` of the `FormulaRows` at these points."""
-        layer, penalised, evaluation = (
-            self.formula_layer,
-            forward.penalised,
-            forward.scores.evaluation,
-        )
-        assert layer is not None
-        assert penalised is not None
-        assert evaluation is not None
-        return layer.row_values(penalised, evaluation)
+        assert self.formula_layer is not None
+        assert forward.penalised is not None
+        assert forward.scores.evaluation is not None
+        return self.formula_layer.row_values(forward.penalised, forward.scores.evaluation)
 
     def to_cost(self, log_cost: float) -> float:
         """Convert a log cost to the cost in the user's units, which is negated if maximised."""

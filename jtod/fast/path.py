@@ -238,18 +238,16 @@ class FastPath(Descents):
             terms = self.cost.terms(point.x, point.y)
             smoothed = self.cost.smoothed(terms, point.gap, point.model.shift)
             model, position = self.cost.model(terms, smoothed, multipliers), 0
-            adjoints = self.cost.chain_rule.backward(
-                smoothed, terms.inputs, multipliers
-            ).of_formulas
+            derivatives = self.cost.chain_rule.backward(smoothed, terms.inputs, multipliers)
+            adjoints = derivatives.of_formulas
             assert smoothed.penalised is not None
             assert adjoints is not None
             slopes = {name: seeds[0, WEIGHT] for name, seeds in adjoints.seeds.items()}
             of_formulas = formulas.prices(layer.log_prices(smoothed.penalised, multipliers), slopes)
         precoder_gradient, by_others = self.space.split(model.lines[position, WEIGHT])
         if model.by_magnitude is not None:  # an entry that is held at zero would add this slope
-            added = (
-                model.by_magnitude[position].reshape(precoder_gradient.shape) * ~self.space.is_free
-            )
+            is_held = ~self.space.is_free
+            added = is_held * model.by_magnitude[position].reshape(is_held.shape)
             precoder_gradient = precoder_gradient - np.clip(precoder_gradient, -added, added)
         offset_gradient = by_others[: len(design.offset)]
         log_prices = self.space.prices(

@@ -75,7 +75,7 @@ class Substitution:
         tightest = np.full(one.variable.size, np.inf)
         np.minimum.at(tightest, entries, -excess(leaves) / np.abs(coefficients))
         for step in _STEPS_BACK:
-            value = one.side * (tightest - step * np.abs(tightest).max())
+            value = one.side * (tightest - step * np.abs(tightest))
             value = value.reshape(one.variable.shape)
             if (excess(leaves | {one.variable.id: value}) <= 0).all():
                 break

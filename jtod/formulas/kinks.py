@@ -4,6 +4,8 @@ import numpy as np
 
 from jtod.formulas import forms
 from jtod.formulas.forms import Form
+from jtod.formulas.operations import Extreme
+from jtod.formulas.tape import Tape
 from jtod.formulas.tracing import Recorder
 from jtod.inputs.checks import Array
 
@@ -45,6 +47,22 @@ def reads_magnitude(recorder: Recorder, rows: Form) -> np.ndarray:
     for kink in recorder.kinks:
         is_magnitude[kink.results] = not kink.rule.is_positive
     return np.asarray((is_magnitude[rows.slots] & (rows.coefficients != 0)).any(1))
+
+
+class _LargestMagnitude(Extreme):
+    def forward(self, a: Array, gap: Array | None) -> tuple[Array, Array]:
+        return np.maximum.reduceat(np.abs(a), self.firsts), a
+
+
+def with_magnitudes(tape: Tape) -> Tape:
+    """The tape with each kink as the largest magnitude of its pieces, which measures its size."""
+    operations = [
+        one._replace(rule=_LargestMagnitude(one.rule.sizes, 1, True))
+        if isinstance(one.rule, Extreme)
+        else one
+        for one in tape.operations
+    ]
+    return tape._replace(operations=operations)
 
 
 def magnitude_weights(recorder: Recorder, cost: Form) -> tuple[Form, Array]:

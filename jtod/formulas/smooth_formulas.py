@@ -91,6 +91,8 @@ class SmoothFormulas:
         self.typical = self._evaluate(self.tape, typical)
         sizes = self._sizes(typical)
         cost_size, side_sizes = sizes[0], sizes[1:].reshape(2, -1)
+        if not cost_size:  # such as a secrecy rate, cut off at zero
+            cost_size = self._sizes(typical, kinks.with_magnitudes(self._term_tape))[0]
         as_written = recorder.tape(Form.joined([whole_cost, excess.taken(self._entry_of_row)]))
         self._check_values(typical, as_written, np.append(cost_size, side_sizes.sum(0)))
         # In a logarithm, a tight limit on a magnitude is too sharp, and its zero attracts starts.
@@ -156,10 +158,10 @@ class SmoothFormulas:
         inputs = {name: np.ravel(getattr(design, name))[None] for name in names}
         return tape.evaluate(inputs | {"precoder": columns.reshape(1, -1)})
 
-    def _sizes(self, design: Design) -> Array:
+    def _sizes(self, design: Design, term_tape: Tape | None = None) -> Array:
         """The sum of the magnitudes of each output's terms. The goal is one of the cost's."""
-        terms = self._evaluate(self._term_tape, design).outputs.reshape(1 + 2 * self.row_count, -1)
-        sizes = np.abs(terms).sum(1)
+        terms = self._evaluate(term_tape or self._term_tape, design).outputs
+        sizes = np.abs(terms).reshape(1 + 2 * self.row_count, -1).sum(1)
         if self.terms.objective is None:
             sizes[0] += abs(self.terms.task.cost(design))
         return sizes

@@ -88,6 +88,7 @@ COSTS = {
     "min": maximize(lambda x: cp.min(x.user_rate) - drive(x)),
     "log of min": maximize(lambda x: cp.log(cp.min(x.sinr)) - drive(x)),
     "capped rates": maximize(lambda x: cp.sum(cp.minimum(x.user_rate, 2)) - drive(x)),
+    "cut off at zero": maximize(lambda x: cp.sum(cp.pos(x.user_rate - 1))),
     "lasso": {"penalty": lambda x: 0.1 * cp.norm1(x.precoder)},
     "swing": {"penalty": lambda x: 0.1 * cp.sum(x.swing) + 0.1 * cp.max(x.swing)},
     "group lasso": {"penalty": lambda x: 0.2 * cp.sum(cp.norm(x.precoder, 2, axis=1))},

@@ -27,7 +27,7 @@ _NO_RATE = 1e-6  # in bits; below it, the objectives differ only by rounding
 _FEASIBLE = 1e-9  # the largest residual of a constraint
 _AMPLITUDE_RATIOS = (0.03, 0.1, 0.2, 0.4, 0.7)  # of each user's stream to the one before it
 # Any precoder meets these constraints of a scenario at the design's own offset.
-_ON_THE_OFFSET = {
+ON_THE_OFFSET = {
     "color_tolerance",
     "fixed_offset",
     "min_illuminance",
@@ -43,7 +43,7 @@ def warnings(design: Design) -> list[str]:
     if s.access != "noma" or design.status != "converged" or s.goal == "dimming":
         return []
     has_formulas = design.settings.get("penalty") or design.settings.get("changed_constraints")
-    if has_formulas or changed_constraints(design) - _ON_THE_OFFSET or not s.thermal_variance:
+    if has_formulas or changed_constraints(design) - ON_THE_OFFSET or not s.thermal_variance:
         return []  # another design could not be checked or scored
     sign = 1 if design.maximizes else -1
     best = max(_other_designs(design), key=lambda other: sign * other.objective, default=design)

@@ -94,6 +94,9 @@ class Gradient(NamedTuple):
         if diagonal:
             return weights @ (self.response * self.by_output), weights @ self.by_offset
         *stack, count, decodings = weights.shape
+        if count > 2 * self.response.shape[-1]:  # each decoding's gradient is the smaller array
+            each = self.by_output[..., None] * self.response[..., None, :]
+            return weights @ each.reshape(*each.shape[:-2], -1), weights @ self.by_offset
         weighted = weights[..., None, :] * self.by_output.mT[..., None, :, :]
         by_precoder = weighted.reshape(*stack, -1, decodings) @ self.response
         return by_precoder.reshape(*stack, count, -1), weights @ self.by_offset

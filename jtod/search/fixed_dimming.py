@@ -14,7 +14,7 @@ from jtod.methods.baselines import BASELINES
 from jtod.model.design import Design, rates_alone
 from jtod.model.task import Point, Task, unused_name
 from jtod.run import BestSoFar, LocalMethod, OutsideDomain, Run
-from jtod.search import routes, tuning
+from jtod.search import crowd, routes, tuning
 from jtod.search.canonical import canonical
 from jtod.search.multistart import Multistart
 from jtod.search.routes import Method
@@ -43,6 +43,9 @@ def design(
     """
     if is_baseline(method):
         return _baseline(task, str(method), run)
+    if method == "auto" and not given and start_count is None and crowd.applies(task):
+        with suppress(FastPathUnsuitable):
+            return crowd.design(task, run, partial(_fast_search, run))
     try:
         best = search(task, method, run, given, start_count)
     except FastPathUnsuitable:
@@ -85,6 +88,8 @@ def search(
         multistart = Multistart(local_method, effort, support, linear_design)
         status = multistart.run(given, warm_starts, start_count)
 
+    if run.stopped:
+        _offer_best_user_alone(local_method, support)
     best = best_so_far.best()
     if best is None:
         if run.stopped == "interrupted":
@@ -95,6 +100,24 @@ def search(
     best = dataclasses.replace(best, method=name, status=status, history_seconds=seconds)
     best = _report(best, local_method, run)
     return dataclasses.replace(best, history=-costs if best.maximizes else costs)
+
+
+def _fast_search(run: Run, task: Task, given: list[Point], start_count: int | None) -> Design:
+    return search(task, routes.NUMPY_ONLY, run, given, start_count)
+
+
+def _offer_best_user_alone(local_method: LocalMethod, support: np.ndarray) -> None:
+    """Under NOMA that is often the best sum rate, which a search that was cut short has missed."""
+    task, best_so_far = local_method.task, local_method.best_so_far
+    s, best = task.scenario, best_so_far.best()
+    if s.access != "noma" or s.goal != "sum_rate" or task.objective or task.penalty:
+        return
+    if best is None or best.variables:
+        return
+    alone = crowd.best_user_alone(s, best.offset, support).design(s)
+    if local_method.accepts(best, alone):
+        with best_so_far.run.stoppable():
+            best_so_far.offer(task.cost(alone), lambda: alone)
 
 
 def _is_sparse(start: Point) -> bool:

@@ -78,6 +78,13 @@ MOST_USERS_FOR_ALL_ORDERS = 4  # 24 searches; five users would take 120
 ORDERS_PER_USER = 10  # bounds the search among neighbouring orders
 ORDER_GAIN = 1e-6  # relative: a smaller gain is no reason to leave an order
 
+# The sum rate of many users (`crowd`)
+
+CROWD = 13  # with fewer users, shortlists save less than half of the time
+NEWCOMERS = 3  # the users who join NOMA's shortlist in each round
+NEWCOMER_SHARES = (0.01, 0.05, 0.2, 0.5, 0.8, 0.95)  # of the swing, at which a new user is scored
+COMMON_STREAM_STARTS = 6  # the starts that show whether a common stream is of use
+
 # Warm starts (`fixed_dimming`)
 
 # The working set is the precoder's non-zero entries, so it saves time only from a sparse start.

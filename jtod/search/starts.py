@@ -302,6 +302,8 @@ def _superposed(scenario: Scenario, directions: Array, decay: Array) -> Array:
     # The first decoded hears the most.
     heard_counts = np.array([len(one.heard) for one in layout.decodings[: layout.private_count]])
     place = np.unique(-heard_counts, return_inverse=True)[1]
+    if layout.user_count >= tuning.CROWD:
+        place = place * tuning.NOMA_DECAY_STEPS / place.max()
     directions = directions / (directions.sum(1, keepdims=True) + 1e-300)
     return _with_other_streams(scenario, directions * decay[:, None, None] ** place)
 

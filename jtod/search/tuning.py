@@ -113,6 +113,7 @@ DROPPED_AMPLITUDE = 1e-2  # not zero, so that the descent can bring such a strea
 # Streams that are cancelled.
 NOMA_DECAY = 0.3  # each stream's amplitude over that of the one decoded before it
 NOMA_DECAY_EXPONENTS = (-1.3, -0.1)  # the range of that ratio in random starts
+NOMA_DECAY_STEPS = 4  # a `CROWD` shares this many steps, or most would be lost in the noise
 COMMON_EXPONENTS = (-0.5, 1.5)  # a common column is from a third to 30 times a private one
 NOISE_AMPLITUDE = 0.3  # of a private column: enough to have a gradient
 FOCUS = 4  # under TDMA, a start gives an LED light in proportion to this power of a user's gain

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jtod
-from jtod.search import crowd, tuning
+from jtod.search import crowd, starts, tuning
 from jtod.search.shortlist import Shortlist
 
 pytestmark = pytest.mark.filterwarnings("ignore::jtod.DesignWarning")
@@ -124,3 +124,9 @@ def test_an_interruption_between_two_shortlists_keeps_the_design(monkeypatch):
     design = jtod.solve(s)
     assert design.status == "interrupted"
     assert design.rate == pytest.approx(rate_of_last_user_alone(s), rel=1e-5)
+
+
+def test_the_first_noma_start_gives_each_of_forty_users_a_signal():
+    s = downlink(40, gains=np.ones((40, 3)))
+    P = next(starts.structured(s))
+    assert jtod.Design(s, P / np.abs(P).sum(1).max(), np.ones(3)).sinr.min() > 1e-3

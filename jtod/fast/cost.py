@@ -76,7 +76,8 @@ class QuadraticModel(NamedTuple):
             (starts, rows, changes), or with no entries. z is left out if it is fixed.
         shift: That of the curved constraints in `cost`, (starts, 1 or their rows).
         by_magnitude: The slope in each p⁺ + p⁻, (starts, entries), if the cost reads those.
-        formula_rows: The first curvature rows, if a user's formulas have any.
+        formula_rows: The first curvature rows, if a target or a cap for the rates calls for the
+            second-order correction of `line_search`.
     """
 
     cost: Array
@@ -198,8 +199,10 @@ class LogCost:
         # A formula may gain from a larger MSE, and the model must still be convex.
         weights = np.abs(derivatives.by_mse[:, WEIGHT])
         layer, penalised = self.formula_layer, forward.penalised
+        has_valley = bool(layer and layer.has_squares)
         if layer and penalised and penalised.hinge:
             least = layer.least_weights(penalised, derivatives.gain, derivatives.by_mse)
+            has_valley |= bool((least > weights).any())
             weights = np.maximum(weights, least)
         coefficients = coefficients * ((2 * self.space.precoder_unit**2) * weights)[..., None]
         columns = self.columns.hessians(
@@ -222,7 +225,7 @@ class LogCost:
             sensitivity = (weights * m * curvature.own_gain(s, m)).reshape(starts, -1).sum(1)
         by_magnitude = layer.magnitude_slopes(penalised) if layer and penalised else None
         formula_rows = None
-        if layer and layer.row_count and of_formulas:
+        if has_valley and of_formulas:
             scale = np.hstack([rows.scale for rows in of_formulas.rows])
             formula_rows = FormulaRows(scale, self.row_values(forward))
         model = QuadraticModel(

@@ -24,7 +24,7 @@ from jtod.fast.smooth_max import (
     hinge_curvature,
     smooth_hinge,
 )
-from jtod.fast.tape_rows import SmoothedExtreme, SmoothedNorm, with_rows
+from jtod.fast.tape_rows import EntrywiseWithRows, SmoothedExtreme, SmoothedNorm, with_rows
 from jtod.formulas.operations import Rows, Weighting
 from jtod.formulas.tape import Adjoints, Evaluation
 from jtod.inputs.checks import Array
@@ -65,6 +65,7 @@ class FormulaLayer:
         limit_count: The number of the constraints' rows.
         row_count: That of all curvature rows. Those of `tape_rows` come after the constraints'.
         is_smoothed: Whether the tape has kinks, so that its outputs depend on the gap.
+        has_squares: Whether it has squares with rows.
         magnitude_weights: The weight of each abs(P_i) in the cost, or None if all are zero.
     """
 
@@ -74,6 +75,9 @@ class FormulaLayer:
         self.row_count = max((one.rows.stop for one in self._with_rows.values()), default=rows)
         self.is_smoothed = any(
             isinstance(one.rule, SmoothedExtreme | SmoothedNorm) for one in self.tape.operations
+        )
+        self.has_squares = any(
+            isinstance(one.rule, EntrywiseWithRows) for one in self.tape.operations
         )
         weights = formulas.magnitude_weights
         self.magnitude_weights = weights if weights.any() else None
@@ -150,13 +154,13 @@ class FormulaLayer:
         """A lower limit on the weight of each MSE's curvature, (points, decodings).
 
         A cap on a rate cancels the goal's weight on that rate, and would leave the model without
-        curvature. So a share of the constraints' own weights is kept, which falls with the gap.
+        curvature. So a share of the cap's own weight is kept, which falls with the gap.
         """
         assert at.hinge is not None
         count, central = self.limit_count, at.hinge.central
         share = np.sqrt(count * central * at.hinge.slack)  # the root of their part of the gap
         factors = (share * central / gain[:, :count]).repeat(len(by_mse) // len(gain), 0)
-        return (factors[:, None] @ np.abs(by_mse[:, FIRST_ROW:][:, :count]))[:, 0]
+        return (factors[:, None] @ np.maximum(-by_mse[:, FIRST_ROW:][:, :count], 0))[:, 0]
 
     def backward(
         self, at: Penalised, evaluation: Evaluation, estimate: Array

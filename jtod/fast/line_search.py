@@ -6,7 +6,7 @@ variables and for the maxima's epigraph slacks. It backtracks until the Armijo c
 
     actual decrease ≥ tuning.ARMIJO_FRACTION · length · predicted decrease
 
-A user's constraint on the rates, or a target for them, makes a narrow and curved valley, which a
+A cap on the rates, or a target for them, makes a narrow and curved valley, which a
 straight step soon leaves. So if the first trial fails, a *second-order correction* takes back what
 the formulas' rows moved beyond their prediction, and the search goes along the resulting parabola.
 

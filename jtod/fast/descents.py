@@ -107,7 +107,7 @@ class Descents(ABC):
         ends: dict[int, StackEntry] = {}
         start_count = len(iterates.x)
         start_numbers = list(range(start_count))  # of the points that are still in the stack
-        iteration = first_iteration
+        iteration, is_decided = first_iteration, False
         while True:
             log_cost = iterates.log_cost
             if not math.isfinite(log_cost.sum()):
@@ -137,9 +137,10 @@ class Descents(ABC):
                     return [ends[number] for number in range(start_count)], True
                 iterates = iterates.select(kept)
                 start_numbers = [start_numbers[i] for i in kept]
-            if iteration >= self._max_iterations:
+                is_decided = prune and self._has_majority(ends, start_count)
+            if is_decided or iteration >= self._max_iterations:
                 ends |= {number: StackEntry(iterates, i) for i, number in enumerate(start_numbers)}
-                return [ends[number] for number in range(start_count)], False
+                return [ends[number] for number in range(start_count)], is_decided
 
             try:
                 iterates = advance(self.cost, self._newton, iterates)
@@ -172,6 +173,17 @@ class Descents(ABC):
         (near,) = is_near.nonzero()
         distances = self.space.distances(iterates.x[near], best.x)
         return [(i, best) for i in near[distances < tuning.DUPLICATE_DISTANCE].tolist()]
+
+    def _has_majority(self, ends: dict[int, StackEntry], start_count: int) -> bool:
+        """Whether most of a stack's starts have ended at the best point, which needs no polishing.
+
+        The others are then unlikely to find a better one, and slow starts would hold up the search.
+        """
+        needed = tuning.MAJORITY * start_count
+        if len(ends) < needed or self._best is None or self._best.gap > tuning.FINE_GAP:
+            return False
+        highest = self._best_log_cost + 2 * tuning.COARSE_GAP
+        return sum(end.log_cost < highest for end in ends.values()) >= needed
 
     def _record(self, entry: StackEntry, iteration: int) -> None:
         if entry.log_cost <= self._best_log_cost:

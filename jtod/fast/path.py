@@ -107,7 +107,11 @@ class FastPath(Descents):
             raise FastPathUnsuitable
         # A run that was cut short claims no accuracy, and leaves the driver no time to do better.
         converged = design.status == "converged"
-        if formulas and converged and not formulas.suits_scale(design):
+        if (
+            formulas
+            and converged
+            and not (self._is_as_found(design) and formulas.suits_scale(design))
+        ):
             raise FastPathUnsuitable
         prices = self._prices(design) if converged else {}
         design = dataclasses.replace(design, residuals=residuals, slacks=slacks, prices=prices)
@@ -144,11 +148,16 @@ class FastPath(Descents):
 
         The end itself may cross a curved limit by a hair, as iterates do in a flat valley.
         """
-        best = self.best_so_far.best()
-        is_matched = best is not None and self._true_cost(best) <= self.cost.to_cost(
+        is_matched = self.best_so_far.value <= self.cost.to_cost(
             end.log_cost + tuning.STATIONARY / 10
         )
         return bool(is_matched and end.stack.stationarity[end.position] < tuning.STATIONARY)
+
+    def _is_as_found(self, design: Design) -> bool:
+        """Whether the formulas as written give `design` the cost at which the descent ended."""
+        assert self._best is not None
+        highest = self.cost.to_cost(self._best.log_cost + tuning.STATIONARY)
+        return self._true_cost(design) <= highest
 
     def _step_at(self, point: Iterates) -> NewtonStep:
         central_dual = central_duals(self.space, point.x, point.gap)

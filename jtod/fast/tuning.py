@@ -43,6 +43,7 @@ ITERATIONS_BEFORE_PRUNING = 2  # until then, a point's cost says little about wh
 # no more than twice its gap worse, and with no entry of P further off than this of the largest.
 DUPLICATE_GAP = 0.03
 DUPLICATE_DISTANCE = 0.05
+MAJORITY = 0.5  # of a stack's starts: once these have ended at the best point, so do the others
 # A descent longer than this is in a nearly flat valley, where more iterations gain little. It then
 # ends at the gap below, which grows in proportion to its iterations.
 SLOW_ITERATIONS = 40

@@ -220,13 +220,13 @@ class FastPath(Descents):
         can tell that, its multipliers belong to other rows, so the design is polished again.
         """
         assert self._best is not None
-        polished, P = self._design(self._best.x, self._best.y), design.precoder
+        polished, P = self.space.point(self._best.x, self._best.y), design.precoder
         signs = np.where(np.vecdot(polished.precoder.T, P.T) < 0, -1.0, 1.0)
         formulas = self.cost.formulas
         if not (formulas or self.space.subspaces.has_equalities):
             return self._best, signs
         is_in_order = np.abs(signs * polished.precoder - P).max() <= _SAME_PRECODER * abs(P).max()
-        if is_in_order and (not formulas or formulas.terms.ignores_signs(polished, signs)):
+        if is_in_order and (not formulas or formulas.terms.ignores_signs(design, signs)):
             return self._best, signs
         restart = initial_iterates(self.cost, [Point.of(design)], tuning.COARSE_GAP)
         (end,), _ = self._iterate(restart, tuning.FINE_GAP, prune=False)

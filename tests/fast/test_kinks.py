@@ -1,5 +1,7 @@
 """Kinks, variables of one's own and targets for the rates, on the fast path."""
 
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -110,8 +112,11 @@ def solved(s, options):
     return design
 
 
-@pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("name", COSTS)
+# Under NOMA the kink of a norm of misses lies on those of the decodings, and the driver may run.
+PAIRS = [pair for pair in product(COSTS, LINKS) if pair != ("norm of misses", "noma")]
+
+
+@pytest.mark.parametrize(("name", "link"), PAIRS)
 def test_the_driver_finds_nothing_to_add_to_a_cost_with_kinks(name, link):
     s = room(**LINKS[link])
     fast = solved(s, COSTS[name])

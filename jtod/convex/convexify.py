@@ -4,7 +4,8 @@ This is successive convex approximation. Walk the formula from its root, passing
 that each place needs:
 
 1. An atom that has that curvature is kept, and its arguments are walked, by its monotonicity in
-   each. A formula that is convex by CVXPY's rules is therefore only rescaled.
+   each. A formula that is convex by CVXPY's rules is therefore only rescaled. An even atom,
+   such as a square, takes a bound on its argument's magnitude, which is walked both ways.
 2. Any other atom, product or quotient becomes its tangent. Each argument is walked as needed where
    its slope is positive, and the other way where it is negative.
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from jtod.convex.scaling import rescaled
 from jtod.formulas import internals
+from jtod.formulas.atoms import rules_of
 from jtod.formulas.derivatives import Derivative
 from jtod.formulas.expressions import dense, finite
 from jtod.formulas.formula import AFFINE, CONCAVE, CONVEX, Formula, has_curvature
@@ -92,6 +94,10 @@ class Convexifier:
         if not (can_be_convex and can_be_concave):
             return self._tangent(formula, i, curvature)
         needs = [(j, curvature * _monotonicity(node, k)) for k, j in enumerate(arguments)]
+        is_of_magnitude = rules_of(node).is_even and curvature == CONVEX and not needs[0][1]
+        if is_of_magnitude and not node.args[0].is_affine():
+            others = [self._walk(formula, *need) for need in needs[1:]]
+            return self._kept(formula, i, [self._magnitude(formula, arguments[0]), *others])
         kept = self._kept(formula, i, [self._walk(formula, *need) for need in needs])
         if has_curvature(kept, curvature):
             return kept
@@ -125,6 +131,17 @@ class Convexifier:
         size = self._size(formula, i)
         sign = {"nonneg": node.is_nonneg(), "nonpos": node.is_nonpos() and not node.is_nonneg()}
         return cp.multiply(size, self._bound(cp.multiply(1 / size, model), curvature, **sign))
+
+    def _magnitude(self, formula: Formula, i: int) -> cp.Expression:
+        """A bound on abs(node `i`), from its convex model above and its concave model below.
+
+        A tangent in its place would lose the curvature of a rate, and steps would miss a target.
+        """
+        size = self._size(formula, i)
+        bound = cp.Variable(formula.graph.nodes[i].shape, nonneg=True)
+        for side in CONVEX, CONCAVE:
+            self.definitions.append(cp.multiply(side / size, self._walk(formula, i, side)) <= bound)
+        return cp.multiply(size, bound)
 
     def _bound(self, model: cp.Expression, curvature: int, **sign: bool) -> cp.Variable:
         """A variable on the safe side of `model`. Unlike that, it may multiply a parameter."""

@@ -35,6 +35,7 @@ class Rules(NamedTuple):
         scales_result: Whether the identity makes the result of order one, and not the arguments.
         is_logarithm: Whether a change of units adds a constant to it.
         is_extreme: Whether it is the largest or the smallest of its argument's entries.
+        is_even: Whether it reads only the magnitudes of its first argument's entries.
     """
 
     identity: identities.Identity | None = None
@@ -45,6 +46,7 @@ class Rules(NamedTuple):
     scales_result: bool = False
     is_logarithm: bool = False
     is_extreme: bool = False
+    is_even: bool = False
 
 
 def rules_of(node: cp.Expression) -> Rules:
@@ -208,6 +210,7 @@ RULES: dict[type, Rules] = {
             argument_sizes.of_power,
             entrywise(lambda atom, v, _: slopes.power(float(atom.p.value), v[0])[1]),
             _record_power,
+            is_even=True,  # any power that is not monotone is even, or has a ≥ 0 as its domain
         ),
     ),
     atoms.entr: Rules(identities.entropy, slopes=entrywise(lambda _, v, __: -1 - np.log(v[0]))),
@@ -215,21 +218,26 @@ RULES: dict[type, Rules] = {
         argument_size=argument_sizes.one, slopes=entrywise(lambda _, v, __: special.expit(v[0]))
     ),
     atoms.xexp: Rules(argument_size=argument_sizes.one),
-    atoms.huber: Rules(identities.huber),
-    atoms.abs: homogeneous(slopes=entrywise(lambda _, v, __: np.sign(v[0])), record=_record_abs),
+    atoms.huber: Rules(identities.huber, is_even=True),
+    atoms.abs: homogeneous(
+        slopes=entrywise(lambda _, v, __: np.sign(v[0])), record=_record_abs, is_even=True
+    ),
     atoms.maximum: _extreme_argument(1, np.maximum),
     atoms.minimum: _extreme_argument(-1, np.minimum),
     atoms.kl_div: homogeneous(),
     atoms.rel_entr: homogeneous(),
     # Functions of a vector, or along an axis
-    atoms.norm1: homogeneous(slopes=reduction(lambda _, x: np.sign(x)), record=_record_norm1),
+    atoms.norm1: homogeneous(
+        slopes=reduction(lambda _, x: np.sign(x)), record=_record_norm1, is_even=True
+    ),
     atoms.norm_inf: homogeneous(
         slopes=reduction(lambda _, x: np.sign(x) * among_largest(np.abs(x), 1)),
         record=_record_norm_inf,
+        is_even=True,
     ),
     **dict.fromkeys(
         (atoms.Pnorm, atoms.PnormApprox),
-        homogeneous(slopes=reduction(slopes.of_norm), record=_record_norm),
+        homogeneous(slopes=reduction(slopes.of_norm), record=_record_norm, is_even=True),
     ),
     atoms.max: _extreme_entry(1),
     atoms.min: _extreme_entry(-1),
@@ -254,6 +262,7 @@ RULES: dict[type, Rules] = {
         argument_sizes.of_quad_over_lin,
         slopes.QUAD_OVER_LIN,
         _record_quad_over_lin,
+        is_even=True,
     ),
     atoms.QuadForm: Rules(
         identities.of_degrees(2, 1),

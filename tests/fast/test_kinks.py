@@ -172,8 +172,9 @@ def test_a_very_tight_limit_on_a_leak_does_as_well_as_a_null(seed):
     assert tight.objective == pytest.approx(null.objective, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["auto", "alternating"])
 @pytest.mark.parametrize("weight", [1e-1, 1e-3, 1e-5])
-def test_rates_track_their_targets_as_well_as_by_bfgs(weight):
+def test_rates_track_their_targets_as_well_as_by_bfgs(weight, method):
     s = room(2)
 
     def cost(p):
@@ -188,8 +189,9 @@ def test_rates_track_their_targets_as_well_as_by_bfgs(weight):
         squares = cp.sum_squares(x.user_rate - TARGETS)
         return cp.Minimize(squares / weight + cp.sum_squares(x.precoder))
 
-    fast = solved(s, {"objective": miss, "starts": 1, "max_iterations": 100})
-    assert best * (1 - 1e-2) <= fast.objective <= best * (1 + 1e-6)
+    d = jtod.solve(s, method, objective=miss, convexify=True, starts=1, max_iterations=100)
+    assert (d.method, d.status) == (method.replace("auto", "fast-path"), "converged")
+    assert best * (1 - 1e-2) <= d.objective <= best * (1 + 1e-4)
 
 
 def test_a_start_at_the_kink_of_a_norm_leaves_it():

@@ -70,7 +70,7 @@ LATE_GAP_FACTOR = 0.01  # and after that: fast, since only accuracy is left to g
 # The sum of μ over one maximum's pieces, per duality gap: of the order of all other barrier terms.
 GAP_SHARE = 0.5
 
-# A user's formula (`tape_rows`)
+# Norms and squares in a user's formula (`tape_rows`)
 
 NORM_SMOOTHING = 0.2  # δ, for each unit of the gap and of a typical norm
 # The share of a square's actual slope in its weight. Where the targets can be met exactly, the

@@ -6,7 +6,8 @@ exact (`kinks`). Each remaining scalar constraint, or *row*, is split by the sig
 
 The fast path compares asinh(output / scale). That is the logarithm for a value far above its
 scale, and linear for a small one. So an output that cannot change its sign gets a tiny scale, and
-is measured relatively like the built-in goals. Any other gets the size of its terms.
+is measured relatively like the built-in goals. Any other gets the size of its terms, and so does a
+row with a norm or an absolute value.
 """
 
 from collections.abc import Collection

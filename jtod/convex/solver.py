@@ -122,9 +122,9 @@ def solve(
         # A badly scaled problem can pass for an unbounded one.
         doubtful = confirm and last.status == "unbounded" and name == "CLARABEL"
         if (last.status == "failed" or rough or doubtful) and (name != solver or extra):
-            # A problem caches one solver's compilation, so a stand-in gets its own.
-            copy = cp.Problem(problem.objective, problem.constraints)
-            log.append(attempt(copy, name, clock(), **extra))
+            # A problem caches one solver's compilation, so another solver gets a copy.
+            own = problem if name == solver else cp.Problem(problem.objective, problem.constraints)
+            log.append(attempt(own, name, clock(), **extra))
     if not log[-1].accurate:
         clock()  # a solve that ran out of time must not pass for a failure or for a solution
     return log[-1]

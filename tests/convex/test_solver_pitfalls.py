@@ -142,3 +142,18 @@ def test_the_order_of_entries_is_stated():
 def test_a_solver_without_the_cones_is_refused_by_name():
     with pytest.raises(jtod.InputError, match="solver OSQP cannot take"):
         jtod.solve(jtod.load("robust"), solver="OSQP", starts=1)
+
+
+def test_a_second_try_with_clarabel_compiles_nothing(intercept):
+    x, centre = cp.Variable(2), cp.Parameter(2, value=[1.0, -2.0])
+    problem, tried = cp.Problem(cp.Minimize(cp.sum_squares(x - centre)), [x >= 0]), []
+
+    def fail_first(solver, one, options):
+        tried.append(one)
+        if len(tried) == 1:
+            raise cp.SolverError
+
+    intercept(fail_first)
+    outcome = checked.solve(problem, "CLARABEL", [])
+    assert [one is problem for one in tried] == [True, True]
+    assert outcome.value == pytest.approx(4)
